@@ -1,6 +1,6 @@
 import { execFileSync } from 'node:child_process'
-import { hosts } from '../../src/client/host.js'
-import { Submission } from '../../src/driver/submission.js'
+import { Submission } from '../../src/adapters/postgres-js/submission.js'
+import { hosts } from '../../src/api/host.js'
 import fromSource from '../../src/index.js'
 import { alternate, type Figure, summary, timesOf } from '../rounds.js'
 import { atEnd, benchCluster, pointRead, resolver } from '../setting.js'

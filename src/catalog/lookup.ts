@@ -1,4 +1,4 @@
-import type { Link } from '../driver/link.js'
+import type { Link } from '../adapters/postgres-js/control-connection.js'
 import { ignore } from '../errors.js'
 import type { CatalogObject, Trait } from '../routing/objects.js'
 import type { Name } from '../statement/facts.js'

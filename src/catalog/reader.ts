@@ -1,7 +1,7 @@
+import { Link } from '../adapters/postgres-js/control-connection.js'
 import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
 import { connectionError } from '../driver/faults.js'
-import { Link } from '../driver/link.js'
 import { ignore } from '../errors.js'
 import type { CatalogObject } from '../routing/objects.js'
 import type { Name } from '../statement/facts.js'

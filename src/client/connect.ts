@@ -1,10 +1,10 @@
 import type postgres from 'postgres'
+import { resolveConfig } from '../adapters/postgres-js/config.js'
+import type { Host } from '../api/host.js'
 import type { Node } from '../cluster/node.js'
-import { Engine } from '../dispatch/engine.js'
-import { resolveConfig } from '../options/config.js'
+import { Engine } from '../execution/engine.js'
 import type { ClusterNode } from '../options/types.js'
 import { createClient } from './client.js'
-import type { Host } from './host.js'
 import type { ResolverSql } from './types.js'
 
 /** Builds the client for one cluster. Nothing connects until it is used. */

@@ -1,11 +1,11 @@
 import type postgres from 'postgres'
-import type { Engine } from '../dispatch/engine.js'
+import { rejectOnStart } from '../adapters/postgres-js/surface.js'
+import type { Host } from '../api/host.js'
 import { isConnectionLoss } from '../driver/faults.js'
-import { rejectOnStart } from '../driver/surface.js'
+import type { Engine } from '../execution/engine.js'
 import { invalidOption } from '../options/schema.js'
 import { currentFrame, scopeIn } from '../scope/scope.js'
 import { levelOf } from '../transaction/ambient.js'
-import type { Host } from './host.js'
 import type { PreparedStatement } from './types.js'
 
 const PREPARED = { prepare: true, simple: false }

@@ -1,14 +1,14 @@
+import type { Finding } from '../monitor/probe.js'
 import type { Policy } from '../options/schema.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
 import { now } from '../time.js'
+import type { Report } from '../topology/description.js'
+import { roleOf, servesReads, standingOf } from '../topology/server-type.js'
+import { decideTopology, initialTopology, type Topology } from '../topology/topology.js'
+import { WalHistory } from '../wal/history.js'
 import { afterFailure, afterSuccess, CLOSED } from './breaker.js'
-import type { Report } from './member.js'
 import type { Node } from './node.js'
-import type { Finding } from './probe.js'
-import type { Roster } from './roster.js'
-import { roleOf, servesReads, standingOf } from './standing.js'
-import { decideTopology, initialTopology, type Topology } from './topology.js'
-import { WalHistory } from './wal-history.js'
+import type { Roster } from './node-list.js'
 
 /** The present picture of the cluster. The lists are replaced, never changed, so a reader can hold on to one. */
 export class Cluster {

@@ -1,13 +1,13 @@
-import type { Link } from '../driver/link.js'
+import type { Link } from '../adapters/postgres-js/control-connection.js'
+import type { NodeSpec } from '../adapters/postgres-js/nodes.js'
 import { summarize } from '../errors.js'
-import type { NodeSpec } from '../options/nodes.js'
 import type { Role } from '../options/types.js'
+import type { Health, Member, Report } from '../topology/description.js'
+import type { Standing } from '../topology/server-type.js'
+import type { WalGeometry } from '../wal/history.js'
+import { Replay } from '../wal/replay.js'
 import { type Breaker, CLOSED } from './breaker.js'
-import type { Health, Member, Report } from './member.js'
-import type { Pools } from './pools.js'
-import { Replay } from './replay.js'
-import type { Standing } from './standing.js'
-import type { WalGeometry } from './wal-history.js'
+import type { Pools } from './node-pool.js'
 
 const NEVER = Number.NEGATIVE_INFINITY
 

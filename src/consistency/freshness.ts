@@ -1,10 +1,10 @@
 import type { Cluster } from '../cluster/cluster.js'
-import { differ } from '../cluster/member.js'
 import type { Node } from '../cluster/node.js'
 import type { Policy } from '../options/schema.js'
-import type { Readiness } from '../routing/selection.js'
+import type { Readiness } from '../selection/select-replica.js'
 import { now } from '../time.js'
-import type { Follower } from './follower.js'
+import { differ } from '../topology/description.js'
+import type { Follower } from './lsn-poller.js'
 import type { Mark, Receipt, Session } from './session.js'
 
 /** What one read must see. */

@@ -1,5 +1,5 @@
+import type { Settings } from '../adapters/postgres-js/internals.js'
 import { codeOf } from '../errors.js'
-import type { Settings } from './internals.js'
 
 const NETWORK_CODES = new Set([
   'CONNECTION_CLOSED',

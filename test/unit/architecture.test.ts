@@ -4,7 +4,7 @@ import { expect, test } from 'vitest'
 
 /** A part may import only from those before it. */
 const ORDER =
-  'errors.ts time.ts driver options statement routing telemetry cluster catalog consistency scope dispatch transaction client sharding cli index.ts'.split(
+  'errors.ts time.ts driver options adapters statement routing selection wal topology telemetry cluster monitor catalog consistency scope router execution transaction api client sharding cli index.ts'.split(
     ' ',
   )
 

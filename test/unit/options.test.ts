@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest'
+import { resolveConfig } from '../../src/adapters/postgres-js/config.js'
 import postgres from '../../src/index.js'
-import { resolveConfig } from '../../src/options/config.js'
 
 const PRIMARY = 'postgres://me:s3cret@one.test:6000/shop'
 

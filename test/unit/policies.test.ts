@@ -1,10 +1,10 @@
 import { expect, test } from 'vitest'
 import { afterFailure, afterSuccess, CLOSED, letsThrough } from '../../src/cluster/breaker.js'
-import { markDown } from '../../src/cluster/health.js'
 import { Node } from '../../src/cluster/node.js'
-import { RetryBudget } from '../../src/dispatch/retry-budget.js'
-import { MAX_WAITING, WaitingRoom } from '../../src/dispatch/waiting-room.js'
-import { createBalancer } from '../../src/routing/balancers.js'
+import { RetryBudget } from '../../src/execution/retry-budget.js'
+import { MAX_WAITING, WaitingRoom } from '../../src/execution/wait-queue.js'
+import { markDown } from '../../src/monitor/health.js'
+import { createBalancer } from '../../src/selection/balancers.js'
 import { seededRandom } from '../support/random.js'
 
 test.each([

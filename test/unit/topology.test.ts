@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest'
-import { markDown, markUp } from '../../src/cluster/health.js'
 import { Node } from '../../src/cluster/node.js'
-import { standingOf } from '../../src/cluster/standing.js'
-import { decideTopology, GRACE, initialTopology, ROGUE_EMBARGO } from '../../src/cluster/topology.js'
+import { markDown, markUp } from '../../src/monitor/health.js'
+import { standingOf } from '../../src/topology/server-type.js'
+import { decideTopology, GRACE, initialTopology, ROGUE_EMBARGO } from '../../src/topology/topology.js'
 
 const writable = (timeline = 1, more = {}) => ({ standby: false, timeline, ...more })
 const standby = (timeline = 1, more = {}) => ({ standby: true, timeline, ...more })

@@ -1,0 +1,84 @@
+import { ignore } from '../../errors.js'
+import { dialect } from './dialect.js'
+import type { Query } from './internals.js'
+import { closeGap } from './rows.js'
+
+const forever = (): Promise<never> => new Promise(ignore)
+
+/** Passes the rows of a cursor or a `forEach` to the caller, from the current attempt only. */
+export class RowGate {
+  delivered = false
+  private current: Query | null = null
+  private failed = false
+  private stopWaiting: (value: unknown) => void = ignore
+  private thrown: { error: unknown } | null = null
+  private batchInHand: Promise<unknown> | null = null
+
+  constructor(
+    private readonly query: Query,
+    private readonly enter: <T>(callback: () => T) => T,
+    private readonly onFirstRows: () => void,
+  ) {}
+
+  open(wire: Query): void {
+    const { query } = this
+    this.current = wire
+    // A cursor's iterator takes an inactive query for a finished one.
+    query.active = true
+    if (query.forEachFn) wire.forEachFn = (row, result) => this.pass(wire, () => query.forEachFn?.(row, result))
+    if (query.cursorFn) wire.cursorFn = (rows) => this.passBatch(wire, rows)
+  }
+
+  close(wire: Query): void {
+    if (this.current === wire) this.current = null
+  }
+
+  threw(error: unknown): boolean {
+    return this.thrown !== null && this.thrown.error === error
+  }
+
+  /** The caller has been given an error, and gets no more rows. */
+  fail(error: unknown): void {
+    this.failed = true
+    // An iterator that has thrown never asks for the next batch, and the cursor would stay open.
+    this.stopWaiting(undefined)
+    if (dialect().major === 4 || this.batchInHand === null) return
+    // Version 3's iterator drops an error that arrives between two batches, and ends as if it had every row.
+    const rejectAgain = (): void => this.query.reject(error)
+    this.query.active = true
+    this.batchInHand.then(rejectAgain, rejectAgain)
+  }
+
+  private pass(wire: Query, callback: () => unknown): unknown {
+    if (wire !== this.current || this.failed) return undefined
+    if (!this.delivered) this.onFirstRows()
+    this.delivered = true
+    try {
+      return this.enter(callback)
+    } catch (error) {
+      this.thrown = { error }
+      throw error
+    }
+  }
+
+  // The driver writes to the socket when this settles. On a closed connection that crashes version 3.
+  private passBatch(wire: Query, rows: unknown): Promise<unknown> {
+    closeGap(rows)
+    const batch = Promise.resolve(this.pass(wire, () => this.query.cursorFn?.(rows)))
+    this.batchInHand = batch
+    const taken = new Promise((resolve, reject) => {
+      this.stopWaiting = resolve
+      batch.then(resolve, reject)
+    })
+    return taken.then(
+      (next) => {
+        if (wire !== this.current) return forever()
+        return this.failed ? dialect().CLOSE : next
+      },
+      (error) => {
+        this.thrown = { error }
+        return wire === this.current ? Promise.reject(error) : forever()
+      },
+    )
+  }
+}

@@ -1,0 +1,87 @@
+import type { ClusterView } from '../client/types.js'
+import type { Node } from '../cluster/node.js'
+import { CRITERIA, type Criterion, nodesMeeting, statusOf } from '../cluster/status.js'
+import { connectionError } from '../driver/faults.js'
+import type { Engine } from '../execution/engine.js'
+import { noPrimary, noReplica } from '../execution/refusals.js'
+import { invalidOption, MAX_SECONDS } from '../options/schema.js'
+import type { ClusterNode } from '../options/types.js'
+import { checkOptions, SCOPE_RULES } from '../scope/options.js'
+import { createBalancer } from '../selection/balancers.js'
+import { keepingAlive } from '../time.js'
+
+const WAIT_RULES = { timeout: SCOPE_RULES.timeout, signal: SCOPE_RULES.signal }
+
+export function createClusterView(engine: Engine): ClusterView {
+  const { cluster, monitor, telemetry, policy, viewOf } = engine
+  const balance = createBalancer(typeof policy.balancer === 'string' ? policy.balancer : 'round-robin')
+
+  function wake(): void {
+    if (cluster.isMonitored) monitor.wake()
+  }
+
+  function meeting(criterion: Criterion): Node[] {
+    if (!CRITERIA.includes(criterion)) throw invalidOption(`a criterion is one of ${CRITERIA.join(', ')}.`)
+    wake()
+    return nodesMeeting(criterion, cluster)
+  }
+
+  function pick(criterion: Criterion): ClusterNode | undefined {
+    const nodes = meeting(criterion)
+    return nodes.length > 0 ? viewOf(balance(nodes)) : undefined
+  }
+
+  async function probeAll(): Promise<void> {
+    await engine.whenSettled()
+    monitor.wake()
+    // The primary goes first, so that the replicas are measured against a position that they can have reached.
+    await Promise.all(cluster.writers.map((node) => monitor.probe(node)))
+    await Promise.all(
+      cluster.nodes.filter((node) => !cluster.writers.includes(node)).map((node) => monitor.probe(node)),
+    )
+    if (!cluster.isMonitored) monitor.sleep()
+  }
+
+  return {
+    pick,
+    nodes: (criterion = 'alive') => meeting(criterion).map(viewOf),
+    status(options) {
+      if (options?.wake !== false) wake()
+      return statusOf(cluster, telemetry)
+    },
+    async ping() {
+      await keepingAlive(probeAll())
+      return statusOf(cluster, telemetry)
+    },
+    async waitFor(criterion, options = {}) {
+      checkOptions('cluster.waitFor', options, WAIT_RULES)
+      const { timeout = policy.failover_timeout, signal } = options
+      // The one server of a plain client stands in for a replica, as it does for `sql.replica`.
+      const wanted = criterion === 'replica' && !cluster.isMonitored ? 'prefer-replica' : criterion
+      const isMet = (): boolean => meeting(wanted).some(({ health }) => health === 'up') && cluster.isSettled
+      if (!cluster.isMonitored && !isMet()) monitor.wake()
+      await engine.when(isMet, Math.min(timeout, MAX_SECONDS) * 1000, signal)
+      const node = isMet() ? pick(wanted) : undefined
+      if (!cluster.isMonitored) monitor.sleep()
+      if (node) return node
+      signal?.throwIfAborted()
+      if (engine.isEnding) throw connectionError('CONNECTION_ENDED', engine.front.settings)
+      if (wanted !== 'replica')
+        throw noPrimary(cluster, `no node was ${criterion} within ${timeout} s`, monitor.discovery?.failure)
+      throw noReplica(
+        cluster,
+        ({ objection }) => objection ?? 'it is not ready',
+        `None came within ${timeout} s.`,
+        undefined,
+      )
+    },
+    on(name, listener) {
+      telemetry.on(name, listener)
+      return this
+    },
+    off(name, listener) {
+      telemetry.off(name, listener)
+      return this
+    },
+  }
+}

@@ -1,0 +1,69 @@
+import type { SessionOptions } from '../client/types.js'
+import type { Engine } from '../execution/engine.js'
+import { invalidOption } from '../options/schema.js'
+import { checkFunction, checkOptions, narrow, type Rules, type ScopeOptions } from '../scope/options.js'
+import { currentFrame, extend, type Frame, runInFrame, type Scope, scopeIn } from '../scope/scope.js'
+import { keepingAlive } from '../time.js'
+import { levelOf } from '../transaction/ambient.js'
+import type { Host } from './host.js'
+
+const SESSION_RULES: Rules = { after: [() => true, 'a token'] }
+
+/** Runs a callback in a new frame. A bad argument is raised as the callback's own error would be: an async one rejects. */
+export function enter<T>(
+  member: string,
+  callback: () => T,
+  frameFor: (outer: Frame | undefined) => Frame | undefined,
+): T {
+  checkFunction(member, callback)
+  let frame: Frame | undefined
+  try {
+    frame = frameFor(currentFrame())
+  } catch (error) {
+    if (callback.constructor.name !== 'AsyncFunction') throw error
+    return Promise.reject(error) as T
+  }
+  return runInFrame(frame, callback)
+}
+
+function extendAll(
+  host: Host,
+  outer: Frame | undefined,
+  change: (scope: Scope, engine: Engine, index: number) => Scope,
+): Frame | undefined {
+  return host.engines.reduce(
+    (frame, engine, index) => extend(frame, engine, change(scopeIn(outer, engine), engine, index)),
+    outer,
+  )
+}
+
+export function withScope<T>(host: Host, options: ScopeOptions, callback: () => T): T {
+  return enter('sql.with', callback, (outer) => extendAll(host, outer, (scope) => narrow(scope, options)))
+}
+
+export function withSession<T>(host: Host, options: SessionOptions | undefined, callback: () => T): T {
+  return enter('sql.session', callback, (outer) => {
+    if (options !== undefined) checkOptions('sql.session', options, SESSION_RULES)
+    const tokens = host.splitToken(options?.after)
+    return extendAll(host, outer, (scope, { ledger }, index) => ({
+      ...scope,
+      session: ledger.openSession(tokens[index], scope.session),
+    }))
+  })
+}
+
+export async function token(host: Host): Promise<string> {
+  const frame = currentFrame()
+  const tokenOf = async (engine: Engine): Promise<string> => {
+    const scope = scopeIn(frame, engine)
+    const { session } = scope
+    const lease = levelOf(scope)?.lease
+    if (lease && !lease.isDone && lease.verdict?.mayWrite)
+      throw invalidOption(
+        'a token cannot cover a transaction that is still open. Call sql.token() after it, or in afterCommit.',
+      )
+    if (engine.ledger.needsSample(session)) await engine.whenSettled()
+    return engine.ledger.token(session)
+  }
+  return host.joinTokens(await keepingAlive(Promise.all(host.engines.map(tokenOf))))
+}

@@ -1,0 +1,155 @@
+import { type Feed, type FeedKind, openFeed } from '../adapters/postgres-js/feed.js'
+import { Pool } from '../adapters/postgres-js/pool.js'
+import type { Node } from '../cluster/node.js'
+import { connectionError, isConnectionLoss, isOutage } from '../driver/faults.js'
+import { ignore } from '../errors.js'
+import type { Engine } from '../execution/engine.js'
+import { noPrimary, splitBrain } from '../execution/refusals.js'
+import { currentFrame, runInFrame, scopeIn } from '../scope/scope.js'
+import { jitteredBackoff, later, now } from '../time.js'
+
+const FIRST_RETRY = 50
+const LONGEST_RETRY = 2000
+
+interface Entry {
+  readonly args: unknown[]
+  /** The first feed's own, which the driver keeps up to date. */
+  state: object | null
+  feed: Feed | null
+}
+
+/** A client's listeners, or its subscriptions, on a driver client of their own that is replaced whenever the primary is. */
+export class Feeds {
+  private readonly entries = new Set<Entry>()
+  private host: { node: Node; stint: number; pool: Pool } | null = null
+  private retryTimer: NodeJS.Timeout | undefined
+  /** A listener keeps a plain client's process alive, so it must not let go between two primaries. */
+  private keepAlive: NodeJS.Timeout | undefined
+  private failures = 0
+
+  constructor(
+    private readonly engine: Engine,
+    private readonly kind: FeedKind,
+  ) {}
+
+  async add([topic, callback, onReady, ...hooks]: unknown[]): Promise<Feed> {
+    const { engine } = this
+    const { session } = scopeIn(currentFrame(), engine)
+    // Whatever was committed before the feed opened will not be delivered, so a read that catches up must see it.
+    const args = [topic, this.afterCause(callback), this.afterCause(onReady ?? ignore), ...hooks]
+    const entry: Entry = { args, state: null, feed: null }
+    const feed = await this.openWhenPossible(entry)
+    if (session) engine.ledger.noteWrite(null, session)
+    const state = entry.state ?? feed.state
+    this.entries.add(entry)
+    this.hold()
+    const remove = (): Feed | null => {
+      this.entries.delete(entry)
+      this.hold()
+      return entry.feed
+    }
+    if (this.kind === 'subscribe') return { ...feed, state, unsubscribe: () => remove()?.unsubscribe?.() }
+    return { state, unlisten: async () => remove()?.unlisten?.() }
+  }
+
+  onClusterChange(): void {
+    const { host } = this
+    const isLost = host !== null && (host.node.stint !== host.stint || host.node.standing !== 'primary')
+    if (isLost && this.engine.cluster.isMonitored) this.drop()
+    if (
+      this.host === null &&
+      this.entries.size > 0 &&
+      this.retryTimer === undefined &&
+      this.engine.cluster.writers.length > 0
+    )
+      this.connect()
+  }
+
+  async end(): Promise<void> {
+    const { host } = this
+    this.host = null
+    this.entries.clear()
+    this.hold()
+    clearTimeout(this.retryTimer)
+    await host?.pool.end(true)
+  }
+
+  private afterCause(callback: unknown): (...payload: unknown[]) => unknown {
+    return (...payload) => {
+      this.engine.ledger.noteNotification()
+      return (callback as (...payload: unknown[]) => unknown)(...payload)
+    }
+  }
+
+  private async openWhenPossible(entry: Entry): Promise<Feed> {
+    const { engine } = this
+    const { cluster, policy } = engine
+    await engine.whenSettled()
+    const until = now() + policy.failover_timeout * 1000
+    for (;;) {
+      await engine.when(() => cluster.writers.length > 0 || cluster.topology.contenders.length > 0, until - now())
+      if (engine.isEnding) throw connectionError('CONNECTION_ENDED', engine.front.settings)
+      if (cluster.topology.contenders.length > 0) throw splitBrain(cluster)
+      if (cluster.writers.length === 0) throw noPrimary(cluster, `no primary to ${this.kind} on`, undefined)
+      const { node, pool } = this.host ?? this.connect()
+      try {
+        const feed = await this.open(entry, pool)
+        if (this.host?.pool === pool) return feed
+      } catch (error) {
+        if (isConnectionLoss(error) && this.entries.size === 0 && this.host?.pool === pool) this.drop()
+        if (!cluster.isMonitored || !isOutage(error) || now() >= until) throw error
+        engine.monitor.suspect(node, error)
+      }
+    }
+  }
+
+  private connect(): { node: Node; pool: Pool } {
+    const { cluster, front } = this.engine
+    const node = cluster.writers[0] as Node
+    const pool = cluster.isMonitored ? Pool.watched(node.spec.settings) : Pool.plain(node.spec.settings)
+    front.adopt(pool.settings)
+    this.host = { node, stint: node.stint, pool }
+    for (const entry of this.entries) {
+      this.open(entry, pool).then(
+        (feed) => this.entries.has(entry) || (feed.unlisten?.().catch(ignore) ?? feed.unsubscribe?.()),
+        () => this.onBroken(pool),
+      )
+    }
+    return this.host
+  }
+
+  private async open(entry: Entry, pool: Pool): Promise<Feed> {
+    // Callbacks run in the async context that opened the connection, which must not be a caller's scope.
+    const feed = await runInFrame(undefined, () =>
+      openFeed(pool.client, this.kind, entry.args, () => this.onBroken(pool)),
+    )
+    this.failures = 0
+    entry.feed = feed
+    entry.state = Object.assign(entry.state ?? feed.state ?? {}, feed.state)
+    return feed
+  }
+
+  private onBroken(pool: Pool): void {
+    if (this.host?.pool !== pool) return
+    this.drop()
+    clearTimeout(this.retryTimer)
+    this.retryTimer = later(jitteredBackoff(this.failures++, FIRST_RETRY, LONGEST_RETRY), () => {
+      this.retryTimer = undefined
+      this.onClusterChange()
+    })
+  }
+
+  private drop(): void {
+    const { host } = this
+    this.host = null
+    for (const entry of this.entries) entry.feed = null
+    queueMicrotask(() => void host?.pool.end(false))
+  }
+
+  private hold(): void {
+    const isListening = this.entries.size > 0
+    this.engine.monitor.holders[isListening ? 'add' : 'delete'](this)
+    clearInterval(this.keepAlive)
+    if (isListening) this.keepAlive = setInterval(ignore, 60_000)
+  }
+}

@@ -1,0 +1,71 @@
+import { CLOSED } from '../cluster/breaker.js'
+import type { Node } from '../cluster/node.js'
+import { isFull, isOutage } from '../driver/faults.js'
+import { codeOf } from '../errors.js'
+import { differ, type Report } from '../topology/description.js'
+import type { ProbeOutcome } from './node-monitor.js'
+import { type Finding, findingWithout, NOTHING_KNOWN } from './probe.js'
+
+/** What a probe's outcome means for the work that is on the node. */
+export type Consequence = 'none' | 'retire' | 'evict-soon' | 'evict'
+
+/** The weight of the latest round trip in a node's latency. */
+const SMOOTHING = 0.3
+
+/**
+ * What to go on where a server is there and turns the probe away. A full server may still serve its pool. A primary
+ * that refuses the login gets its writes all the same, so that they fail at once with the driver's own error.
+ */
+export function assumedFinding(node: Node, error: unknown): Finding | null {
+  const isPrimary = node.report
+    ? node.standing === 'primary' || (node.report.assumed && !node.report.standby)
+    : node.declared === 'primary'
+  const isKnownAndFull = isFull(error) && (node.report !== null || node.declared !== 'unknown')
+  if (!isKnownAndFull && !(isPrimary && !isOutage(error))) return null
+  const known = node.report ?? { ...NOTHING_KNOWN, standby: !isPrimary }
+  return findingWithout({ ...known, hasPositions: false, assumed: true })
+}
+
+export function markUp(node: Node, report: Report, outcome: ProbeOutcome, now: number): Consequence {
+  const before = node.report
+  const isOtherServer = before !== null && !node.spec.balanced && differ(before.instance, report.instance)
+  const isNewStint =
+    node.health === 'down' ||
+    before === null ||
+    isOtherServer ||
+    before.standby !== report.standby ||
+    (before.assumed && !report.assumed && before.instance === null)
+  if (isNewStint) openStint(node)
+  if (isNewStint || node.health === 'unknown') node.verified = { from: outcome.startedAt, at: now }
+  if (report.standby) node.standbyAt = outcome.startedAt
+  if (outcome.kind === 'answered') {
+    const seconds = outcome.latency / 1000
+    node.latency = node.latency === null ? seconds : node.latency + (seconds - node.latency) * SMOOTHING
+  }
+  node.health = 'up'
+  node.report = report
+  node.failure = outcome.kind === 'answered' ? null : outcome.error
+  node.probedAt = outcome.startedAt
+  return isOtherServer ? 'retire' : 'none'
+}
+
+export function markDown(node: Node, outcome: Extract<ProbeOutcome, { error: unknown }>, now: number): Consequence {
+  if (node.health !== 'down') {
+    openStint(node)
+    node.verified = { from: outcome.startedAt, at: now }
+  }
+  node.health = 'down'
+  node.failure = outcome.error
+  node.latency = null
+  node.probedAt = outcome.startedAt
+  if (outcome.kind === 'silent') return 'evict'
+  // A server that is shutting down will finish or fail its work by itself. A pooler that has lost its server will not.
+  return isOutage(outcome.error) && codeOf(outcome.error) !== '57P03' ? 'evict-soon' : 'retire'
+}
+
+function openStint(node: Node): void {
+  node.stint++
+  node.confirmed = 0
+  node.breaker = CLOSED
+  node.replay.forget()
+}

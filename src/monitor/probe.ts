@@ -1,0 +1,140 @@
+import type { Link } from '../adapters/postgres-js/control-connection.js'
+import { isConnectionLoss, isServerError } from '../driver/faults.js'
+import type { CheckResult, ClusterNode, HealthCheck, Role } from '../options/types.js'
+import type { Report } from '../topology/description.js'
+import type { WalGeometry } from '../wal/history.js'
+
+export interface Finding {
+  readonly report: Report
+  /** The replay position of a standby, or the insert position of a primary. */
+  readonly position: number | null
+  readonly flushed: number | null
+  readonly geometry: WalGeometry | null
+  /** In milliseconds, like `lag`, which only a custom check gives. */
+  readonly commitAge: number | null
+  readonly lag: number | null
+}
+
+const IN_RECOVERY = 'pg_catalog.pg_is_in_recovery()'
+export const INSTANCE = "pg_catalog.date_part('epoch', pg_catalog.pg_postmaster_start_time())"
+export const REPLAYED = 'pg_catalog.pg_last_wal_replay_lsn()'
+export const INSERTED = 'pg_catalog.pg_current_wal_insert_lsn()'
+export const FLUSHED = 'pg_catalog.pg_current_wal_flush_lsn()'
+
+/** What a probe asks besides the role. An ordinary role may ask all of it, though hosted services refuse parts. */
+const QUESTIONS = [
+  INSTANCE,
+  '(pg_catalog.pg_control_system()).system_identifier',
+  `case when ${IN_RECOVERY}
+    then greatest((pg_catalog.pg_control_checkpoint()).timeline_id, (pg_catalog.pg_control_recovery()).min_recovery_end_timeline)
+    else ('x' || left(pg_catalog.pg_walfile_name(pg_catalog.pg_current_wal_lsn()), 8))::bit(32)::int end`,
+  `exists (select from pg_catalog.pg_subscription s join pg_catalog.pg_database d on d.oid = s.subdbid
+    where d.datname = pg_catalog.current_database())`,
+  `case when ${IN_RECOVERY} then ${REPLAYED} else ${INSERTED} end`,
+  `case when not ${IN_RECOVERY} then ${FLUSHED} end`,
+  "pg_catalog.current_setting('wal_block_size')",
+  "pg_catalog.pg_size_bytes(pg_catalog.current_setting('wal_segment_size'))",
+  // A standby that has replayed no commit since it started has none that is younger than itself.
+  `pg_catalog.date_part('epoch', pg_catalog.now()
+    - coalesce(pg_catalog.pg_last_xact_replay_timestamp(), pg_catalog.pg_postmaster_start_time())) * 1000`,
+]
+
+const probeText = (questions: readonly string[]): string => `select ${[IN_RECOVERY, ...questions].join(', ')}`
+const FULL_PROBE = probeText(QUESTIONS)
+const reducedProbes = new WeakMap<Link, string>()
+
+export const NOTHING_KNOWN = {
+  lineage: null,
+  timeline: null,
+  instance: null,
+  subscriber: false,
+  hasPositions: false,
+  assumed: false,
+}
+
+export function findingWithout(report: Report, lag: number | null = null): Finding {
+  return { report, position: null, flushed: null, geometry: null, commitAge: null, lag }
+}
+
+/** `16/B374D848` as a number of bytes. That is exact up to 8 PiB of WAL. */
+export function parsePosition(text: string | null | undefined): number | null {
+  const slash = text?.indexOf('/') ?? -1
+  if (!text || slash < 0) return null
+  return Number.parseInt(text.slice(0, slash), 16) * 2 ** 32 + Number.parseInt(text.slice(slash + 1), 16)
+}
+
+export async function probe(link: Link): Promise<Finding> {
+  const [row = []] = await link.query(reducedProbes.get(link) ?? FULL_PROBE).catch(async (error) => {
+    if (!isRefusal(error)) throw error
+    const text = probeText(await Promise.all(QUESTIONS.map((question) => ifAnswered(link, question))))
+    reducedProbes.set(link, text)
+    return link.query(text)
+  })
+  const [
+    recovery,
+    instance = null,
+    lineage = null,
+    timeline,
+    subscriber,
+    positionText,
+    flushedText,
+    pageSize,
+    segmentSize,
+    commitAge,
+  ] = row
+  const standby = recovery === 't'
+  const position = parsePosition(positionText)
+  const flushed = parsePosition(flushedText)
+  const geometry = pageSize && segmentSize ? { pageSize: Number(pageSize), segmentSize: Number(segmentSize) } : null
+  const hasPositions = [instance, lineage, timeline, position, geometry, standby || flushed].every(Boolean)
+  return {
+    report: {
+      standby,
+      lineage,
+      instance,
+      timeline: Number(timeline) || null,
+      subscriber: subscriber === 't',
+      hasPositions,
+      assumed: false,
+    },
+    position,
+    flushed,
+    geometry,
+    commitAge: commitAge ? Number(commitAge) : null,
+    lag: null,
+  }
+}
+
+async function ifAnswered(link: Link, question: string): Promise<string> {
+  try {
+    await link.query(`select ${question}`)
+    return question
+  } catch (error) {
+    if (isRefusal(error)) return 'null'
+    throw error
+  }
+}
+
+/** A lasting no, unlike a time-out, a conflict or a shortage. */
+function isRefusal(error: unknown): boolean {
+  return isServerError(error) && !isConnectionLoss(error) && !/^(40|53|57)/.test(error.code)
+}
+
+/** The user's own probe. The role is the one it returns, else the server's answer, else the configured one. */
+export async function probeWith(check: HealthCheck, link: Link, node: ClusterNode, declared: Role): Promise<Finding> {
+  const result = await check(link.client, node)
+  if (result === false) throw new Error('health.check returned false')
+  const { role, lag } = Object(result) as CheckResult
+  const isStated = role === 'primary' || role === 'replica'
+  const standby = isStated ? role === 'replica' : await isInRecovery(link, declared)
+  return findingWithout({ ...NOTHING_KNOWN, standby }, typeof lag === 'number' ? lag * 1000 : null)
+}
+
+async function isInRecovery(link: Link, declared: Role): Promise<boolean> {
+  try {
+    return (await link.query(probeText([])))[0]?.[0] === 't'
+  } catch (error) {
+    if (!isRefusal(error) || declared === 'unknown') throw error
+    return declared === 'replica'
+  }
+}
