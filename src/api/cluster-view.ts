@@ -65,7 +65,7 @@ export function createClusterView(engine: Engine): ClusterView {
       if (!cluster.isMonitored) monitor.sleep()
       if (node) return node
       signal?.throwIfAborted()
-      if (engine.isEnding) throw connectionError('CONNECTION_ENDED', engine.front.settings)
+      if (engine.isEnding) throw connectionError('CONNECTION_ENDED', engine.template.settings)
       if (wanted !== 'replica')
         throw noPrimary(cluster, `no node was ${criterion} within ${timeout} s`, monitor.discovery?.failure)
       throw noReplica(

@@ -1,10 +1,10 @@
-import type { Front } from '../adapters/postgres-js/template-client.js'
+import type { TemplateClient } from '../adapters/postgres-js/template-client.js'
 import type { Engine } from '../execution/engine.js'
 import type { Frame } from '../scope/scope.js'
 
 /** What stands behind a client: one cluster, or several shards. */
 export interface Host {
-  readonly front: Front
+  readonly template: TemplateClient
   readonly engines: readonly Engine[]
   /** The engine for code in the first of these frames that settles it. Throws where none does. */
   engineFor(frame: Frame | undefined, otherwise?: Frame): Engine

@@ -45,9 +45,9 @@ export function withSession<T>(host: Host, options: SessionOptions | undefined, 
   return enter('sql.session', callback, (outer) => {
     if (options !== undefined) checkOptions('sql.session', options, SESSION_RULES)
     const tokens = host.splitToken(options?.after)
-    return extendAll(host, outer, (scope, { ledger }, index) => ({
+    return extendAll(host, outer, (scope, { writeLog }, index) => ({
       ...scope,
-      session: ledger.openSession(tokens[index], scope.session),
+      session: writeLog.openSession(tokens[index], scope.session),
     }))
   })
 }
@@ -62,8 +62,8 @@ export async function token(host: Host): Promise<string> {
       throw invalidOption(
         'a token cannot cover a transaction that is still open. Call sql.token() after it, or in afterCommit.',
       )
-    if (engine.ledger.needsSample(session)) await engine.whenSettled()
-    return engine.ledger.token(session)
+    if (engine.writeLog.needsSample(session)) await engine.whenSettled()
+    return engine.writeLog.token(session)
   }
   return host.joinTokens(await keepingAlive(Promise.all(host.engines.map(tokenOf))))
 }

@@ -1,4 +1,4 @@
-import type { Link } from '../adapters/postgres-js/control-connection.js'
+import type { ControlConnection } from '../adapters/postgres-js/control-connection.js'
 import { ignore } from '../errors.js'
 import type { CatalogObject, Trait } from '../routing/objects.js'
 import type { Name } from '../statement/facts.js'
@@ -83,12 +83,12 @@ from reached r, lateral (
 const OPENING = 'begin isolation level read committed read only; set local jit = off; set local enable_seqscan = off'
 
 /** For each name, in order, the objects that it may mean or reach. */
-export async function lookUp(link: Link, names: readonly Name[]): Promise<CatalogObject[][]> {
+export async function lookUp(control: ControlConnection, names: readonly Name[]): Promise<CatalogObject[][]> {
   const wanted = JSON.stringify(names.map((name, id) => ({ id, ...name })))
   const [, rows] = await Promise.all([
-    link.query(OPENING),
-    link.query(LOOKUP, [wanted]),
-    link.query('rollback').catch(ignore),
+    control.query(OPENING),
+    control.query(LOOKUP, [wanted]),
+    control.query('rollback').catch(ignore),
   ])
   const found = names.map((): CatalogObject[] => [])
   for (const [id, isFunction, isNamed, schema, name, traits] of rows) {

@@ -1,4 +1,4 @@
-import { Link } from '../adapters/postgres-js/control-connection.js'
+import { ControlConnection } from '../adapters/postgres-js/control-connection.js'
 import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
 import { connectionError } from '../driver/faults.js'
@@ -12,7 +12,7 @@ const MAX_ATTEMPTS = 3
 
 /** Reads the catalog on a connection of its own: the primary's while it is up, else a standby's. */
 export class CatalogReader {
-  private open: { node: Node; link: Link } | null = null
+  private open: { node: Node; control: ControlConnection } | null = null
 
   constructor(
     private readonly cluster: Cluster,
@@ -27,19 +27,19 @@ export class CatalogReader {
     let failure: { error: unknown } | null = null
     for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
       const { writers, readers } = this.cluster
-      const node = [...writers, ...readers].find((node) => node.standing !== 'logical' && !failed.has(node))
+      const node = [...writers, ...readers].find((node) => node.serverType !== 'logical' && !failed.has(node))
       if (node === undefined) break
-      const previous = this.open?.link
-      const link = this.linkTo(node)
+      const previous = this.open?.control
+      const control = this.linkTo(node)
       const timedOut = connectionError('CONNECT_TIMEOUT', node.spec.settings)
-      const timer = later(this.timeout, () => link.close(timedOut))
+      const timer = later(this.timeout, () => control.close(timedOut))
       try {
-        return await lookUp(link, names)
+        return await lookUp(control, names)
       } catch (error) {
         failure = { error }
-        link.close()
+        control.close()
         // An old connection may have been ended while idle, which is not the node's fault.
-        if (link !== previous || error === timedOut) failed.add(node)
+        if (control !== previous || error === timedOut) failed.add(node)
       } finally {
         clearTimeout(timer)
       }
@@ -55,15 +55,15 @@ export class CatalogReader {
   }
 
   close(): void {
-    this.open?.link.close()
+    this.open?.control.close()
     this.open = null
   }
 
-  private linkTo(node: Node): Link {
+  private linkTo(node: Node): ControlConnection {
     const { open } = this
-    if (open?.node === node && !open.link.closed) return open.link
+    if (open?.node === node && !open.control.closed) return open.control
     this.close()
-    this.open = { node, link: new Link(node.spec.settings) }
-    return this.open.link
+    this.open = { node, control: new ControlConnection(node.spec.settings) }
+    return this.open.control
   }
 }

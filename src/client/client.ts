@@ -20,14 +20,14 @@ const clusterViews = new WeakMap<Engine, ClusterView>()
 
 /** A whole client. Those with a fixed target share everything else with the one that they come from. */
 export function createClient(host: Host, fixed: Target = 'auto', family = new Map<Target, ResolverSql>()): ResolverSql {
-  const { front, engines } = host
-  const surface = createSurface(front, {
+  const { template, engines } = host
+  const surface = createSurface(template, {
     capture: currentFrame,
     submit: (submission) => submit(host, fixed, submission),
   })
   const client = surface as unknown as ResolverSql
   const engine = (): Engine => host.engineFor(currentFrame())
-  const drivers = () => engines.flatMap(({ roster }) => roster.occupied.flatMap(({ pools }) => pools.clients))
+  const drivers = () => engines.flatMap(({ nodeList }) => nodeList.occupied.flatMap(({ pools }) => pools.clients))
   const feed =
     (kind: FeedKind) =>
     async (...args: unknown[]): Promise<Feed> =>
@@ -36,9 +36,9 @@ export function createClient(host: Host, fixed: Target = 'auto', family = new Ma
     await Promise.all(engines.map((each) => each.end(options?.timeout ?? undefined)))
   }
 
-  for (const name of CONSTANTS) surface[name] = front.handle[name]
+  for (const name of CONSTANTS) surface[name] = template.handle[name]
   Object.assign(surface, {
-    options: front.options,
+    options: template.options,
     begin: (...args: unknown[]) => begin(host, fixed, args),
     reserve: () => reserve(host, fixed),
     largeObject: (...args: unknown[]) => largeObject(host, fixed, args),
@@ -63,15 +63,15 @@ export function createClient(host: Host, fixed: Target = 'auto', family = new Ma
 
   const sibling = (target: Target): ResolverSql => family.get(target) ?? createClient(host, target, family)
   const getters: Record<string, () => unknown> = {
-    parameters: () => front.parameters,
+    parameters: () => template.parameters,
     primary: () => sibling('primary'),
     replica: () => sibling('replica'),
     cluster: () => clusterViewOf(engine()),
   }
-  if ('stats' in front.handle)
-    getters.stats = () => sum([front.handle, ...drivers()].map(({ stats }) => stats as Record<string, number>))
+  if ('stats' in template.handle)
+    getters.stats = () => sum([template.handle, ...drivers()].map(({ stats }) => stats as Record<string, number>))
   for (const [name, get] of Object.entries(getters))
-    Object.defineProperty(surface, name, { get, enumerable: name in front.handle, configurable: true })
+    Object.defineProperty(surface, name, { get, enumerable: name in template.handle, configurable: true })
 
   family.set(fixed, client)
   hosts.set(client, host)

@@ -17,7 +17,7 @@ export function connect(first: unknown, second: unknown): ResolverSql {
   }
   const engine = new Engine(resolveConfig(first, second), viewOf)
   const host: Host = {
-    front: engine.front,
+    template: engine.template,
     engines: [engine],
     engineFor: () => engine,
     splitToken: (after) => [after],

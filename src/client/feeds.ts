@@ -21,7 +21,7 @@ interface Entry {
 /** A client's listeners, or its subscriptions, on a driver client of their own that is replaced whenever the primary is. */
 export class Feeds {
   private readonly entries = new Set<Entry>()
-  private host: { node: Node; stint: number; pool: Pool } | null = null
+  private host: { node: Node; generation: number; pool: Pool } | null = null
   private retryTimer: NodeJS.Timeout | undefined
   /** A listener keeps a plain client's process alive, so it must not let go between two primaries. */
   private keepAlive: NodeJS.Timeout | undefined
@@ -39,7 +39,7 @@ export class Feeds {
     const args = [topic, this.afterCause(callback), this.afterCause(onReady ?? ignore), ...hooks]
     const entry: Entry = { args, state: null, feed: null }
     const feed = await this.openWhenPossible(entry)
-    if (session) engine.ledger.noteWrite(null, session)
+    if (session) engine.writeLog.noteWrite(null, session)
     const state = entry.state ?? feed.state
     this.entries.add(entry)
     this.hold()
@@ -54,7 +54,7 @@ export class Feeds {
 
   onClusterChange(): void {
     const { host } = this
-    const isLost = host !== null && (host.node.stint !== host.stint || host.node.standing !== 'primary')
+    const isLost = host !== null && (host.node.generation !== host.generation || host.node.serverType !== 'primary')
     if (isLost && this.engine.cluster.isMonitored) this.drop()
     if (
       this.host === null &&
@@ -76,7 +76,7 @@ export class Feeds {
 
   private afterCause(callback: unknown): (...payload: unknown[]) => unknown {
     return (...payload) => {
-      this.engine.ledger.noteNotification()
+      this.engine.writeLog.noteNotification()
       return (callback as (...payload: unknown[]) => unknown)(...payload)
     }
   }
@@ -87,9 +87,9 @@ export class Feeds {
     await engine.whenSettled()
     const until = now() + policy.failover_timeout * 1000
     for (;;) {
-      await engine.when(() => cluster.writers.length > 0 || cluster.topology.contenders.length > 0, until - now())
-      if (engine.isEnding) throw connectionError('CONNECTION_ENDED', engine.front.settings)
-      if (cluster.topology.contenders.length > 0) throw splitBrain(cluster)
+      await engine.when(() => cluster.writers.length > 0 || cluster.topology.splitBrain.length > 0, until - now())
+      if (engine.isEnding) throw connectionError('CONNECTION_ENDED', engine.template.settings)
+      if (cluster.topology.splitBrain.length > 0) throw splitBrain(cluster)
       if (cluster.writers.length === 0) throw noPrimary(cluster, `no primary to ${this.kind} on`, undefined)
       const { node, pool } = this.host ?? this.connect()
       try {
@@ -104,11 +104,11 @@ export class Feeds {
   }
 
   private connect(): { node: Node; pool: Pool } {
-    const { cluster, front } = this.engine
+    const { cluster, template } = this.engine
     const node = cluster.writers[0] as Node
     const pool = cluster.isMonitored ? Pool.watched(node.spec.settings) : Pool.plain(node.spec.settings)
-    front.adopt(pool.settings)
-    this.host = { node, stint: node.stint, pool }
+    template.adopt(pool.settings)
+    this.host = { node, generation: node.generation, pool }
     for (const entry of this.entries) {
       this.open(entry, pool).then(
         (feed) => this.entries.has(entry) || (feed.unlisten?.().catch(ignore) ?? feed.unsubscribe?.()),

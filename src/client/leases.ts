@@ -80,7 +80,7 @@ export async function largeObject(host: Host, fixed: Target, args: unknown[]): P
   const level = levelOf(scope)
   // Not in a savepoint, whose turn would last until the object is closed.
   return openLargeObject(
-    engine.front,
+    engine.template,
     (body) => (level ? body(ambientHandle(engine, level)) : begin(host, fixed, [body])),
     args,
   )

@@ -3,7 +3,7 @@ import { checkGuards, type Host } from '../api/host.js'
 import type { Engine } from '../execution/engine.js'
 import type { Target } from '../execution/operation.js'
 import { SINGLE_SERVER } from '../execution/planning.js'
-import { QueryWork } from '../execution/pool-query.js'
+import { PoolQuery } from '../execution/pool-query.js'
 import { invalidOption } from '../options/schema.js'
 import { currentFrame, type Frame, OUTERMOST, type Scope, scopeIn } from '../scope/scope.js'
 import { levelOf } from '../transaction/ambient.js'
@@ -39,7 +39,7 @@ export function submit(host: Host, fixed: Target, submission: Submission): void 
   // A query made outside a transaction and started inside one must not slip out of it.
   const level = started === frame || scope.transaction ? levelOf(scope) : levelOf(scopeIn(started, engine))
   if (level && typeof fixed === 'string') join(engine, level, submission, scope)
-  else new QueryWork(engine, scope, targetOf(fixed, scope), submission).start()
+  else new PoolQuery(engine, scope, targetOf(fixed, scope), submission).start()
 }
 
 export async function route(host: Host, fixed: Target, text: string): Promise<Route> {

@@ -1,14 +1,14 @@
-import type { Finding } from '../monitor/probe.js'
+import type { ProbeResult } from '../monitor/probe.js'
 import type { Policy } from '../options/schema.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
 import { now } from '../time.js'
-import type { Report } from '../topology/description.js'
-import { roleOf, servesReads, standingOf } from '../topology/server-type.js'
+import type { ServerDescription } from '../topology/description.js'
+import { roleOf, serverTypeOf, servesReads } from '../topology/server-type.js'
 import { decideTopology, initialTopology, type Topology } from '../topology/topology.js'
 import { WalHistory } from '../wal/history.js'
 import { afterFailure, afterSuccess, CLOSED } from './breaker.js'
 import type { Node } from './node.js'
-import type { Roster } from './node-list.js'
+import type { NodeList } from './node-list.js'
 
 /** The present picture of the cluster. The lists are replaced, never changed, so a reader can hold on to one. */
 export class Cluster {
@@ -23,31 +23,31 @@ export class Cluster {
   tick = 0
 
   private sampledAt = Number.NEGATIVE_INFINITY
-  /** A writable node's position from its latest probe, kept until it is known whether that node is the primary. */
-  private readonly probed = new WeakMap<Node, { stint: number; tick: number; position: number; flushed: number }>()
+  /** A writable node's lsn from its latest probe, kept until it is known whether that node is the primary. */
+  private readonly probed = new WeakMap<Node, { generation: number; tick: number; lsn: number; flushed: number }>()
   private readonly listeners = new Set<() => void>()
 
   constructor(
-    private readonly roster: Roster,
+    private readonly nodeList: NodeList,
     private readonly policy: Policy,
     private readonly telemetry: Telemetry,
     /** False for a plain client, whose one node is its primary whatever it says. */
     readonly isMonitored: boolean,
   ) {
     if (isMonitored) return
-    this.writers = roster.nodes
+    this.writers = nodeList.nodes
     this.isSettled = true
-    for (const node of roster.nodes) node.standing = 'primary'
+    for (const node of nodeList.nodes) node.serverType = 'primary'
   }
 
   get nodes(): readonly Node[] {
-    return this.roster.nodes
+    return this.nodeList.nodes
   }
 
   /** The primary, if its positions can be sampled now. */
   get source(): Node | null {
-    const { seat } = this.topology
-    return seat && this.writers.length > 0 && hasTrustedPositions(seat.member) ? seat.member : null
+    const { knownPrimary } = this.topology
+    return knownPrimary && this.writers.length > 0 && hasTrustedLsns(knownPrimary.node) ? knownPrimary.node : null
   }
 
   /** Returns a function that stops the calls. */
@@ -81,16 +81,16 @@ export class Cluster {
   }
 
   /** Takes the positions in a probe's answer. */
-  absorb(node: Node, finding: Finding, tick: number, askedAt: number): void {
-    const { position, flushed } = finding
-    node.geometry = finding.geometry
-    if (finding.report.standby) {
-      node.replay.commitAge = finding.commitAge
-      if (finding.report.hasPositions && position !== null) this.recordReplay(node, position, askedAt)
-      else node.replay.lag = finding.lag
+  absorb(node: Node, result: ProbeResult, tick: number, askedAt: number): void {
+    const { lsn, flushed } = result
+    node.geometry = result.geometry
+    if (result.description.standby) {
+      node.replay.commitAge = result.commitAge
+      if (result.description.hasLsns && lsn !== null) this.recordReplay(node, lsn, askedAt)
+      else node.replay.lag = result.lag
       if (this.judgeLag(node)) this.update()
-    } else if (position !== null && flushed !== null && hasTrustedPositions(node)) {
-      this.probed.set(node, { stint: node.stint, tick, position, flushed })
+    } else if (lsn !== null && flushed !== null && hasTrustedLsns(node)) {
+      this.probed.set(node, { generation: node.generation, tick, lsn, flushed })
     }
   }
 
@@ -101,8 +101,8 @@ export class Cluster {
     if (hasChanged) this.update()
   }
 
-  recordReplay(node: Node, position: number, askedAt: number): void {
-    node.replay.position = position
+  recordReplay(node: Node, lsn: number, askedAt: number): void {
+    node.replay.lsn = lsn
     node.replay.observedAt = askedAt
     if (this.measure(node)) this.update()
   }
@@ -123,14 +123,15 @@ export class Cluster {
   }
 
   private recordProbedPosition(): void {
-    const { seat } = this.topology
-    const probed = seat && this.probed.get(seat.member)
-    if (probed && probed.stint === seat.stint) this.addSample(seat.member, probed.tick, probed.position, probed.flushed)
+    const { knownPrimary } = this.topology
+    const probed = knownPrimary && this.probed.get(knownPrimary.node)
+    if (probed && probed.generation === knownPrimary.generation)
+      this.addSample(knownPrimary.node, probed.tick, probed.lsn, probed.flushed)
   }
 
   private measure(node: Node): boolean {
-    if (node.standing !== 'standby' || !node.report?.hasPositions) return false
-    if (this.topology.seat === null) return this.measureWithoutPrimary(node)
+    if (node.serverType !== 'standby' || !node.description?.hasLsns) return false
+    if (this.topology.knownPrimary === null) return this.measureWithoutPrimary(node)
     node.replay.measure(this.history, this.source ? Number.POSITIVE_INFINITY : this.sampledAt)
     // One connection's lag is a fair guess for a balanced address, but it proves nothing about the others.
     if (!node.isComparable) node.replay.provenTick = 0
@@ -139,7 +140,9 @@ export class Cluster {
 
   private measureWithoutPrimary(node: Node): boolean {
     if (!this.isSettled || this.topology.writers.length > 0) return false
-    const peers = this.nodes.filter(({ report }) => report?.standby && isSameHistory(report, node.report))
+    const peers = this.nodes.filter(
+      ({ description }) => description?.standby && isSameHistory(description, node.description),
+    )
     node.replay.measureAgainst(peers.map(({ replay }) => replay))
     return this.judgeLag(node)
   }
@@ -152,54 +155,62 @@ export class Cluster {
   }
 
   private place(node: Node): void {
-    const { seat } = this.topology
-    node.standing = standingOf(node, this.topology)
-    node.role = roleOf(node, node.standing)
-    const hasYardstick = seat
-      ? hasTrustedPositions(seat.member)
+    const { knownPrimary } = this.topology
+    node.serverType = serverTypeOf(node, this.topology)
+    node.role = roleOf(node, node.serverType)
+    const hasYardstick = knownPrimary
+      ? hasTrustedLsns(knownPrimary.node)
       : this.nodes.filter(({ declared }) => declared === 'primary').length < 2
-    node.isComparable = node.standing === 'standby' && hasTrustedPositions(node) && hasYardstick
+    node.isComparable = node.serverType === 'standby' && hasTrustedLsns(node) && hasYardstick
     // A full server's positions are missing for now, which is no reason to trust time instead.
-    node.isTimed = !node.isComparable && !node.report?.assumed && !seat?.member.report?.assumed
-    if (node.standing !== 'standby') node.replay.lag = null
-    if (node.standing !== 'standby' && node.standing !== 'unconfirmed') node.replay.isLagging = false
+    node.isTimed = !node.isComparable && !node.description?.assumed && !knownPrimary?.node.description?.assumed
+    if (node.serverType !== 'standby') node.replay.lag = null
+    if (node.serverType !== 'standby' && node.serverType !== 'unconfirmed') node.replay.isLagging = false
     this.measure(node)
   }
 
   // Positions do not compare across timelines.
-  private startHistory({ seat: before }: Topology<Node>): void {
+  private startHistory({ knownPrimary: before }: Topology<Node>): void {
     this.history.clear()
     // Unless it was just promoted, this primary has been writing while nobody watched.
-    this.history.hasGap ||= before === null || isSameHistory(before.report, this.topology.seat?.report)
-    for (const { replay } of this.nodes) if (replay.position !== null) replay.lag = null
+    this.history.hasGap ||=
+      before === null || isSameHistory(before.description, this.topology.knownPrimary?.description)
+    for (const { replay } of this.nodes) if (replay.lsn !== null) replay.lag = null
   }
 
   private announce(previous: Topology<Node>): void {
-    const { seat, contenders } = this.topology
-    const from = previous.seat?.member ?? this.nodes.find(({ declared }) => declared === 'primary')
-    if (seat && from && seat.member !== from && seat !== previous.seat) {
-      this.telemetry.change('failover', { from: from.name, to: seat.member.name, timeline: seat.report.timeline })
+    const { knownPrimary, splitBrain } = this.topology
+    const from = previous.knownPrimary?.node ?? this.nodes.find(({ declared }) => declared === 'primary')
+    if (knownPrimary && from && knownPrimary.node !== from && knownPrimary !== previous.knownPrimary) {
+      this.telemetry.change('failover', {
+        from: from.name,
+        to: knownPrimary.node.name,
+        timeline: knownPrimary.description.timeline,
+      })
     }
-    if (contenders.length > 0 && previous.contenders.length === 0) {
-      this.telemetry.change('split-brain', { nodes: contenders.map(({ name }) => name) })
+    if (splitBrain.length > 0 && previous.splitBrain.length === 0) {
+      this.telemetry.change('split-brain', { nodes: splitBrain.map(({ name }) => name) })
     }
   }
 }
 
-export function hasTrustedPositions(node: Node): boolean {
-  return node.report?.hasPositions === true && !node.spec.balanced
+export function hasTrustedLsns(node: Node): boolean {
+  return node.description?.hasLsns === true && !node.spec.balanced
 }
 
 function isReadable(node: Node): boolean {
-  return node.health === 'up' && servesReads(node.standing) && !node.replay.isLagging
+  return node.health === 'up' && servesReads(node.serverType) && !node.replay.isLagging
 }
 
-function sharesHistory({ seat: before }: Topology<Node>, { seat: after }: Topology<Node>): boolean {
-  return before?.member === after?.member && isSameHistory(before?.report, after?.report)
+function sharesHistory({ knownPrimary: before }: Topology<Node>, { knownPrimary: after }: Topology<Node>): boolean {
+  return before?.node === after?.node && isSameHistory(before?.description, after?.description)
 }
 
-function isSameHistory(left: Report | null | undefined, right: Report | null | undefined): boolean {
-  return left?.lineage === right?.lineage && left?.timeline === right?.timeline
+function isSameHistory(
+  left: ServerDescription | null | undefined,
+  right: ServerDescription | null | undefined,
+): boolean {
+  return left?.systemId === right?.systemId && left?.timeline === right?.timeline
 }
 
 /** The old array where nothing has changed, since balancers key their state on it. */

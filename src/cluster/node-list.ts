@@ -3,10 +3,10 @@ import type { Client, Settings } from '../adapters/postgres-js/internals.js'
 import { addressOf, type NodeSpec } from '../adapters/postgres-js/nodes.js'
 import { ignore } from '../errors.js'
 import { Node } from './node.js'
-import { Pools } from './node-pool.js'
+import { NodePool } from './node-pool.js'
 
 /** The list of nodes: the configured ones, those that discovery adds, and those still finishing work after leaving. */
-export class Roster {
+export class NodeList {
   nodes: readonly Node[] = []
   private readonly configured: readonly Node[]
   private readonly leaving = new Set<Node>()
@@ -59,7 +59,7 @@ export class Roster {
     const base = spec.name ?? addressOf(spec.settings)
     let name = base
     for (let copy = 2; this.nodes.some((node) => node.name === name); copy++) name = `${base}#${copy}`
-    const node = new Node(name, spec, new Pools(spec, this.config.monitored, this.adopt))
+    const node = new Node(name, spec, new NodePool(spec, this.config.monitored, this.adopt))
     if (spec.existing) this.borrowed.add(spec.existing.client)
     this.nodes = [...this.nodes, node]
     return node

@@ -4,12 +4,12 @@ import { Pool } from '../adapters/postgres-js/pool.js'
 import { ignore } from '../errors.js'
 
 /** A query, transaction or reserved connection that occupies a node. */
-export interface Tenant {
+export interface PoolUser {
   /** Its place in the order of arrival. */
   readonly serial: number
   readonly isLowPriority: boolean
   readonly pool: Pool | null
-  /** Its index among the node's tenants. */
+  /** Its index among the node's users. */
   slot: number
   /** Its pool takes no more work. If it has not been sent, it should go elsewhere. */
   onRetired(): void
@@ -23,10 +23,10 @@ export interface Tenant {
  * One node's driver pool and the work on it. After a fault the pool is replaced, not repaired: the old one
  * finishes what it has and is then closed.
  */
-export class Pools {
-  readonly tenants: Tenant[] = []
+export class NodePool {
+  readonly users: PoolUser[] = []
   lowInFlight = 0
-  /** Called when the last tenant has left. */
+  /** Called when the last user has left. */
   onEmpty: (() => void) | null = null
   private current: Pool | null = null
   private readonly open = new Set<Pool>()
@@ -48,37 +48,37 @@ export class Pools {
     return [...this.open].map(({ settings }) => settings)
   }
 
-  /** Returns the pool that the tenant is to use. */
-  enter(tenant: Tenant): Pool {
+  /** Returns the pool that the user is to use. */
+  enter(user: PoolUser): Pool {
     const pool = this.current ?? this.add(this.create())
     pool.users++
-    tenant.slot = this.tenants.push(tenant) - 1
-    if (tenant.isLowPriority) this.lowInFlight++
+    user.slot = this.users.push(user) - 1
+    if (user.isLowPriority) this.lowInFlight++
     return pool
   }
 
-  leave(tenant: Tenant, pool: Pool): void {
-    const last = this.tenants.pop() as Tenant
-    if (last !== tenant) {
-      this.tenants[tenant.slot] = last
-      last.slot = tenant.slot
+  leave(user: PoolUser, pool: Pool): void {
+    const last = this.users.pop() as PoolUser
+    if (last !== user) {
+      this.users[user.slot] = last
+      last.slot = user.slot
     }
-    if (tenant.isLowPriority) this.lowInFlight--
+    if (user.isLowPriority) this.lowInFlight--
     if (--pool.users === 0 && pool !== this.current) this.close(pool, true)
-    if (this.tenants.length === 0) this.onEmpty?.()
+    if (this.users.length === 0) this.onEmpty?.()
   }
 
   retire(pool: Pool | null = this.current): void {
     if (pool === null || pool !== this.current) return
     this.current = null
     if (pool.users === 0) this.close(pool, true)
-    for (const tenant of this.tenantsOf((its) => its === pool)) tenant.onRetired()
+    for (const user of this.usersOf((its) => its === pool)) user.onRetired()
   }
 
   /** Gives up on the work in retired pools. */
   evict(cause: unknown): void {
     for (const pool of this.open) if (pool !== this.current) this.close(pool, false)
-    for (const tenant of this.tenantsOf((pool) => pool !== this.current)) tenant.onEvicted(cause)
+    for (const user of this.usersOf((pool) => pool !== this.current)) user.onEvicted(cause)
   }
 
   /** Closes every pool of our own, and resolves when all have closed. */
@@ -93,7 +93,7 @@ export class Pools {
     if (!this.isWatched) return Pool.plain(settings)
     const pool = Pool.watched(settings, {
       onUnreachable: () => {
-        for (const tenant of this.tenantsOf((its) => its === pool)) tenant.onUnreachable()
+        for (const user of this.usersOf((its) => its === pool)) user.onUnreachable()
       },
     })
     return pool
@@ -106,8 +106,8 @@ export class Pools {
     return pool
   }
 
-  private tenantsOf(matches: (pool: Pool | null) => boolean): Tenant[] {
-    return this.tenants.filter(({ pool }) => matches(pool)).sort((left, right) => left.serial - right.serial)
+  private usersOf(matches: (pool: Pool | null) => boolean): PoolUser[] {
+    return this.users.filter(({ pool }) => matches(pool)).sort((left, right) => left.serial - right.serial)
   }
 
   private close(pool: Pool, politely: boolean): void {

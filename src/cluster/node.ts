@@ -1,33 +1,33 @@
-import type { Link } from '../adapters/postgres-js/control-connection.js'
+import type { ControlConnection } from '../adapters/postgres-js/control-connection.js'
 import type { NodeSpec } from '../adapters/postgres-js/nodes.js'
 import { summarize } from '../errors.js'
 import type { Role } from '../options/types.js'
-import type { Health, Member, Report } from '../topology/description.js'
-import type { Standing } from '../topology/server-type.js'
+import type { Health, ServerDescription, TopologyNode } from '../topology/description.js'
+import type { ServerType } from '../topology/server-type.js'
 import type { WalGeometry } from '../wal/history.js'
 import { Replay } from '../wal/replay.js'
 import { type Breaker, CLOSED } from './breaker.js'
-import type { Pools } from './node-pool.js'
+import type { NodePool } from './node-pool.js'
 
 const NEVER = Number.NEGATIVE_INFINITY
 
 /** All that is known of one node. The monitor writes it, and dispatch reads it. */
-export class Node implements Member {
+export class Node implements TopologyNode {
   readonly declared: Role
   readonly weight: number
   readonly connections: number
   readonly replay = new Replay()
 
   health: Health = 'unknown'
-  report: Report | null = null
-  stint = 0
+  description: ServerDescription | null = null
+  generation = 0
   verified = { from: NEVER, at: NEVER }
   probedAt = NEVER
   standbyAt: number | null = null
   wroteAt = NEVER
   confirmed = 0
 
-  standing: Standing = 'unknown'
+  serverType: ServerType = 'unknown'
   role: Role
   /** Whether its replay position can be held against the primary's. */
   isComparable = false
@@ -44,12 +44,12 @@ export class Node implements Member {
   announced: Health = 'unknown'
   geometry: WalGeometry | null = null
   /** The probe connection. */
-  link: Link | null = null
+  control: ControlConnection | null = null
 
   constructor(
     readonly name: string,
     readonly spec: NodeSpec,
-    readonly pools: Pools,
+    readonly pools: NodePool,
   ) {
     this.declared = spec.declared
     this.role = spec.declared
@@ -58,7 +58,7 @@ export class Node implements Member {
   }
 
   get inFlight(): number {
-    return this.pools.tenants.length
+    return this.pools.users.length
   }
 
   get lowInFlight(): number {
@@ -68,18 +68,19 @@ export class Node implements Member {
   /** In seconds. */
   get lag(): number | null {
     if (this.health === 'down') return null
-    if (this.standing === 'primary' || this.standing === 'mirror') return 0
+    if (this.serverType === 'primary' || this.serverType === 'mirror') return 0
     return this.replay.lag === null ? null : this.replay.lag / 1000
   }
 
   /** Why it gets no work, if it does not. */
   get objection(): string | null {
     if (this.health === 'down' || this.health === 'suspect') return summarize(this.failure)
-    if (this.standing === 'unknown') return this.health === 'up' ? 'its role is not settled' : 'it has not answered yet'
-    if (this.standing === 'unconfirmed') return 'it has not shown that it follows the primary'
-    if (this.standing === 'diverged')
-      return `it is on timeline ${this.report?.timeline ?? 'unknown'}, which is not known to be the cluster's`
-    if (this.standing === 'primary') return null
+    if (this.serverType === 'unknown')
+      return this.health === 'up' ? 'its role is not settled' : 'it has not answered yet'
+    if (this.serverType === 'unconfirmed') return 'it has not shown that it follows the primary'
+    if (this.serverType === 'diverged')
+      return `it is on timeline ${this.description?.timeline ?? 'unknown'}, which is not known to be the cluster's`
+    if (this.serverType === 'primary') return null
     if (this.replay.isLagging) return `it is ${this.lag?.toFixed(1)} s behind, past max_lag`
     return this.breaker.state === 'open' ? 'it keeps failing queries' : null
   }

@@ -1,7 +1,7 @@
 import { summarize } from '../errors.js'
 import type { ClusterStatus, NodeStatus } from '../telemetry/events.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
-import { type Cluster, hasTrustedPositions } from './cluster.js'
+import { type Cluster, hasTrustedLsns } from './cluster.js'
 import type { Node } from './node.js'
 
 export type Criterion = 'alive' | 'primary' | 'replica' | 'prefer-primary' | 'prefer-replica'
@@ -10,8 +10,8 @@ export const CRITERIA: readonly Criterion[] = ['alive', 'primary', 'replica', 'p
 
 /** While a probe is under way, what was known before it still counts. A plain client's node is up until shown not to be. */
 function isAlive(node: Node, cluster: Cluster): boolean {
-  if (node.health !== 'unknown') return node.health === 'up' && !node.report?.assumed
-  return node.failure === null && (node.report !== null || !cluster.isMonitored)
+  if (node.health !== 'unknown') return node.health === 'up' && !node.description?.assumed
+  return node.failure === null && (node.description !== null || !cluster.isMonitored)
 }
 
 function nodeStatus(node: Node, cluster: Cluster): NodeStatus {
@@ -24,15 +24,15 @@ function nodeStatus(node: Node, cluster: Cluster): NodeStatus {
     inFlight: node.inFlight,
     error: node.failure === null ? node.objection : summarize(node.failure),
     positions:
-      node.standing === 'mirror' ||
+      node.serverType === 'mirror' ||
       node.isComparable ||
-      (node === cluster.topology.seat?.member && hasTrustedPositions(node)),
+      (node === cluster.topology.knownPrimary?.node && hasTrustedLsns(node)),
   }
 }
 
 export function statusOf(cluster: Cluster, telemetry: Telemetry): ClusterStatus {
   const nodes = cluster.nodes.map((node) => nodeStatus(node, cluster))
-  const hasPrimary = cluster.nodes.some(({ standing }) => standing === 'primary')
+  const hasPrimary = cluster.nodes.some(({ serverType }) => serverType === 'primary')
   return {
     healthy: hasPrimary && nodes.every(({ alive, error }) => alive && error === null),
     nodes,
@@ -44,8 +44,8 @@ export function nodesMeeting(criterion: Criterion, cluster: Cluster): Node[] {
   const alive = cluster.nodes.filter((node) => isAlive(node, cluster))
   if (criterion === 'alive') return alive
   const usable = alive.filter(({ objection }) => objection === null)
-  const primaries = usable.filter(({ standing }) => standing === 'primary')
-  const replicas = usable.filter(({ standing }) => standing !== 'primary')
+  const primaries = usable.filter(({ serverType }) => serverType === 'primary')
+  const replicas = usable.filter(({ serverType }) => serverType !== 'primary')
   const [wanted, other] = criterion.endsWith('primary') ? [primaries, replicas] : [replicas, primaries]
   return wanted.length === 0 && criterion.startsWith('prefer') ? other : wanted
 }

@@ -4,12 +4,12 @@ import type { Policy } from '../options/schema.js'
 import type { Readiness } from '../selection/select-replica.js'
 import { now } from '../time.js'
 import { differ } from '../topology/description.js'
-import type { Follower } from './lsn-poller.js'
-import type { Mark, Receipt, Session } from './session.js'
+import type { LsnPoller } from './lsn-poller.js'
+import type { OperationTime, ReceivedToken, Session } from './session.js'
 
 /** What one read must see. */
-export interface Need {
-  readonly mark: Mark
+export interface ReadRequirement {
+  readonly operationTime: OperationTime
   readonly session: Session | null
 }
 
@@ -23,75 +23,85 @@ export class Freshness {
 
   constructor(
     private readonly cluster: Cluster,
-    private readonly follower: Follower,
+    private readonly poller: LsnPoller,
     policy: Policy,
   ) {
     this.maxWait = policy.max_wait * 1000
     this.maxLag = policy.max_lag * 1000
   }
 
-  isFresh(node: Node, need: Need): boolean {
-    if (node.standing === 'mirror') return true
+  isFresh(node: Node, requirement: ReadRequirement): boolean {
+    if (node.serverType === 'mirror') return true
     const hasWrites =
-      node.replay.provenTick >= tickFor(node, need) || (node.isTimed && now() - need.mark.at > this.maxLag)
-    return hasWrites && (need.session === null || need.session.receipts.every((receipt) => this.honours(node, receipt)))
+      node.replay.provenTick >= tickFor(node, requirement) ||
+      (node.isTimed && now() - requirement.operationTime.at > this.maxLag)
+    return (
+      hasWrites &&
+      (requirement.session === null || requirement.session.tokens.every((received) => this.honours(node, received)))
+    )
   }
 
   /** `isPatient` is for a read that has nowhere else to go, and so waits even for a replica known to be behind. */
-  readiness(node: Node, need: Need, isPatient: boolean): Readiness {
-    if (this.isFresh(node, need)) return 'fresh'
+  readiness(node: Node, requirement: ReadRequirement, isPatient: boolean): Readiness {
+    if (this.isFresh(node, requirement)) return 'fresh'
     const { history, source } = this.cluster
     if (
       !node.isComparable ||
-      (source === null && !history.covering(tickFor(node, need)) && tickFor(node, need) > node.replay.provenTick)
+      (source === null &&
+        !history.covering(tickFor(node, requirement)) &&
+        tickFor(node, requirement) > node.replay.provenTick)
     )
       return 'behind'
-    if (need.session?.receipts.some((receipt) => !this.honours(node, receipt) && !this.isAttainable(node, receipt)))
+    if (
+      requirement.session?.tokens.some(
+        (received) => !this.honours(node, received) && !this.isAttainable(node, received),
+      )
+    )
       return 'behind'
     if (isPatient) return 'catching-up'
 
     const time = now()
     const { overdue, lag, observedAt } = node.replay
     const isKnownBehind = Math.max(overdue, lag ?? 0) > this.maxWait && time - observedAt < MEMORY
-    return isKnownBehind || time - this.follower.waitingSince(node) > this.maxWait ? 'behind' : 'catching-up'
+    return isKnownBehind || time - this.poller.waitingSince(node) > this.maxWait ? 'behind' : 'catching-up'
   }
 
   /** Asks for the next position that could prove the replica fresh. */
-  pursue(node: Node, need: Need): void {
+  pursue(node: Node, requirement: ReadRequirement): void {
     // Its answer wakes every waiting read, and those that are left share the next sample.
-    if (this.follower.isPolling(node)) return
+    if (this.poller.isPolling(node)) return
     const { latest } = this.cluster.history
-    const tick = tickFor(node, need)
+    const tick = tickFor(node, requirement)
     const sampled = latest?.tick ?? -1
-    const isTokenAhead = need.session?.receipts.some(
+    const isTokenAhead = requirement.session?.tokens.some(
       ({ token, tick }) => sampled < tick && token.position > (latest?.inserted ?? 0),
     )
-    if (tick > node.replay.provenTick) this.follower.expect(tick)
+    if (tick > node.replay.provenTick) this.poller.expect(tick)
     if (this.cluster.source && ((tick > sampled && tick > node.replay.provenTick) || isTokenAhead || !latest))
-      void this.follower.sample()
-    else this.follower.poll(node)
+      void this.poller.sample()
+    else this.poller.poll(node)
   }
 
   /** Keeps learning about a replica that a read passed over, so that later reads can use it. */
-  revisit(node: Node, need: Need): void {
-    if (!node.isComparable || this.isFresh(node, need)) return
-    this.follower.expect(tickFor(node, need))
+  revisit(node: Node, requirement: ReadRequirement): void {
+    if (!node.isComparable || this.isFresh(node, requirement)) return
+    this.poller.expect(tickFor(node, requirement))
     const { observedAt, overdue, provenTick } = node.replay
     const hasNewSample = overdue === 0 && (this.cluster.history.latest?.tick ?? 0) > provenTick
-    if (hasNewSample || now() - observedAt > MEMORY / 5) this.follower.poll(node)
+    if (hasNewSample || now() - observedAt > MEMORY / 5) this.poller.poll(node)
   }
 
-  private honours(node: Node, { token }: Receipt): boolean {
+  private honours(node: Node, { token }: ReceivedToken): boolean {
     const timeline = this.timelineFor(node, token.lineage)
     if (token.position > 0 && (timeline === 'foreign' || token.timeline > (timeline ?? token.timeline))) return false
     if (token.position > 0 && !node.isComparable && !node.isTimed) return false
     if (token.position === 0 || !node.isComparable) return Date.now() - token.writtenAt > this.maxLag
     // Whatever survived a promotion lies before every position of the new primary.
     const wanted = token.timeline === timeline ? token.position : this.cluster.history.oldest?.inserted
-    return wanted !== undefined && (node.replay.position ?? 0) >= wanted
+    return wanted !== undefined && (node.replay.lsn ?? 0) >= wanted
   }
 
-  private isAttainable(node: Node, { token, tick }: Receipt): boolean {
+  private isAttainable(node: Node, { token, tick }: ReceivedToken): boolean {
     const { latest } = this.cluster.history
     const timeline = this.timelineFor(node, token.lineage)
     if (token.position === 0 || typeof timeline !== 'number' || token.timeline > timeline) return false
@@ -100,11 +110,12 @@ export class Freshness {
   }
 
   private timelineFor(node: Node, lineage: string): number | null | 'foreign' {
-    const report = this.cluster.topology.seat?.report ?? (node.standing === 'standby' ? node.report : null)
-    return differ(report?.lineage, lineage) ? 'foreign' : (report?.timeline ?? null)
+    const description =
+      this.cluster.topology.knownPrimary?.description ?? (node.serverType === 'standby' ? node.description : null)
+    return differ(description?.systemId, lineage) ? 'foreign' : (description?.timeline ?? null)
   }
 }
 
-function tickFor(node: Node, { mark, session }: Need): number {
-  return session === null ? mark.tick : Math.max(mark.tick, session.trail.tickFor(node))
+function tickFor(node: Node, { operationTime, session }: ReadRequirement): number {
+  return session === null ? operationTime.tick : Math.max(operationTime.tick, session.state.tickFor(node))
 }

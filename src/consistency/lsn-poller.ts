@@ -2,7 +2,7 @@ import type { TextRow } from '../adapters/postgres-js/control-connection.js'
 import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
 import { ignore } from '../errors.js'
-import { FLUSHED, INSERTED, INSTANCE, parsePosition, REPLAYED } from '../monitor/probe.js'
+import { FLUSHED, INSERTED, INSTANCE, parseLsn, REPLAYED } from '../monitor/probe.js'
 import { later, nextTurn, now } from '../time.js'
 
 const SAMPLE = `select ${INSTANCE}, ${INSERTED}, ${FLUSHED}`
@@ -16,7 +16,7 @@ const NUDGE = 'select pg_catalog.txid_current()'
  */
 const PAUSE = 25
 const LONGEST_UNSAMPLED = 250
-/** How long a sampled position may stay unflushed before the primary is nudged. */
+/** How long a sampled lsn may stay unflushed before the primary is nudged. */
 const NUDGE_DELAY = 100
 /** A replica that has not moved in this many polls is asked at most once a millisecond. */
 const EAGER_POLLS = 3
@@ -27,7 +27,7 @@ interface Polling {
 }
 
 /** Fetches positions for waiting reads. Each node has one request in flight at most, shared by all who wait. */
-export class Follower {
+export class LsnPoller {
   /** Called after each answer. */
   onProgress: () => void = ignore
   private sampling: { startedAt: number; done: Promise<void> } | null = null
@@ -76,7 +76,7 @@ export class Follower {
       const { tick } = cluster
       const row = await this.ask(source, SAMPLE)
       this.sampling = null
-      const [inserted, flushed] = [parsePosition(row?.[1]), parsePosition(row?.[2])]
+      const [inserted, flushed] = [parseLsn(row?.[1]), parseLsn(row?.[2])]
       if (inserted !== null && flushed !== null && source === cluster.source)
         cluster.recordSample(source, tick, inserted, flushed)
       this.onProgress()
@@ -92,11 +92,11 @@ export class Follower {
     if (polling.startedAt !== null) return
     polling.startedAt = now()
     const send = async (): Promise<void> => {
-      const [askedAt, before] = [now(), node.replay.position]
-      const position = parsePosition((await this.ask(node, POLL))?.[1])
+      const [askedAt, before] = [now(), node.replay.lsn]
+      const lsn = parseLsn((await this.ask(node, POLL))?.[1])
       polling.startedAt = null
-      polling.fruitless = position === null || position === before ? polling.fruitless + 1 : 0
-      if (position !== null) this.cluster.recordReplay(node, position, askedAt)
+      polling.fruitless = lsn === null || lsn === before ? polling.fruitless + 1 : 0
+      if (lsn !== null) this.cluster.recordReplay(node, lsn, askedAt)
       this.onProgress()
     }
     if (polling.fruitless < EAGER_POLLS) void send()
@@ -114,12 +114,12 @@ export class Follower {
 
   /** The answer, if it comes from the very server that the last probe described. */
   private async ask(node: Node, text: string): Promise<TextRow | undefined> {
-    const { link, stint } = node
+    const { control, generation } = node
     try {
-      if (link === null) throw new Error('the probe connection is not open')
-      const [row] = await link.queryOften(text)
-      if (row?.[0] !== node.report?.instance) throw new Error('another server now answers at this address')
-      return node.stint === stint ? row : undefined
+      if (control === null) throw new Error('the probe connection is not open')
+      const [row] = await control.queryOften(text)
+      if (row?.[0] !== node.description?.instance) throw new Error('another server now answers at this address')
+      return node.generation === generation ? row : undefined
     } catch (error) {
       this.onSurprise(node, error)
       return undefined
@@ -132,8 +132,8 @@ export class Follower {
     if (this.timer !== timer) return
     this.timer = null
     const flushed = cluster.history.latest?.flushed ?? 0
-    // The insert position covers other sessions' open transactions, which nothing else may flush for many seconds.
-    if (this.unflushed !== null && flushed < this.unflushed) cluster.source?.link?.query(NUDGE).catch(ignore)
+    // The insert lsn covers other sessions' open transactions, which nothing else may flush for many seconds.
+    if (this.unflushed !== null && flushed < this.unflushed) cluster.source?.control?.query(NUDGE).catch(ignore)
 
     const needed = cluster.history.covering(this.wantedTick)?.inserted
     const isNudged = this.unflushed !== null && needed === this.unflushed

@@ -2,7 +2,7 @@ import type { Node } from '../cluster/node.js'
 import type { Token } from './token.js'
 
 /** A moment that a read must not fall behind. */
-export interface Mark {
+export interface OperationTime {
   readonly tick: number
   /** When the latest write up to that tick ended. */
   readonly at: number
@@ -10,34 +10,34 @@ export interface Mark {
   readonly writer: Node | null
 }
 
-export const BEGINNING: Mark = { tick: 0, at: Number.NEGATIVE_INFINITY, writer: null }
+export const BEGINNING: OperationTime = { tick: 0, at: Number.NEGATIVE_INFINITY, writer: null }
 
 /** A token, and the tick at which it arrived: a sample from after that shows whether it is from the future. */
-export interface Receipt {
+export interface ReceivedToken {
   readonly token: Token
   readonly tick: number
 }
 
 /** What a session has written and seen. Nested sessions share it. */
-export class Trail {
+export class SessionState {
   /** The replica that it has been reading from. Staying there is the free way never to go back in time. */
   home: Node | null = null
-  private homeStint = 0
+  private homeGeneration = 0
   /** Any other replica must have passed this tick, which came after the last read at home. */
   private seenTick = 0
 
   /** What every replica must have. */
-  mark: Mark
+  operationTime: OperationTime
   /** The session's own last write, which its token covers. */
-  written: Mark
+  written: OperationTime
 
-  constructor(start: Mark) {
-    this.mark = start
+  constructor(start: OperationTime) {
+    this.operationTime = start
     this.written = start
   }
 
   tickFor(node: Node): number {
-    return this.isHome(node) ? this.mark.tick : Math.max(this.mark.tick, this.seenTick)
+    return this.isHome(node) ? this.operationTime.tick : Math.max(this.operationTime.tick, this.seenTick)
   }
 
   /** Concurrent first reads then share one replica. */
@@ -46,28 +46,28 @@ export class Trail {
   }
 
   noteRead(node: Node, tick: number): void {
-    if (node.standing === 'primary' || node.standing === 'mirror') {
-      this.mark = { ...this.mark, tick }
+    if (node.serverType === 'primary' || node.serverType === 'mirror') {
+      this.operationTime = { ...this.operationTime, tick }
       return
     }
     if (!this.isHome(node)) {
-      this.mark = { ...this.mark, tick: this.tickFor(node) }
+      this.operationTime = { ...this.operationTime, tick: this.tickFor(node) }
       this.moveTo(node)
     }
     this.seenTick = tick
   }
 
   private isHome(node: Node): boolean {
-    return node === this.home && node.stint === this.homeStint
+    return node === this.home && node.generation === this.homeGeneration
   }
 
   private moveTo(node: Node): void {
     this.home = node
-    this.homeStint = node.stint
+    this.homeGeneration = node.generation
   }
 }
 
 export interface Session {
-  readonly trail: Trail
-  readonly receipts: readonly Receipt[]
+  readonly state: SessionState
+  readonly tokens: readonly ReceivedToken[]
 }

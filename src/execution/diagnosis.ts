@@ -13,7 +13,7 @@ import type { Target } from './operation.js'
 export type Diagnosis = 'node-fault' | 'refused' | 'not-replicated' | 'read-only' | 'own'
 
 export function diagnose(error: unknown, node: Node, target: Target): Diagnosis {
-  if (node.standing === 'primary') {
+  if (node.serverType === 'primary') {
     if (isOutage(error)) return 'node-fault'
     return codeOf(error) === '25006' ? 'read-only' : 'own'
   }

@@ -2,16 +2,16 @@ import type { Config } from '../adapters/postgres-js/config.js'
 import type { FeedKind } from '../adapters/postgres-js/feed.js'
 import type { Settings } from '../adapters/postgres-js/internals.js'
 import type { Submission } from '../adapters/postgres-js/submission.js'
-import { Front } from '../adapters/postgres-js/template-client.js'
+import { TemplateClient } from '../adapters/postgres-js/template-client.js'
 import { Catalog } from '../catalog/catalog.js'
 import { CatalogReader } from '../catalog/reader.js'
 import { Feeds } from '../client/feeds.js'
 import { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
-import { Roster } from '../cluster/node-list.js'
+import { NodeList } from '../cluster/node-list.js'
 import { Freshness } from '../consistency/freshness.js'
-import { Follower } from '../consistency/lsn-poller.js'
-import { Ledger } from '../consistency/write-log.js'
+import { LsnPoller } from '../consistency/lsn-poller.js'
+import { WriteLog } from '../consistency/write-log.js'
 import { connectionError } from '../driver/faults.js'
 import { ignore } from '../errors.js'
 import { Monitor } from '../monitor/monitor.js'
@@ -24,9 +24,9 @@ import { createOverrides } from '../routing/overrides.js'
 import { Telemetry } from '../telemetry/telemetry.js'
 import { keepingAlive, now } from '../time.js'
 import { balancerFor } from './balancer.js'
-import { Placer } from './dispatcher.js'
-import type { Work } from './operation.js'
-import { Lane } from './ordered-queue.js'
+import { Dispatcher } from './dispatcher.js'
+import type { Operation } from './operation.js'
+import { OrderedQueue } from './ordered-queue.js'
 import { RetryBudget } from './retry-budget.js'
 
 /** Beyond a probe's time-out, or discovery's, for the first answers after the monitor wakes. */
@@ -36,22 +36,22 @@ const SETTLING_MARGIN = 11_000
 export class Engine {
   readonly policy: Policy
   readonly telemetry: Telemetry
-  readonly front: Front
-  readonly roster: Roster
+  readonly template: TemplateClient
+  readonly nodeList: NodeList
   readonly cluster: Cluster
   readonly monitor: Monitor
-  readonly ledger: Ledger
+  readonly writeLog: WriteLog
   readonly freshness: Freshness
   readonly state: PoolState
   readonly router: Router
-  readonly placer: Placer
-  readonly lane: Lane | null
+  readonly dispatcher: Dispatcher
+  readonly orderedQueue: OrderedQueue | null
   readonly feeds: Readonly<Record<FeedKind, Feeds>>
   readonly statements = new Statements()
   readonly retryBudget = new RetryBudget()
   /** New work is refused. */
   isEnding = false
-  /** Work that is still open is being stopped. */
+  /** Operation that is still open is being stopped. */
   isDestroyed = false
 
   private openWork = 0
@@ -68,15 +68,18 @@ export class Engine {
     const { policy, monitored } = config
     this.policy = policy
     this.telemetry = new Telemetry(policy.logger)
-    this.front = new Front(config.template, { pools: () => this.poolSettings(), parameters: () => this.parameters() })
-    this.roster = new Roster(config, (settings) => this.front.adopt(settings))
-    const cluster = new Cluster(this.roster, policy, this.telemetry, monitored)
+    this.template = new TemplateClient(config.template, {
+      pools: () => this.poolSettings(),
+      parameters: () => this.parameters(),
+    })
+    this.nodeList = new NodeList(config, (settings) => this.template.adopt(settings))
+    const cluster = new Cluster(this.nodeList, policy, this.telemetry, monitored)
     this.cluster = cluster
-    this.monitor = new Monitor(cluster, this.roster, config, this.telemetry, viewOf)
+    this.monitor = new Monitor(cluster, this.nodeList, config, this.telemetry, viewOf)
 
-    const follower = new Follower(cluster, (node, error) => this.monitor.suspect(node, error))
-    this.ledger = new Ledger(cluster, follower)
-    this.freshness = new Freshness(cluster, follower, policy)
+    const poller = new LsnPoller(cluster, (node, error) => this.monitor.suspect(node, error))
+    this.writeLog = new WriteLog(cluster, poller)
+    this.freshness = new Freshness(cluster, poller, policy)
 
     const catalog = new Catalog(
       new CatalogReader(cluster, policy.health.timeout * 1000),
@@ -86,17 +89,17 @@ export class Engine {
     const isSingle = Number(config.template.max) === 1
     this.state = new PoolState(isSingle, policy.session_state === 'pin', catalog, this.telemetry)
     this.router = new Router(policy, this.statements, catalog, this.state, this.telemetry, () => this.whenSettled())
-    this.placer = new Placer(this, () => balancerFor(policy.balancer, viewOf, this.telemetry))
-    this.lane = isSingle && monitored ? new Lane() : null
+    this.dispatcher = new Dispatcher(this, () => balancerFor(policy.balancer, viewOf, this.telemetry))
+    this.orderedQueue = isSingle && monitored ? new OrderedQueue() : null
     this.feeds = { listen: new Feeds(this, 'listen'), subscribe: new Feeds(this, 'subscribe') }
 
-    follower.onProgress = () => this.placer.onPositions()
+    poller.onProgress = () => this.dispatcher.onReplayProgress()
     this.monitor.onSleep = () => {
       catalog.suspend()
-      follower.stop()
+      poller.stop()
     }
     cluster.onChange(() => {
-      this.placer.onClusterChange()
+      this.dispatcher.onClusterChange()
       for (const feeds of Object.values(this.feeds)) feeds.onClusterChange()
     })
   }
@@ -163,20 +166,20 @@ export class Engine {
   }
 
   poolSettings(): Settings[] {
-    return this.roster.occupied.flatMap(({ pools }) => pools.settings)
+    return this.nodeList.occupied.flatMap(({ pools }) => pools.settings)
   }
 
   private async close(): Promise<void> {
-    await this.front.lastCall()
+    await this.template.lastCall()
     this.isEnding = true
     if (this.openWork > 0) await new Promise<void>((resolve) => (this.onDrained = resolve))
     clearTimeout(this.endTimer)
     this.isDestroyed = true
-    const destroyed = (): Error => connectionError('CONNECTION_DESTROYED', this.front.settings)
-    const closing = this.roster.end(Number.isFinite(this.endBy) ? Math.max(0, this.endBy - now()) / 1000 : undefined)
-    for (const { pools } of this.roster.occupied)
-      for (const tenant of [...pools.tenants]) (tenant as Work).abort(destroyed)
-    this.placer.wakeAll()
+    const destroyed = (): Error => connectionError('CONNECTION_DESTROYED', this.template.settings)
+    const closing = this.nodeList.end(Number.isFinite(this.endBy) ? Math.max(0, this.endBy - now()) / 1000 : undefined)
+    for (const { pools } of this.nodeList.occupied)
+      for (const user of [...pools.users]) (user as Operation).abort(destroyed)
+    this.dispatcher.wakeAll()
     const feeds = Object.values(this.feeds).map((each) => each.end())
     this.monitor.end()
     await Promise.all([closing, ...feeds])
@@ -187,11 +190,11 @@ export class Engine {
     const primary = this.cluster.nodes.find(({ role }) => role === 'primary')
     const sources = [
       ...(primary?.pools.settings ?? []),
-      ...(primary?.link ? [primary.link] : []),
+      ...(primary?.control ? [primary.control] : []),
       ...this.poolSettings(),
     ]
     return (
-      sources.find(({ parameters }) => 'server_version' in parameters)?.parameters ?? this.front.settings.parameters
+      sources.find(({ parameters }) => 'server_version' in parameters)?.parameters ?? this.template.settings.parameters
     )
   }
 }

@@ -9,13 +9,13 @@ import type { Scope } from '../scope/scope.js'
 import type { Effects } from '../statement/effects.js'
 import { now } from '../time.js'
 import type { Engine } from './engine.js'
-import { LeasedQuery, type Lessor } from './leased-query.js'
+import { type ConnectionHolder, LeasedQuery } from './leased-query.js'
 import { type Failure, type Observation, observe } from './observation.js'
-import { type Target, Work } from './operation.js'
+import { Operation, type Target } from './operation.js'
 import type { Access } from './ordered-queue.js'
 
 /** One connection, held for a transaction or a reservation. `T` is what its caller is waiting for. */
-export abstract class Lease<T> extends Work implements Lessor {
+export abstract class Lease<T> extends Operation implements ConnectionHolder {
   readonly looksLikeRead = false
   readonly result: Promise<T>
   /** Why no more queries are sent. */
@@ -51,8 +51,8 @@ export abstract class Lease<T> extends Work implements Lessor {
 
   start(): void {
     if (!this.open()) return
-    // A query reaches the lane a microtask after it is started, and a lease must not overtake it.
-    if (this.engine.lane) queueMicrotask(() => this.proceed())
+    // A query reaches the orderedQueue a microtask after it is started, and a lease must not overtake it.
+    if (this.engine.orderedQueue) queueMicrotask(() => this.proceed())
     else this.proceed()
   }
 
@@ -67,7 +67,8 @@ export abstract class Lease<T> extends Work implements Lessor {
         explanation,
         mayWrite: !isOnReplica || this.reason === 'reserved',
       }
-      if (isOnReplica) this.need = engine.ledger.needOf(scope.consistency ?? engine.policy.consistency, scope.session)
+      if (isOnReplica)
+        this.requirement = engine.writeLog.requirementOf(scope.consistency ?? engine.policy.consistency, scope.session)
     }
     return 'lease'
   }
@@ -99,7 +100,7 @@ export abstract class Lease<T> extends Work implements Lessor {
 
   onUnreachable(): void {
     const { node } = this
-    if (this.isGranted || node === null || this.need === null || node.standing === 'primary') return
+    if (this.isGranted || node === null || this.requirement === null || node.serverType === 'primary') return
     this.noteFailure(node, connectionError('CONNECTION_CLOSED', node.spec.settings))
     this.onRetired()
   }
@@ -111,7 +112,7 @@ export abstract class Lease<T> extends Work implements Lessor {
     if (node === null) return
     if (isConnectionLoss(error)) this.onClosed(error)
     else node.answers++
-    if (codeOf(error) === '25006' && node.standing === 'primary') void this.engine.monitor.isDemoted(node)
+    if (codeOf(error) === '25006' && node.serverType === 'primary') void this.engine.monitor.isDemoted(node)
   }
 
   onCancelling(landed: Promise<unknown>, isCopy: boolean): void {
@@ -122,7 +123,7 @@ export abstract class Lease<T> extends Work implements Lessor {
   protected onGranted(): void {
     this.isGranted = true
     this.observation = null
-    this.engine.lane?.onGranted(this)
+    this.engine.orderedQueue?.onGranted(this)
   }
 
   /** The driver could not give a connection, so nothing of the caller's has run. */
@@ -132,7 +133,7 @@ export abstract class Lease<T> extends Work implements Lessor {
     this.request = null
     this.vacate()
     if (isConnectionLoss(error)) engine.monitor.onConnectionLoss(node, pool, error, true)
-    const isNodesFault = node.standing === 'primary' ? isOutage(error) : isConnectionLoss(error)
+    const isNodesFault = node.serverType === 'primary' ? isOutage(error) : isConnectionLoss(error)
     if (!isNodesFault || !engine.cluster.isMonitored || typeof this.target === 'object') {
       this.fail(error)
       return

@@ -12,7 +12,7 @@ import type { Engine } from './engine.js'
 import { type Failure, type Observation, observe } from './observation.js'
 
 /** The transaction or reservation that a query runs in. */
-export interface Lessor {
+export interface ConnectionHolder {
   readonly node: Node | null
   readonly reason: Reason
   readonly stopped: Failure | null
@@ -35,7 +35,7 @@ export class LeasedQuery implements Observer {
 
   constructor(
     private readonly engine: Engine,
-    private readonly lessor: Lessor,
+    private readonly holder: ConnectionHolder,
     private readonly submission: Submission,
     private readonly scope: Scope,
   ) {
@@ -66,22 +66,22 @@ export class LeasedQuery implements Observer {
   }
 
   start(grant: Grant): void {
-    const { lessor } = this
+    const { holder } = this
     const { budget } = this.scope
     if (this.isAnswered) return
     // A ROLLBACK gets through, or a wrapper that ran out of time would release the connection inside its transaction.
     const isRefused = budget !== null && isSpent(budget) && !this.isRollback
-    if (lessor.stopped) this.abandon(lessor.stopped.error)
+    if (holder.stopped) this.abandon(holder.stopped.error)
     else if (isRefused) this.abandon(spentError(budget, 'before this query was sent'))
     if (this.isAnswered) return
 
-    if (lessor.node) this.observation?.onSent(lessor.node)
+    if (holder.node) this.observation?.onSent(holder.node)
     this.submission.send(grant.channel, budget !== null)
   }
 
   onResult(value: unknown): void {
     this.conclude(true)
-    this.lessor.onQueryLeft(this)
+    this.holder.onQueryLeft(this)
     this.submission.resolve(value)
     this.answer(null)
   }
@@ -90,7 +90,7 @@ export class LeasedQuery implements Observer {
     this.conclude(false)
     this.submission.reject(error)
     this.answer({ error })
-    this.lessor.onQueryLeft(this, this.submission.isCallersError(error) ? undefined : error)
+    this.holder.onQueryLeft(this, this.submission.isCallersError(error) ? undefined : error)
   }
 
   onCancel(error: Error): void {
@@ -105,8 +105,8 @@ export class LeasedQuery implements Observer {
       return
     }
     // Its end is awaited too, or a COMMIT sent meanwhile would turn into a ROLLBACK that version 3 does not notice.
-    this.lessor.onCancelling(Promise.all([this.submission.interrupt(), this.whenLeft()]), this.submission.isStream)
-    const error = errorFor(`while ${this.lessor.node?.name} ran this query`)
+    this.holder.onCancelling(Promise.all([this.submission.interrupt(), this.whenLeft()]), this.submission.isStream)
+    const error = errorFor(`while ${this.holder.node?.name} ran this query`)
     this.submission.reject(error)
     this.answer({ error, isAborted: true })
   }
@@ -115,7 +115,7 @@ export class LeasedQuery implements Observer {
   abandon(error: unknown): void {
     if (this.sent) this.conclude(false)
     this.submission.abandon()
-    this.lessor.onQueryLeft(this)
+    this.holder.onQueryLeft(this)
     this.submission.reject(error)
     this.answer({ error })
   }
@@ -132,16 +132,16 @@ export class LeasedQuery implements Observer {
       engine.cluster.isMonitored &&
       (succeeded || !statement.outline.isSingle || statement.outline.effects?.transaction)
     const effects = tookEffect ? effectsOf(statement.outline.effects, verdict, this.submission) : null
-    this.lessor.onQueryEnded(effects, verdict?.mayWrite !== false, this.scope)
-    if (statement?.outline.kind === 'read' && this.lessor.node?.standing === 'primary')
-      engine.telemetry.countPrimaryRead(this.lessor.reason)
+    this.holder.onQueryEnded(effects, verdict?.mayWrite !== false, this.scope)
+    if (statement?.outline.kind === 'read' && this.holder.node?.serverType === 'primary')
+      engine.telemetry.countPrimaryRead(this.holder.reason)
   }
 
   private answer(failure: Failure | null): void {
     if (this.isAnswered) return
     this.isAnswered = true
     this.stopWatching()
-    this.observation?.report(this.lessor.reason, false, failure)
+    this.observation?.report(this.holder.reason, false, failure)
     this.onAnswered()
   }
 }

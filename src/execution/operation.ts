@@ -1,16 +1,16 @@
 import type { Pool } from '../adapters/postgres-js/pool.js'
 import type { Node } from '../cluster/node.js'
-import type { Tenant } from '../cluster/node-pool.js'
-import type { Need } from '../consistency/freshness.js'
+import type { PoolUser } from '../cluster/node-pool.js'
+import type { ReadRequirement } from '../consistency/freshness.js'
 import { connectionError } from '../driver/faults.js'
 import type { Reason, Verdict } from '../routing/verdict.js'
 import { isSpent, spentError, watchBudget } from '../scope/budget.js'
 import type { Scope } from '../scope/scope.js'
 import type { Engine } from './engine.js'
 import type { Failure } from './observation.js'
-import type { Access, Traveller } from './ordered-queue.js'
+import type { Access, Ordered } from './ordered-queue.js'
 import { queueFull } from './refusals.js'
-import type { Waiter, WaitingRoom } from './wait-queue.js'
+import type { Waiter, WaitQueue } from './wait-queue.js'
 
 /** Where a client's work goes: by its verdict, to one role, or to one node. */
 export type Target = 'auto' | 'primary' | 'replica' | Node
@@ -18,17 +18,17 @@ export type Target = 'auto' | 'primary' | 'replica' | Node
 let serials = 0
 
 /** A query, a transaction or a reservation, from its start until it has left its last node. */
-export abstract class Work implements Tenant, Waiter, Traveller {
+export abstract class Operation implements PoolUser, Waiter, Ordered {
   readonly serial = serials++
   readonly isLowPriority: boolean
   abstract readonly looksLikeRead: boolean
 
   verdict: Verdict | null = null
-  need: Need | null = null
+  requirement: ReadRequirement | null = null
   node: Node | null = null
   pool: Pool | null = null
   slot = -1
-  room: WaitingRoom | null = null
+  room: WaitQueue | null = null
   isDone = false
 
   /** Why a read is on the primary for want of a replica. */
@@ -77,7 +77,7 @@ export abstract class Work implements Tenant, Waiter, Traveller {
   abstract abort(errorFor: (state: string) => unknown): void
 
   place(): void {
-    if (!this.isDone) this.engine.placer.place(this)
+    if (!this.isDone) this.engine.dispatcher.place(this)
   }
 
   runOn(node: Node): void {
@@ -98,7 +98,7 @@ export abstract class Work implements Tenant, Waiter, Traveller {
   protected open(): boolean {
     const { engine } = this
     const { budget } = this.scope
-    if (engine.isEnding) this.fail(connectionError('CONNECTION_ENDED', engine.front.settings))
+    if (engine.isEnding) this.fail(connectionError('CONNECTION_ENDED', engine.template.settings))
     else if (budget && isSpent(budget)) this.fail(spentError(budget, 'before this was sent'), true)
     if (this.isDone) return false
 
@@ -109,11 +109,11 @@ export abstract class Work implements Tenant, Waiter, Traveller {
   }
 
   protected proceed(): void {
-    const { lane } = this.engine
+    const { orderedQueue } = this.engine
     if (this.isDone) return
-    if (lane === null || typeof this.target === 'object') {
+    if (orderedQueue === null || typeof this.target === 'object') {
       if (this.plan() !== null) this.place()
-    } else if (!lane.enter(this)) this.fail(queueFull())
+    } else if (!orderedQueue.enter(this)) this.fail(queueFull())
   }
 
   /** Looks for another place, once the driver has finished whatever called us. */
@@ -133,7 +133,7 @@ export abstract class Work implements Tenant, Waiter, Traveller {
     if (node === null || pool === null) return
     this.pool = null
     node.pools.leave(this, pool)
-    if (this.isLowPriority) this.engine.placer.onLowPriorityLeft()
+    if (this.isLowPriority) this.engine.dispatcher.onLowPriorityLeft()
   }
 
   protected stopBudget(): void {
@@ -147,7 +147,7 @@ export abstract class Work implements Tenant, Waiter, Traveller {
     this.vacate()
     this.room?.leave(this)
     this.stopBudget()
-    this.engine.lane?.leave(this)
+    this.engine.orderedQueue?.leave(this)
     if (this.isCounted) this.engine.onClosed()
   }
 }

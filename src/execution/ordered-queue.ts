@@ -3,11 +3,11 @@ import { MAX_WAITING } from './wait-queue.js'
 /** Reads may overlap, writes are kept in order by their one connection, and a lease has it to itself. */
 export type Access = 'read' | 'write' | 'lease'
 
-export interface Traveller {
+export interface Ordered {
   readonly isDone: boolean
   /** Whether its verdict could depend on earlier writes. */
   readonly looksLikeRead: boolean
-  /** Null while the verdict is being worked out. The traveller then calls `advance`. */
+  /** Null while the verdict is being worked out. The operation then calls `advance`. */
   plan(): Access | null
   place(): void
 }
@@ -16,31 +16,31 @@ export interface Traveller {
  * With `max: 1` a plain client runs statements in the order in which they were started, awaited or not.
  * This keeps that order between the primary and the replicas.
  */
-export class Lane {
-  private queue: Traveller[] = []
+export class OrderedQueue {
+  private queue: Ordered[] = []
   private head = 0
-  private readonly running = new Map<Traveller, Access>()
+  private readonly running = new Map<Ordered, Access>()
   private readonly counts: Record<Access, number> = { read: 0, write: 0, lease: 0 }
   private isAdvancing = false
 
   /** Returns false where the queue is full. */
-  enter(traveller: Traveller): boolean {
+  enter(operation: Ordered): boolean {
     if (this.queue.length - this.head >= MAX_WAITING) return false
-    this.queue.push(traveller)
+    this.queue.push(operation)
     this.advance()
     return true
   }
 
-  leave(traveller: Traveller): void {
-    const access = this.running.get(traveller)
+  leave(operation: Ordered): void {
+    const access = this.running.get(operation)
     if (access) this.counts[access]--
-    this.running.delete(traveller)
+    this.running.delete(operation)
     if (this.head < this.queue.length) queueMicrotask(() => this.advance())
   }
 
   /** Statements started after a lease was granted have no order to keep with it, unless others are still behind it. */
-  onGranted(traveller: Traveller): void {
-    if (this.head === this.queue.length) this.leave(traveller)
+  onGranted(operation: Ordered): void {
+    if (this.head === this.queue.length) this.leave(operation)
   }
 
   advance(): void {
@@ -52,14 +52,14 @@ export class Lane {
     this.isAdvancing = false
   }
 
-  private admit(traveller: Traveller): boolean {
+  private admit(operation: Ordered): boolean {
     const { counts } = this
-    if (counts.lease > 0 || (traveller.looksLikeRead && counts.write > 0)) return false
-    const access = traveller.plan()
+    if (counts.lease > 0 || (operation.looksLikeRead && counts.write > 0)) return false
+    const access = operation.plan()
     if (access === null || counts[access === 'read' ? 'write' : 'read'] > 0) return false
     counts[access]++
-    this.running.set(traveller, access)
-    traveller.place()
+    this.running.set(operation, access)
+    operation.place()
     return true
   }
 }

@@ -11,7 +11,7 @@ import { now } from '../time.js'
 import { diagnose } from './diagnosis.js'
 import type { Engine } from './engine.js'
 import { type Failure, type Observation, observe } from './observation.js'
-import { type Target, Work } from './operation.js'
+import { Operation, type Target } from './operation.js'
 import type { Access } from './ordered-queue.js'
 import { verdictFor, wantsReplica } from './planning.js'
 import { outcomeUnknown } from './refusals.js'
@@ -19,7 +19,7 @@ import { outcomeUnknown } from './refusals.js'
 const NOT_REPLICATED = toPrimary('refused', 'a replica lacks one of its tables')
 
 /** One query on the pool. */
-export class QueryWork extends Work implements Observer {
+export class PoolQuery extends Operation implements Observer {
   private readonly statement: Statement | null
   private observation: Observation | null
   private isResolving = false
@@ -50,7 +50,7 @@ export class QueryWork extends Work implements Observer {
   override get needsFirstPrimary(): boolean {
     return (
       this.statement?.outline.effects !== null ||
-      (this.need === null && this.statement.outline.kind === 'read' && this.verdict?.reason !== 'write')
+      (this.requirement === null && this.statement.outline.kind === 'read' && this.verdict?.reason !== 'write')
     )
   }
 
@@ -67,7 +67,7 @@ export class QueryWork extends Work implements Observer {
       else this.adopt(verdict)
     }
     if (this.verdict === null) return null
-    return this.need === null ? 'write' : 'read'
+    return this.requirement === null ? 'write' : 'read'
   }
 
   override place(): void {
@@ -83,7 +83,7 @@ export class QueryWork extends Work implements Observer {
   onResult(value: unknown): void {
     const node = this.node as Node
     node.answers++
-    if (node.standing !== 'primary') this.engine.cluster.recordRead(node, true)
+    if (node.serverType !== 'primary') this.engine.cluster.recordRead(node, true)
     this.engine.retryBudget.earn()
     this.conclude(node, true)
     this.finish()
@@ -98,7 +98,8 @@ export class QueryWork extends Work implements Observer {
     const isLoss = !isCallers && isConnectionLoss(error)
     const diagnosis = isCallers ? 'own' : diagnose(error, node, this.target)
     if (!isLoss) node.answers++
-    if (node.standing !== 'primary' && !submission.stopped) engine.cluster.recordRead(node, diagnosis !== 'node-fault')
+    if (node.serverType !== 'primary' && !submission.stopped)
+      engine.cluster.recordRead(node, diagnosis !== 'node-fault')
 
     // It leaves first, so that the pool's retirement does not move it a second time.
     this.vacate()
@@ -112,7 +113,7 @@ export class QueryWork extends Work implements Observer {
 
   onFirstRows(): void {
     const { session } = this.scope
-    if (session && this.node) this.engine.ledger.noteRead(this.node, session)
+    if (session && this.node) this.engine.writeLog.noteRead(this.node, session)
   }
 
   onCancel(error: Error): void {
@@ -127,7 +128,7 @@ export class QueryWork extends Work implements Observer {
 
   onUnreachable(): void {
     const { node } = this
-    if (node === null || node.standing === 'primary' || this.submission.sent || !this.mayStartOver) return
+    if (node === null || node.serverType === 'primary' || this.submission.sent || !this.mayStartOver) return
     const error = connectionError('CONNECTION_CLOSED', node.spec.settings)
     this.submission.abandon()
     this.engine.cluster.recordRead(node, false)
@@ -156,7 +157,7 @@ export class QueryWork extends Work implements Observer {
       return
     }
     const isWrite = this.isWriteOn(node)
-    if (isWrite) this.engine.ledger.noteWrite(node, this.scope.session)
+    if (isWrite) this.engine.writeLog.noteWrite(node, this.scope.session)
     this.stopBudget()
     if (!this.isAborted && !this.engine.isDestroyed) void submission.interrupt()
     this.isAborted = true
@@ -197,26 +198,26 @@ export class QueryWork extends Work implements Observer {
     const { engine, scope } = this
     this.verdict = verdict
     if (!wantsReplica(engine, this.statement, this.target, verdict)) return
-    this.need = engine.ledger.needOf(scope.consistency ?? engine.policy.consistency, scope.session)
+    this.requirement = engine.writeLog.requirementOf(scope.consistency ?? engine.policy.consistency, scope.session)
   }
 
   private resume(verdict: Verdict): void {
     this.adopt(verdict)
-    if (this.engine.lane) this.engine.lane.advance()
+    if (this.engine.orderedQueue) this.engine.orderedQueue.advance()
     else this.place()
   }
 
   private isWriteOn(node: Node): boolean {
     if (this.submission.onlyDescribes) return false
-    const isMeantToRead = this.need !== null || (this.target === node && this.statement?.outline.kind === 'read')
-    return this.verdict?.mayWrite === true && !(isMeantToRead && node.report?.standby)
+    const isMeantToRead = this.requirement !== null || (this.target === node && this.statement?.outline.kind === 'read')
+    return this.verdict?.mayWrite === true && !(isMeantToRead && node.description?.standby)
   }
 
   /** After the node has failed it. */
   private retry(node: Node, error: unknown, giveUp: () => void): void {
     const { policy, retryBudget } = this.engine
     const { sent } = this.submission
-    const isQueuedForPrimary = !sent && node.standing === 'primary'
+    const isQueuedForPrimary = !sent && node.serverType === 'primary'
     // No storm comes of a read that no server has seen, nor of a node that has been taken out and cannot fail the next.
     const isFree = !sent || node.health !== 'up'
     const isAllowed = (): boolean => this.retries < policy.retries && (isFree || retryBudget.spend())
@@ -233,7 +234,7 @@ export class QueryWork extends Work implements Observer {
   private takeToPrimary(verdict: Verdict): void {
     if (verdict === REFUSED && this.statement) this.engine.router.noteRefusal(this.statement)
     this.verdict = verdict
-    this.need = null
+    this.requirement = null
     this.moveOn()
   }
 
@@ -256,12 +257,12 @@ export class QueryWork extends Work implements Observer {
 
   /** Records what the query may have written or seen, before its caller can start another. */
   private conclude(node: Node, succeeded: boolean): void {
-    const { ledger, telemetry } = this.engine
+    const { writeLog, telemetry } = this.engine
     const { session } = this.scope
-    if (this.isWriteOn(node)) ledger.noteWrite(node, session)
-    else if (session) ledger.noteRead(node, session)
+    if (this.isWriteOn(node)) writeLog.noteWrite(node, session)
+    else if (session) writeLog.noteRead(node, session)
     if (
-      node.standing === 'primary' &&
+      node.serverType === 'primary' &&
       this.statement?.outline.kind === 'read' &&
       this.verdict &&
       this.verdict.reason !== 'write'
@@ -276,7 +277,7 @@ export class QueryWork extends Work implements Observer {
     const { observation, verdict, fallback } = this
     if (observation === null) return
     this.observation = null
-    const reason = this.target === 'replica' && this.need ? 'target' : (verdict?.reason ?? 'read')
+    const reason = this.target === 'replica' && this.requirement ? 'target' : (verdict?.reason ?? 'read')
     observation.report(fallback ?? reason, fallback !== null && this.node !== null, failure)
   }
 }

@@ -9,7 +9,7 @@ const listed = (nodes: readonly Node[], why: (node: Node) => string): string =>
 
 export function noPrimary(cluster: Cluster, what: string, cause: unknown): ResolverError {
   const { nodes, topology } = cluster
-  const primary = topology.seat?.member ?? nodes.find(({ declared }) => declared === 'primary')
+  const primary = topology.knownPrimary?.node ?? nodes.find(({ declared }) => declared === 'primary')
   const failure = primary?.failure ?? cause ?? nodes.find((node) => node.failure)?.failure ?? undefined
   const why = (node: Node): string =>
     node.objection ?? (node.role === 'primary' ? summarize(failure) : 'it is a replica')
@@ -18,7 +18,7 @@ export function noPrimary(cluster: Cluster, what: string, cause: unknown): Resol
 }
 
 export function splitBrain({ topology }: Cluster): ResolverError {
-  const claims = listed(topology.contenders, ({ report }) => `timeline ${report?.timeline ?? 'unknown'}`)
+  const claims = listed(topology.splitBrain, ({ description }) => `timeline ${description?.timeline ?? 'unknown'}`)
   return new ResolverError(
     'SPLIT_BRAIN',
     `several nodes are writable (${claims}). Stop or demote the one that is not the primary. Nothing was sent.`,
@@ -31,7 +31,7 @@ export function noReplica(
   advice: string,
   cause: unknown,
 ): ResolverError {
-  const replicas = cluster.nodes.filter(({ standing, role }) => standing !== 'primary' && role !== 'primary')
+  const replicas = cluster.nodes.filter(({ serverType, role }) => serverType !== 'primary' && role !== 'primary')
   const states = replicas.length > 0 ? listed(replicas, why) : 'there is none'
   return new ResolverError(
     'NO_REPLICA',

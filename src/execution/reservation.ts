@@ -30,7 +30,7 @@ export class Reservation extends Lease<Grant> {
     if (this.isReleased) return
     this.isReleased = true
     // Version 3 puts the connection back as it is, open transaction and all.
-    if (this.isInTransaction && !guardsLeases() && !this.isClosed && this.need === null) {
+    if (this.isInTransaction && !guardsLeases() && !this.isClosed && this.requirement === null) {
       this.engine.state.track({ ...noEffects(), begins: true, transaction: 'open' }, true)(true)
     }
     if (this.holdUp) void this.whenClear().then(() => this.giveBack())
@@ -38,11 +38,11 @@ export class Reservation extends Lease<Grant> {
   }
 
   onQueryEnded(effects: Effects | null, mayHaveWritten: boolean, { session }: Scope): void {
-    const { ledger, state } = this.engine
+    const { writeLog, state } = this.engine
     const node = this.node as Node
-    if (mayHaveWritten && !node.report?.standby) ledger.noteWrite(node, session ?? this.scope.session)
-    else if (session) ledger.noteRead(node, session)
-    if (effects === null || this.need !== null) return
+    if (mayHaveWritten && !node.description?.standby) writeLog.noteWrite(node, session ?? this.scope.session)
+    else if (session) writeLog.noteRead(node, session)
+    if (effects === null || this.requirement !== null) return
 
     if (effects.transaction) this.isInTransaction = effects.transaction === 'open'
     state.absorb(effects)
@@ -65,7 +65,7 @@ export class Reservation extends Lease<Grant> {
     // The user's own client keeps its connection, and so must get it back.
     this.isClosed ||= !this.pool?.borrowed
     this.stop({ error }, (query) =>
-      query.sent && this.need === null ? outcomeUnknown(node, 'this statement', cause) : error,
+      query.sent && this.requirement === null ? outcomeUnknown(node, 'this statement', cause) : error,
     )
     this.finish()
   }

@@ -191,19 +191,19 @@ export class TransactionLease extends Lease<unknown> {
   /** Records what the transaction may have written or seen, before its caller can start a read. */
   private record(): void {
     const { node } = this
-    const { ledger } = this.engine
+    const { writeLog } = this.engine
     const { session } = this.scope
     if (node === null) return
     if (this.verdict?.mayWrite && (this.isCommitting || this.effects.some(({ transaction }) => transaction)))
-      ledger.noteWrite(node, session)
-    else if (session) ledger.noteRead(node, session)
+      writeLog.noteWrite(node, session)
+    else if (session) writeLog.noteRead(node, session)
     this.applyEffects(this.isCommitting)
   }
 
   private applyEffects(isCommitted: boolean): void {
     const effects = this.effects.splice(0)
     // A raw COMMIT inside the callback has committed something whatever happens later.
-    if (this.need !== null || !(isCommitted || effects.some(({ transaction }) => transaction))) return
+    if (this.requirement !== null || !(isCommitted || effects.some(({ transaction }) => transaction))) return
     for (const each of effects) this.engine.state.absorb(each)
   }
 }

@@ -3,13 +3,13 @@ import { now } from '../time.js'
 export const MAX_WAITING = 100_000
 
 export interface Waiter {
-  room: WaitingRoom | null
+  room: WaitQueue | null
   /** Looks for a place again. */
   place(): void
 }
 
-/** Work that has no place yet. On each change all of it is asked, in order, to look again. */
-export class WaitingRoom {
+/** Operation that has no place yet. On each change all of it is asked, in order, to look again. */
+export class WaitQueue {
   private waiters = new Set<Waiter>()
   private timer: NodeJS.Timeout | null = null
   private timerDue = Number.POSITIVE_INFINITY

@@ -9,13 +9,14 @@ const RETRY_AFTER = 1000
 
 /** Lets standbys back in after a promotion, as each shows that it follows the primary. One marker serves them all. */
 export class Confirmation {
-  private current: { doubt: number; stint: number; until: number; marker: Promise<Marker> } | null = null
+  private current: { topologyGeneration: number; generation: number; until: number; marker: Promise<Marker> } | null =
+    null
   private readonly checking = new Set<Node>()
 
   constructor(private readonly cluster: Cluster) {}
 
   check(node: Node): void {
-    if (node.standing !== 'unconfirmed' || node.health !== 'up' || this.checking.has(node)) return
+    if (node.serverType !== 'unconfirmed' || node.health !== 'up' || this.checking.has(node)) return
     this.checking.add(node)
     this.confirm(node)
       .catch(ignore)
@@ -23,22 +24,26 @@ export class Confirmation {
   }
 
   private async confirm(node: Node): Promise<void> {
-    const { doubt } = this.cluster.topology
-    const { stint } = node
-    const marker = await this.markerFor(doubt)
-    if (!marker || !node.link || !(await hasReplayed(node.link, marker)) || node.stint !== stint) return
-    node.confirmed = doubt
+    const { generation: topologyGeneration } = this.cluster.topology
+    const { generation } = node
+    const marker = await this.markerFor(topologyGeneration)
+    if (!marker || !node.control || !(await hasReplayed(node.control, marker)) || node.generation !== generation) return
+    node.confirmed = topologyGeneration
     this.cluster.update()
   }
 
-  private markerFor(doubt: number): Promise<Marker> | null {
+  private markerFor(topologyGeneration: number): Promise<Marker> | null {
     // A primary that crashed may have lost the marker.
-    const stint = this.cluster.topology.seat?.stint ?? 0
-    if (this.current?.doubt === doubt && this.current.stint === stint && now() < this.current.until)
+    const generation = this.cluster.topology.knownPrimary?.generation ?? 0
+    if (
+      this.current?.topologyGeneration === topologyGeneration &&
+      this.current.generation === generation &&
+      now() < this.current.until
+    )
       return this.current.marker
-    const link = this.cluster.writers[0]?.link
-    if (!link) return null
-    const current = { doubt, stint, until: now() + MARKER_LIFETIME, marker: writeMarker(link) }
+    const control = this.cluster.writers[0]?.control
+    if (!control) return null
+    const current = { topologyGeneration, generation, until: now() + MARKER_LIFETIME, marker: writeMarker(control) }
     current.marker.catch(() => {
       current.until = now() + RETRY_AFTER
     })

@@ -2,9 +2,9 @@ import { CLOSED } from '../cluster/breaker.js'
 import type { Node } from '../cluster/node.js'
 import { isFull, isOutage } from '../driver/faults.js'
 import { codeOf } from '../errors.js'
-import { differ, type Report } from '../topology/description.js'
+import { differ, type ServerDescription } from '../topology/description.js'
 import type { ProbeOutcome } from './node-monitor.js'
-import { type Finding, findingWithout, NOTHING_KNOWN } from './probe.js'
+import { NOTHING_KNOWN, type ProbeResult, resultWithout } from './probe.js'
 
 /** What a probe's outcome means for the work that is on the node. */
 export type Consequence = 'none' | 'retire' | 'evict-soon' | 'evict'
@@ -16,34 +16,34 @@ const SMOOTHING = 0.3
  * What to go on where a server is there and turns the probe away. A full server may still serve its pool. A primary
  * that refuses the login gets its writes all the same, so that they fail at once with the driver's own error.
  */
-export function assumedFinding(node: Node, error: unknown): Finding | null {
-  const isPrimary = node.report
-    ? node.standing === 'primary' || (node.report.assumed && !node.report.standby)
+export function assumedResult(node: Node, error: unknown): ProbeResult | null {
+  const isPrimary = node.description
+    ? node.serverType === 'primary' || (node.description.assumed && !node.description.standby)
     : node.declared === 'primary'
-  const isKnownAndFull = isFull(error) && (node.report !== null || node.declared !== 'unknown')
+  const isKnownAndFull = isFull(error) && (node.description !== null || node.declared !== 'unknown')
   if (!isKnownAndFull && !(isPrimary && !isOutage(error))) return null
-  const known = node.report ?? { ...NOTHING_KNOWN, standby: !isPrimary }
-  return findingWithout({ ...known, hasPositions: false, assumed: true })
+  const known = node.description ?? { ...NOTHING_KNOWN, standby: !isPrimary }
+  return resultWithout({ ...known, hasLsns: false, assumed: true })
 }
 
-export function markUp(node: Node, report: Report, outcome: ProbeOutcome, now: number): Consequence {
-  const before = node.report
-  const isOtherServer = before !== null && !node.spec.balanced && differ(before.instance, report.instance)
-  const isNewStint =
+export function markUp(node: Node, description: ServerDescription, outcome: ProbeOutcome, now: number): Consequence {
+  const before = node.description
+  const isOtherServer = before !== null && !node.spec.balanced && differ(before.instance, description.instance)
+  const isNewGeneration =
     node.health === 'down' ||
     before === null ||
     isOtherServer ||
-    before.standby !== report.standby ||
-    (before.assumed && !report.assumed && before.instance === null)
-  if (isNewStint) openStint(node)
-  if (isNewStint || node.health === 'unknown') node.verified = { from: outcome.startedAt, at: now }
-  if (report.standby) node.standbyAt = outcome.startedAt
+    before.standby !== description.standby ||
+    (before.assumed && !description.assumed && before.instance === null)
+  if (isNewGeneration) startGeneration(node)
+  if (isNewGeneration || node.health === 'unknown') node.verified = { from: outcome.startedAt, at: now }
+  if (description.standby) node.standbyAt = outcome.startedAt
   if (outcome.kind === 'answered') {
     const seconds = outcome.latency / 1000
     node.latency = node.latency === null ? seconds : node.latency + (seconds - node.latency) * SMOOTHING
   }
   node.health = 'up'
-  node.report = report
+  node.description = description
   node.failure = outcome.kind === 'answered' ? null : outcome.error
   node.probedAt = outcome.startedAt
   return isOtherServer ? 'retire' : 'none'
@@ -51,7 +51,7 @@ export function markUp(node: Node, report: Report, outcome: ProbeOutcome, now: n
 
 export function markDown(node: Node, outcome: Extract<ProbeOutcome, { error: unknown }>, now: number): Consequence {
   if (node.health !== 'down') {
-    openStint(node)
+    startGeneration(node)
     node.verified = { from: outcome.startedAt, at: now }
   }
   node.health = 'down'
@@ -63,8 +63,8 @@ export function markDown(node: Node, outcome: Extract<ProbeOutcome, { error: unk
   return isOutage(outcome.error) && codeOf(outcome.error) !== '57P03' ? 'evict-soon' : 'retire'
 }
 
-function openStint(node: Node): void {
-  node.stint++
+function startGeneration(node: Node): void {
+  node.generation++
   node.confirmed = 0
   node.breaker = CLOSED
   node.replay.forget()

@@ -1,5 +1,5 @@
 import { randomInt } from 'node:crypto'
-import type { Link } from '../adapters/postgres-js/control-connection.js'
+import type { ControlConnection } from '../adapters/postgres-js/control-connection.js'
 
 const RANDOM_TRANSACTIONS = 16
 /** The server forgets old transactions in the end, so an old marker is replaced. */
@@ -15,7 +15,7 @@ export interface Marker {
   readonly commits: readonly boolean[]
 }
 
-export async function writeMarker(primary: Link): Promise<Marker> {
+export async function writeMarker(primary: ControlConnection): Promise<Marker> {
   // The last commit gets the whole marker flushed, and one sure abort sets it apart from ordinary traffic.
   const commits = [false, ...Array.from({ length: RANDOM_TRANSACTIONS }, () => randomInt(2) === 1), true]
   const statements = commits.map(
@@ -30,7 +30,7 @@ export async function writeMarker(primary: Link): Promise<Marker> {
   }
 }
 
-export async function hasReplayed(standby: Link, { ids, commits }: Marker): Promise<boolean> {
+export async function hasReplayed(standby: ControlConnection, { ids, commits }: Marker): Promise<boolean> {
   const rows = await standby.query(
     `select case when id < pg_catalog.txid_snapshot_xmax(pg_catalog.txid_current_snapshot()) then pg_catalog.txid_status(id) end
     from pg_catalog.unnest($1::text::bigint[]) with ordinality as marker (id, place) order by place`,

@@ -3,7 +3,7 @@ import type { NodeSpec } from '../adapters/postgres-js/nodes.js'
 import { Pool } from '../adapters/postgres-js/pool.js'
 import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
-import type { Roster } from '../cluster/node-list.js'
+import type { NodeList } from '../cluster/node-list.js'
 import { statusOf } from '../cluster/status.js'
 import { connectionError, isOutage } from '../driver/faults.js'
 import { ignore, summarize } from '../errors.js'
@@ -13,8 +13,8 @@ import { jitteredBackoff, later, now } from '../time.js'
 import { GRACE } from '../topology/topology.js'
 import { Confirmation } from './confirmation.js'
 import { Discovery } from './discovery.js'
-import { assumedFinding, type Consequence, markDown, markUp } from './health.js'
-import { type ProbeOutcome, Watch, type Watcher } from './node-monitor.js'
+import { assumedResult, type Consequence, markDown, markUp } from './health.js'
+import { NodeMonitor, type NodeMonitorOwner, type ProbeOutcome } from './node-monitor.js'
 import { probe, probeWith } from './probe.js'
 
 /** The monitor stops after this many intervals without a query, so that a serverless database can suspend. */
@@ -41,17 +41,17 @@ export class Monitor {
   private heartbeat: NodeJS.Timeout | undefined
   private graceTimer: NodeJS.Timeout | undefined
   private firstAnswerAt = Number.POSITIVE_INFINITY
-  private doubt = { value: 0, since: 0 }
+  private topologyGeneration = { value: 0, since: 0 }
   private unprobed = new Set<Node>()
-  private readonly watches = new Map<Node, Watch>()
+  private readonly watches = new Map<Node, NodeMonitor>()
   private readonly evictions = new Map<Node, { timer: NodeJS.Timeout; instance: string | null | undefined }>()
   private readonly confirmation: Confirmation
-  private readonly watcher: Watcher
+  private readonly watcher: NodeMonitorOwner
   private readonly interval: number
 
   constructor(
     private readonly cluster: Cluster,
-    private readonly roster: Roster,
+    private readonly nodeList: NodeList,
     config: Config,
     private readonly telemetry: Telemetry,
     viewOf: (node: Node) => ClusterNode,
@@ -63,8 +63,8 @@ export class Monitor {
       config.discover && new Discovery(config.discover, this.interval, telemetry, (specs) => this.onDiscovered(specs))
     this.watcher = {
       timeout: timeout * 1000,
-      ask: (node, link) =>
-        check ? telemetry.apart(() => probeWith(check, link, viewOf(node), node.declared)) : probe(link),
+      ask: (node, control) =>
+        check ? telemetry.apart(() => probeWith(check, control, viewOf(node), node.declared)) : probe(control),
       tick: () => cluster.tick,
       onOutcome: (node, outcome) => this.onOutcome(node, outcome, check === undefined),
       onLinkLost: (node) => this.suspect(node, connectionError('CONNECTION_CLOSED', node.spec.settings)),
@@ -98,7 +98,7 @@ export class Monitor {
   async isDemoted(node: Node): Promise<boolean> {
     if (!this.cluster.isMonitored) return false
     await this.watches.get(node)?.probeAfresh()
-    return node.report?.standby === true
+    return node.description?.standby === true
   }
 
   /** Takes a node out until a probe has answered. */
@@ -132,7 +132,7 @@ export class Monitor {
   }
 
   private sleepIfIdle(): void {
-    const isBusy = this.wasUsed || this.holders.size > 0 || this.roster.occupied.some(({ inFlight }) => inFlight > 0)
+    const isBusy = this.wasUsed || this.holders.size > 0 || this.nodeList.occupied.some(({ inFlight }) => inFlight > 0)
     this.wasUsed = false
     this.idleIntervals = isBusy ? 0 : this.idleIntervals + 1
     if (this.idleIntervals >= Math.max(IDLE_INTERVALS, SHORTEST_IDLE / this.interval)) this.sleep()
@@ -141,7 +141,7 @@ export class Monitor {
   private watch(nodes: readonly Node[]): void {
     const startedAt = now()
     for (const node of nodes) {
-      const watch = new Watch(node, this.watcher)
+      const watch = new NodeMonitor(node, this.watcher)
       this.watches.set(node, watch)
       watch.start(startedAt)
     }
@@ -155,8 +155,9 @@ export class Monitor {
   }
 
   private pause(node: Node, failures: number): number {
-    const isSeeking = this.cluster.writers.length === 0 && this.cluster.topology.contenders.length === 0
-    const isEager = isSeeking || (node.standing === 'unconfirmed' && now() - this.doubt.since < EAGER_CONFIRMATION)
+    const isSeeking = this.cluster.writers.length === 0 && this.cluster.topology.splitBrain.length === 0
+    const isEager =
+      isSeeking || (node.serverType === 'unconfirmed' && now() - this.topologyGeneration.since < EAGER_CONFIRMATION)
     const usual = isEager ? Math.min(this.interval, EAGER_PAUSE) : this.interval
     return failures === 0
       ? usual
@@ -164,17 +165,17 @@ export class Monitor {
   }
 
   private onOutcome(node: Node, outcome: ProbeOutcome, mayAssume: boolean): void {
-    const assumed = outcome.kind === 'failed' && mayAssume ? assumedFinding(node, outcome.error) : null
-    const finding = outcome.kind === 'answered' ? outcome.finding : assumed
+    const assumed = outcome.kind === 'failed' && mayAssume ? assumedResult(node, outcome.error) : null
+    const result = outcome.kind === 'answered' ? outcome.result : assumed
     let consequence: Consequence = 'none'
-    if (finding) {
-      consequence = markUp(node, finding.report, outcome, now())
+    if (result) {
+      consequence = markUp(node, result.description, outcome, now())
       this.firstAnswerAt = Math.min(this.firstAnswerAt, now())
     } else if (outcome.kind !== 'answered') consequence = markDown(node, outcome, now())
 
-    // Work is moved first, and finds its new place after the update.
+    // Operation is moved first, and finds its new place after the update.
     this.apply(node, consequence)
-    if (finding) this.cluster.absorb(node, finding, outcome.tick, outcome.startedAt)
+    if (result) this.cluster.absorb(node, result, outcome.tick, outcome.startedAt)
     this.reconsider()
 
     const { announced } = node
@@ -188,7 +189,7 @@ export class Monitor {
 
   private apply(node: Node, consequence: Consequence): void {
     const pending = this.evictions.get(node)
-    if (consequence === 'none' && pending?.instance === node.report?.instance) {
+    if (consequence === 'none' && pending?.instance === node.description?.instance) {
       clearTimeout(pending?.timer)
       this.evictions.delete(node)
     }
@@ -201,7 +202,7 @@ export class Monitor {
       this.evictions.delete(node)
       node.pools.evict(failure)
     })
-    this.evictions.set(node, { timer, instance: node.report?.instance })
+    this.evictions.set(node, { timer, instance: node.description?.instance })
   }
 
   private reconsider(): void {
@@ -209,14 +210,16 @@ export class Monitor {
     const isGraceOver = now() >= this.firstAnswerAt + GRACE
     const areAllHeard =
       this.discovery?.hasAnswered !== false && cluster.nodes.every(({ health }) => health !== 'unknown')
-    const { seat } = cluster.topology
+    const { knownPrimary } = cluster.topology
     cluster.update(cluster.isSettled || areAllHeard || isGraceOver)
 
     const { topology } = cluster
-    if (topology.doubt !== this.doubt.value) this.doubt = { value: topology.doubt, since: now() }
+    if (topology.generation !== this.topologyGeneration.value)
+      this.topologyGeneration = { value: topology.generation, since: now() }
     // A new primary is asked for its position at once, and a lost one is sought among all the others.
-    const isPrimaryLost = topology.seat?.member.health === 'down' || topology.seat?.member.report?.standby === true
-    const isTurn = topology.seat !== seat || (isPrimaryLost && !this.wasPrimaryLost)
+    const isPrimaryLost =
+      topology.knownPrimary?.node.health === 'down' || topology.knownPrimary?.node.description?.standby === true
+    const isTurn = topology.knownPrimary !== knownPrimary || (isPrimaryLost && !this.wasPrimaryLost)
     this.wasPrimaryLost = isPrimaryLost
     for (const node of isTurn ? cluster.nodes : topology.awaited)
       if (node.health !== 'unknown') this.watches.get(node)?.hurry()
@@ -233,14 +236,14 @@ export class Monitor {
   }
 
   private onDiscovered(specs: NodeSpec[] | null): void {
-    const { joined, left } = specs ? this.roster.replaceDiscovered(specs) : { joined: [], left: [] }
+    const { joined, left } = specs ? this.nodeList.replaceDiscovered(specs) : { joined: [], left: [] }
     this.watch(joined)
     this.reconsider()
     for (const node of joined) this.telemetry.change('join', { node: node.name })
     for (const node of left) {
       this.unprobed.delete(node)
       // It stays watched until its work is done, in case it goes silent meanwhile.
-      this.roster.dismiss(node, () => this.unwatch(node))
+      this.nodeList.dismiss(node, () => this.unwatch(node))
       this.telemetry.change('leave', { node: node.name })
     }
   }

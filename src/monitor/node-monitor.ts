@@ -1,17 +1,17 @@
-import { Link } from '../adapters/postgres-js/control-connection.js'
+import { ControlConnection } from '../adapters/postgres-js/control-connection.js'
 import type { Node } from '../cluster/node.js'
 import { connectionError, isConnectionLoss } from '../driver/faults.js'
 import { later, now } from '../time.js'
-import type { Finding } from './probe.js'
+import type { ProbeResult } from './probe.js'
 
 export type ProbeOutcome = { readonly startedAt: number; readonly tick: number } & (
-  | { readonly kind: 'answered'; readonly finding: Finding; readonly latency: number }
+  | { readonly kind: 'answered'; readonly result: ProbeResult; readonly latency: number }
   | { readonly kind: 'failed' | 'silent'; readonly error: unknown }
 )
 
-export interface Watcher {
+export interface NodeMonitorOwner {
   readonly timeout: number
-  ask(node: Node, link: Link): Promise<Finding>
+  ask(node: Node, control: ControlConnection): Promise<ProbeResult>
   /** The logical clock, which a primary's position covers if it is read first. */
   tick(): number
   onOutcome(node: Node, outcome: ProbeOutcome): void
@@ -28,7 +28,7 @@ const MAX_EXTENSIONS = 3
 const MIN_RELINK_GAP = 100
 
 /** Probes one node on a connection of its own, one probe at a time. */
-export class Watch {
+export class NodeMonitor {
   private timer: NodeJS.Timeout | undefined
   private deadline: NodeJS.Timeout | undefined
   private waiting: (() => void)[] = []
@@ -41,7 +41,7 @@ export class Watch {
 
   constructor(
     private readonly node: Node,
-    private readonly watcher: Watcher,
+    private readonly watcher: NodeMonitorOwner,
   ) {}
 
   start(startedAt: number): void {
@@ -70,7 +70,7 @@ export class Watch {
     this.isStopped = true
     clearTimeout(this.timer)
     clearTimeout(this.deadline)
-    this.node.link?.close()
+    this.node.control?.close()
     for (const resolve of [...this.waiting.splice(0), ...(this.running ?? [])]) resolve()
   }
 
@@ -108,38 +108,38 @@ export class Watch {
     state.isOver = true
     clearTimeout(this.deadline)
     if (typeof result !== 'string') {
-      if (result.kind === 'failed') node.link?.close()
+      if (result.kind === 'failed') node.control?.close()
       return result
     }
     const error = connectionError('CONNECT_TIMEOUT', node.spec.settings)
     error.message = `no answer to a probe within ${this.watcher.timeout / 1000} s`
-    node.link?.close(error)
+    node.control?.close(error)
     return result === 'busy' ? null : { ...start, kind: 'silent', error }
   }
 
-  private async ask(state: { isOver: boolean }): Promise<{ finding: Finding; latency: number }> {
+  private async ask(state: { isOver: boolean }): Promise<{ result: ProbeResult; latency: number }> {
     const { node, watcher } = this
-    const timed = async (link: Link): Promise<{ finding: Finding; latency: number }> => {
+    const timed = async (control: ControlConnection): Promise<{ result: ProbeResult; latency: number }> => {
       const askedAt = now()
-      const finding = await watcher.ask(node, link)
-      return { finding, latency: now() - askedAt }
+      const result = await watcher.ask(node, control)
+      return { result, latency: now() - askedAt }
     }
     // Losing an old connection says little: an administrator or a proxy may have ended it.
-    if (node.link && !node.link.closed && !this.wantsNewLink) {
+    if (node.control && !node.control.closed && !this.wantsNewLink) {
       try {
-        return await timed(node.link)
+        return await timed(node.control)
       } catch (error) {
         if (state.isOver || this.isStopped || !isConnectionLoss(error)) throw error
       }
     }
     if (this.wantsNewLink) this.relinkedAt = now()
     this.wantsNewLink = false
-    node.link?.close()
-    const link = new Link(node.spec.settings, () => watcher.onLinkLost(node))
-    node.link = link
+    node.control?.close()
+    const control = new ControlConnection(node.spec.settings, () => watcher.onLinkLost(node))
+    node.control = control
     // Connecting first keeps the handshake out of the latency.
-    await link.query('')
-    return timed(link)
+    await control.query('')
+    return timed(control)
   }
 
   private silence(): Promise<'silent' | 'busy'> {

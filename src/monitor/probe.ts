@@ -1,13 +1,13 @@
-import type { Link } from '../adapters/postgres-js/control-connection.js'
+import type { ControlConnection } from '../adapters/postgres-js/control-connection.js'
 import { isConnectionLoss, isServerError } from '../driver/faults.js'
 import type { CheckResult, ClusterNode, HealthCheck, Role } from '../options/types.js'
-import type { Report } from '../topology/description.js'
+import type { ServerDescription } from '../topology/description.js'
 import type { WalGeometry } from '../wal/history.js'
 
-export interface Finding {
-  readonly report: Report
-  /** The replay position of a standby, or the insert position of a primary. */
-  readonly position: number | null
+export interface ProbeResult {
+  readonly description: ServerDescription
+  /** The replay lsn of a standby, or the insert lsn of a primary. */
+  readonly lsn: number | null
   readonly flushed: number | null
   readonly geometry: WalGeometry | null
   /** In milliseconds, like `lag`, which only a custom check gives. */
@@ -41,39 +41,39 @@ const QUESTIONS = [
 
 const probeText = (questions: readonly string[]): string => `select ${[IN_RECOVERY, ...questions].join(', ')}`
 const FULL_PROBE = probeText(QUESTIONS)
-const reducedProbes = new WeakMap<Link, string>()
+const reducedProbes = new WeakMap<ControlConnection, string>()
 
 export const NOTHING_KNOWN = {
-  lineage: null,
+  systemId: null,
   timeline: null,
   instance: null,
   subscriber: false,
-  hasPositions: false,
+  hasLsns: false,
   assumed: false,
 }
 
-export function findingWithout(report: Report, lag: number | null = null): Finding {
-  return { report, position: null, flushed: null, geometry: null, commitAge: null, lag }
+export function resultWithout(description: ServerDescription, lag: number | null = null): ProbeResult {
+  return { description, lsn: null, flushed: null, geometry: null, commitAge: null, lag }
 }
 
 /** `16/B374D848` as a number of bytes. That is exact up to 8 PiB of WAL. */
-export function parsePosition(text: string | null | undefined): number | null {
+export function parseLsn(text: string | null | undefined): number | null {
   const slash = text?.indexOf('/') ?? -1
   if (!text || slash < 0) return null
   return Number.parseInt(text.slice(0, slash), 16) * 2 ** 32 + Number.parseInt(text.slice(slash + 1), 16)
 }
 
-export async function probe(link: Link): Promise<Finding> {
-  const [row = []] = await link.query(reducedProbes.get(link) ?? FULL_PROBE).catch(async (error) => {
+export async function probe(control: ControlConnection): Promise<ProbeResult> {
+  const [row = []] = await control.query(reducedProbes.get(control) ?? FULL_PROBE).catch(async (error) => {
     if (!isRefusal(error)) throw error
-    const text = probeText(await Promise.all(QUESTIONS.map((question) => ifAnswered(link, question))))
-    reducedProbes.set(link, text)
-    return link.query(text)
+    const text = probeText(await Promise.all(QUESTIONS.map((question) => ifAnswered(control, question))))
+    reducedProbes.set(control, text)
+    return control.query(text)
   })
   const [
     recovery,
     instance = null,
-    lineage = null,
+    systemId = null,
     timeline,
     subscriber,
     positionText,
@@ -83,21 +83,21 @@ export async function probe(link: Link): Promise<Finding> {
     commitAge,
   ] = row
   const standby = recovery === 't'
-  const position = parsePosition(positionText)
-  const flushed = parsePosition(flushedText)
+  const lsn = parseLsn(positionText)
+  const flushed = parseLsn(flushedText)
   const geometry = pageSize && segmentSize ? { pageSize: Number(pageSize), segmentSize: Number(segmentSize) } : null
-  const hasPositions = [instance, lineage, timeline, position, geometry, standby || flushed].every(Boolean)
+  const hasLsns = [instance, systemId, timeline, lsn, geometry, standby || flushed].every(Boolean)
   return {
-    report: {
+    description: {
       standby,
-      lineage,
+      systemId,
       instance,
       timeline: Number(timeline) || null,
       subscriber: subscriber === 't',
-      hasPositions,
+      hasLsns,
       assumed: false,
     },
-    position,
+    lsn,
     flushed,
     geometry,
     commitAge: commitAge ? Number(commitAge) : null,
@@ -105,9 +105,9 @@ export async function probe(link: Link): Promise<Finding> {
   }
 }
 
-async function ifAnswered(link: Link, question: string): Promise<string> {
+async function ifAnswered(control: ControlConnection, question: string): Promise<string> {
   try {
-    await link.query(`select ${question}`)
+    await control.query(`select ${question}`)
     return question
   } catch (error) {
     if (isRefusal(error)) return 'null'
@@ -121,18 +121,23 @@ function isRefusal(error: unknown): boolean {
 }
 
 /** The user's own probe. The role is the one it returns, else the server's answer, else the configured one. */
-export async function probeWith(check: HealthCheck, link: Link, node: ClusterNode, declared: Role): Promise<Finding> {
-  const result = await check(link.client, node)
+export async function probeWith(
+  check: HealthCheck,
+  control: ControlConnection,
+  node: ClusterNode,
+  declared: Role,
+): Promise<ProbeResult> {
+  const result = await check(control.client, node)
   if (result === false) throw new Error('health.check returned false')
   const { role, lag } = Object(result) as CheckResult
   const isStated = role === 'primary' || role === 'replica'
-  const standby = isStated ? role === 'replica' : await isInRecovery(link, declared)
-  return findingWithout({ ...NOTHING_KNOWN, standby }, typeof lag === 'number' ? lag * 1000 : null)
+  const standby = isStated ? role === 'replica' : await isInRecovery(control, declared)
+  return resultWithout({ ...NOTHING_KNOWN, standby }, typeof lag === 'number' ? lag * 1000 : null)
 }
 
-async function isInRecovery(link: Link, declared: Role): Promise<boolean> {
+async function isInRecovery(control: ControlConnection, declared: Role): Promise<boolean> {
   try {
-    return (await link.query(probeText([])))[0]?.[0] === 't'
+    return (await control.query(probeText([])))[0]?.[0] === 't'
   } catch (error) {
     if (!isRefusal(error) || declared === 'unknown') throw error
     return declared === 'replica'

@@ -1,4 +1,4 @@
-import { Front } from '../adapters/postgres-js/template-client.js'
+import { TemplateClient } from '../adapters/postgres-js/template-client.js'
 import { guards, type Host } from '../api/host.js'
 import { ResolverError } from '../errors.js'
 import type { Engine } from '../execution/engine.js'
@@ -9,7 +9,7 @@ import { joinTokens, splitToken, tagOf } from './tokens.js'
 
 /** Several clusters behind one client. The frames that it owns hold the chosen shard's engine. */
 export class ShardedHost implements Host {
-  readonly front: Front
+  readonly template: TemplateClient
   readonly engines: readonly Engine[]
   private readonly names: Map<object, string>
   private readonly tags: readonly string[]
@@ -20,10 +20,11 @@ export class ShardedHost implements Host {
     this.engines = engines
     this.names = new Map([...shards].map(([name, engine]) => [engine, name]))
     this.tags = [...shards.keys()].map(tagOf)
-    this.front = new Front(first.front.settings, {
+    this.template = new TemplateClient(first.template.settings, {
       pools: () => engines.flatMap((engine) => engine.poolSettings()),
-      parameters: () => engines.map(({ front }) => front.parameters).find((each) => 'server_version' in each) ?? {},
-      followers: engines.map(({ front }) => front),
+      parameters: () =>
+        engines.map(({ template }) => template.parameters).find((each) => 'server_version' in each) ?? {},
+      followers: engines.map(({ template }) => template),
     })
     for (const engine of engines)
       guards.set(engine, [...(guards.get(engine) ?? []), (frame) => this.guard(engine, frame)])

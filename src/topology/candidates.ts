@@ -1,45 +1,54 @@
-import { differ, type Member, modelOf, type Report, type Seat } from './description.js'
+import { differ, type KnownPrimary, modelOf, type ServerDescription, type TopologyNode } from './description.js'
 
-/** The members whose latest report, even if they are down now, makes them a possible primary of this cluster. */
-export function claimants<M extends Member>(members: readonly M[], seat: Seat<M> | null, failover: boolean): M[] {
-  const configured = members.find(({ declared }) => declared === 'primary')
-  const model = seat ? modelOf(seat) : (configured?.report ?? null)
-  const followed = new Set(members.flatMap(({ report }) => (report?.standby && report.lineage ? [report.lineage] : [])))
+/** The nodes whose latest description, even if they are down now, makes them a possible primary of this cluster. */
+export function primaryCandidates<M extends TopologyNode>(
+  nodes: readonly M[],
+  knownPrimary: KnownPrimary<M> | null,
+  failover: boolean,
+): M[] {
+  const configured = nodes.find(({ declared }) => declared === 'primary')
+  const model = knownPrimary ? modelOf(knownPrimary) : (configured?.description ?? null)
+  const followed = new Set(
+    nodes.flatMap(({ description }) => (description?.standby && description.systemId ? [description.systemId] : [])),
+  )
 
-  function claims(member: M, report: Report): boolean {
-    const isHolder = member === seat?.member
-    if (report.standby) return false
-    if (report.assumed) return seat ? isHolder : member === configured
-    if (!failover && configured) return member === configured
-    if (!failover && seat) return isHolder
+  function claims(node: M, description: ServerDescription): boolean {
+    const isHolder = node === knownPrimary?.node
+    if (description.standby) return false
+    if (description.assumed) return knownPrimary ? isHolder : node === configured
+    if (!failover && configured) return node === configured
+    if (!failover && knownPrimary) return isHolder
     if (isHolder) return true
-    if (differ(report.lineage, model?.lineage)) return false
-    if (member === configured) return true
+    if (differ(description.systemId, model?.systemId)) return false
+    if (node === configured) return true
 
-    // With no primary to compare with, the standbys tell which lineage is the cluster's.
-    const isFollowed = report.lineage !== null && followed.has(report.lineage)
-    if (!model?.lineage && report.lineage !== null && followed.size > 0 && !isFollowed) return false
-    if (report.subscriber && !model?.subscriber)
-      return !model && member.declared === 'unknown' && (isFollowed || members.length === 1)
-    if (member.declared === 'unknown') return true
+    // With no primary to compare with, the standbys tell which systemId is the cluster's.
+    const isFollowed = description.systemId !== null && followed.has(description.systemId)
+    if (!model?.systemId && description.systemId !== null && followed.size > 0 && !isFollowed) return false
+    if (description.subscriber && !model?.subscriber)
+      return !model && node.declared === 'unknown' && (isFollowed || nodes.length === 1)
+    if (node.declared === 'unknown') return true
 
     // Configured as a replica, and writable: it needs a sign of having been promoted.
-    if (report.timeline === null || report.lineage === null) return member.standbyAt !== null
-    if (member.standbyAt !== null && report.instance !== model?.instance) return true
-    return model?.timeline ? report.timeline !== model.timeline : report.timeline > 1
+    if (description.timeline === null || description.systemId === null) return node.standbyAt !== null
+    if (node.standbyAt !== null && description.instance !== model?.instance) return true
+    return model?.timeline ? description.timeline !== model.timeline : description.timeline > 1
   }
 
-  return members.filter((member) => member.report !== null && claims(member, member.report))
+  return nodes.filter((node) => node.description !== null && claims(node, node.description))
 }
 
-/** Forgets a seat that belongs to another cluster than the one the addresses now lead to. */
-export function validSeat<M extends Member>(seat: Seat<M> | null, members: readonly M[]): Seat<M> | null {
-  if (seat === null) return null
-  const isForeign = ({ report }: M): boolean => differ(report?.lineage, seat.report.lineage)
-  if (!members.includes(seat.member)) {
-    const reported = members.filter(({ report }) => report !== null)
-    return reported.length > 0 && reported.every(isForeign) ? null : seat
+/** Forgets a knownPrimary that belongs to another cluster than the one the addresses now lead to. */
+export function validPrimary<M extends TopologyNode>(
+  knownPrimary: KnownPrimary<M> | null,
+  nodes: readonly M[],
+): KnownPrimary<M> | null {
+  if (knownPrimary === null) return null
+  const isForeign = ({ description }: M): boolean => differ(description?.systemId, knownPrimary.description.systemId)
+  if (!nodes.includes(knownPrimary.node)) {
+    const reported = nodes.filter(({ description }) => description !== null)
+    return reported.length > 0 && reported.every(isForeign) ? null : knownPrimary
   }
-  const wasWrongGuess = seat.isGuess && members.some((member) => member.declared === 'primary' && isForeign(member))
-  return isForeign(seat.member) || wasWrongGuess ? null : seat
+  const wasWrongGuess = knownPrimary.isGuess && nodes.some((node) => node.declared === 'primary' && isForeign(node))
+  return isForeign(knownPrimary.node) || wasWrongGuess ? null : knownPrimary
 }

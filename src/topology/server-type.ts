@@ -1,47 +1,48 @@
 import type { Role } from '../options/types.js'
-import { differ, type Member, modelOf } from './description.js'
+import { differ, modelOf, type TopologyNode } from './description.js'
 import type { Topology } from './topology.js'
 
 /**
  * What a node is to the cluster.
  * - `mirror`: another address of the primary itself.
- * - `logical`: of another lineage, so its positions mean nothing here.
+ * - `logical`: of another systemId, so its positions mean nothing here.
  * - `unconfirmed`: a standby that has yet to show that it follows the present primary.
- * - `diverged`: of this lineage, on a history that the primary does not share.
+ * - `diverged`: of this systemId, on a history that the primary does not share.
  */
-export type Standing = 'unknown' | 'primary' | 'standby' | 'mirror' | 'logical' | 'unconfirmed' | 'diverged'
+export type ServerType = 'unknown' | 'primary' | 'standby' | 'mirror' | 'logical' | 'unconfirmed' | 'diverged'
 
-export function standingOf<M extends Member>(member: M, topology: Topology<M>): Standing {
-  const { report } = member
-  const { seat, writers, contenders, rogues } = topology
-  if (report === null) return 'unknown'
-  if (writers.includes(member)) return 'primary'
-  if (contenders.includes(member)) return 'diverged'
-  const model = seat ? modelOf(seat) : writers[0]?.report
+export function serverTypeOf<M extends TopologyNode>(node: M, topology: Topology<M>): ServerType {
+  const { description } = node
+  const { knownPrimary, writers, splitBrain, detached } = topology
+  if (description === null) return 'unknown'
+  if (writers.includes(node)) return 'primary'
+  if (splitBrain.includes(node)) return 'diverged'
+  const model = knownPrimary ? modelOf(knownPrimary) : writers[0]?.description
 
-  if (report.standby) {
-    if (seat === null) return 'standby'
-    if (differ(report.lineage, seat.report.lineage)) return 'logical'
-    if (report.timeline === null || seat.report.timeline === null) return 'standby'
-    if (report.timeline > seat.report.timeline) return 'diverged'
-    const isEvident = report.timeline === seat.report.timeline && rogues.size === 0
-    return isEvident || member.confirmed === topology.doubt ? 'standby' : 'unconfirmed'
+  if (description.standby) {
+    if (knownPrimary === null) return 'standby'
+    if (differ(description.systemId, knownPrimary.description.systemId)) return 'logical'
+    if (description.timeline === null || knownPrimary.description.timeline === null) return 'standby'
+    if (description.timeline > knownPrimary.description.timeline) return 'diverged'
+    const isEvident = description.timeline === knownPrimary.description.timeline && detached.size === 0
+    return isEvident || node.confirmed === topology.generation ? 'standby' : 'unconfirmed'
   }
 
-  if (member === seat?.member) return differ(report.timeline, seat.report.timeline) ? 'diverged' : 'primary'
-  if (report.instance !== null && report.instance === model?.instance) return 'mirror'
-  if (differ(report.lineage, model?.lineage) || (report.subscriber && !model?.subscriber)) return 'logical'
-  const hasUnknownDescent = !report.lineage || (!model?.lineage && report.timeline === 1)
-  if (member.declared === 'replica' && member.standbyAt === null && hasUnknownDescent) return 'logical'
-  return seat === null ? 'unknown' : 'diverged'
+  if (node === knownPrimary?.node)
+    return differ(description.timeline, knownPrimary.description.timeline) ? 'diverged' : 'primary'
+  if (description.instance !== null && description.instance === model?.instance) return 'mirror'
+  if (differ(description.systemId, model?.systemId) || (description.subscriber && !model?.subscriber)) return 'logical'
+  const hasUnknownDescent = !description.systemId || (!model?.systemId && description.timeline === 1)
+  if (node.declared === 'replica' && node.standbyAt === null && hasUnknownDescent) return 'logical'
+  return knownPrimary === null ? 'unknown' : 'diverged'
 }
 
-export function roleOf(member: Member, standing: Standing): Role {
-  if (standing === 'unknown') return member.declared
-  if (standing === 'diverged') return member.report?.standby ? 'replica' : 'unknown'
-  return standing === 'primary' ? 'primary' : 'replica'
+export function roleOf(node: TopologyNode, serverType: ServerType): Role {
+  if (serverType === 'unknown') return node.declared
+  if (serverType === 'diverged') return node.description?.standby ? 'replica' : 'unknown'
+  return serverType === 'primary' ? 'primary' : 'replica'
 }
 
-export function servesReads(standing: Standing): boolean {
-  return standing === 'standby' || standing === 'mirror' || standing === 'logical'
+export function servesReads(serverType: ServerType): boolean {
+  return serverType === 'standby' || serverType === 'mirror' || serverType === 'logical'
 }

@@ -1,71 +1,69 @@
-import { claimants, validSeat } from './candidates.js'
-import { differ, type Member, type Report, type Seat, timelineOf } from './description.js'
+import { primaryCandidates, validPrimary } from './candidates.js'
+import { differ, type KnownPrimary, type ServerDescription, type TopologyNode, timelineOf } from './description.js'
 
 /** How long a primary waits for the other nodes to be heard, since one of them may be its successor. */
 export const GRACE = 500
 
 /** How long a primary must stay away before a node that lacks its acknowledged writes takes over. */
-export const ROGUE_EMBARGO = 30_000
+export const DETACHED_EMBARGO = 30_000
 
-export interface Topology<M extends Member> {
-  readonly seat: Seat<M> | null
+export interface Topology<M extends TopologyNode> {
+  readonly knownPrimary: KnownPrimary<M> | null
   /** Where writes may go now. */
   readonly writers: readonly M[]
   /** The nodes of a split brain. */
-  readonly contenders: readonly M[]
+  readonly splitBrain: readonly M[]
   /** Nodes promoted while the primary was healthy, and when that was established. */
-  readonly rogues: ReadonlyMap<M, number>
+  readonly detached: ReadonlyMap<M, number>
   /** Rises whenever a standby may have come to follow another node than the primary. */
-  readonly doubt: number
-  /** The members whose next probe the decision is waiting for. */
+  readonly generation: number
+  /** The nodes whose next probe the decision is waiting for. */
   readonly awaited: readonly M[]
 }
 
-export function initialTopology<M extends Member>(): Topology<M> {
-  return { seat: null, writers: [], contenders: [], rogues: new Map(), doubt: 1, awaited: [] }
+export function initialTopology<M extends TopologyNode>(): Topology<M> {
+  return { knownPrimary: null, writers: [], splitBrain: [], detached: new Map(), generation: 1, awaited: [] }
 }
 
 /** Decides who takes writes. Pure: the same reports and time give the same answer. */
-export function decideTopology<M extends Member>(
+export function decideTopology<M extends TopologyNode>(
   previous: Topology<M>,
-  members: readonly M[],
+  nodes: readonly M[],
   failover: boolean,
   now: number,
 ): Topology<M> {
-  const configured = members.filter(({ declared }) => declared === 'primary')
+  const configured = nodes.filter(({ declared }) => declared === 'primary')
   if (configured.length > 1) {
     return {
       ...initialTopology(),
-      writers: configured.filter(({ health, report }) => health === 'up' && report?.standby === false),
+      writers: configured.filter(({ health, description }) => health === 'up' && description?.standby === false),
     }
   }
 
-  const seat = validSeat(previous.seat, members)
-  const claims = claimants(members, seat, failover)
-  const rogues = new Map([...previous.rogues].filter(([member]) => seat !== null && claims.includes(member)))
-  const vacant = { ...previous, seat, rogues, writers: [], contenders: [], awaited: [] }
-  const holder = seat && claims.includes(seat.member) ? seat.member : null
-  const isUnbroken = holder !== null && holder.stint === seat?.stint
-  const next = isUnbroken ? defend(vacant, holder, claims) : elect(vacant, members, claims, failover, now)
+  const knownPrimary = validPrimary(previous.knownPrimary, nodes)
+  const claims = primaryCandidates(nodes, knownPrimary, failover)
+  const detached = new Map([...previous.detached].filter(([node]) => knownPrimary !== null && claims.includes(node)))
+  const vacant = { ...previous, knownPrimary, detached, writers: [], splitBrain: [], awaited: [] }
+  const holder = knownPrimary && claims.includes(knownPrimary.node) ? knownPrimary.node : null
+  const isUnbroken = holder !== null && holder.generation === knownPrimary?.generation
+  const next = isUnbroken ? defend(vacant, holder, claims) : elect(vacant, nodes, claims, failover, now)
 
   const [writer] = next.writers
   if (writer === undefined || now >= writer.verified.at + GRACE) return next
-  const awaited = members.filter((member) => member.health !== 'down' && member.probedAt < writer.verified.from)
+  const awaited = nodes.filter((node) => node.health !== 'down' && node.probedAt < writer.verified.from)
   return awaited.length > 0 ? { ...vacant, awaited } : next
 }
 
 /** The primary has been there all along. */
-function defend<M extends Member>(vacant: Topology<M>, holder: M, claims: readonly M[]): Topology<M> {
+function defend<M extends TopologyNode>(vacant: Topology<M>, holder: M, claims: readonly M[]): Topology<M> {
   if (holder.health !== 'up') return vacant
-  const timeline = holder.report?.timeline ?? Number.POSITIVE_INFINITY
+  const timeline = holder.description?.timeline ?? Number.POSITIVE_INFINITY
   // Two standbys of one primary that are promoted without a shared archive pick the same number.
-  const isTwin = (member: M): boolean =>
-    member.health === 'up' &&
-    timelineOf(member) === timeline &&
-    differ(member.report?.instance, holder.report?.instance)
-  const rivals = claims.filter(
-    (member) => (timelineOf(member) > timeline || isTwin(member)) && !vacant.rogues.has(member),
-  )
+  const isTwin = (node: M): boolean =>
+    node.health === 'up' &&
+    timelineOf(node) === timeline &&
+    differ(node.description?.instance, holder.description?.instance)
+  const rivals = claims.filter((node) => (timelineOf(node) > timeline || isTwin(node)) && !vacant.detached.has(node))
   if (rivals.length === 0) return { ...vacant, writers: [holder] }
 
   // It may have died a moment ago, which would make this an ordinary promotion.
@@ -73,58 +71,61 @@ function defend<M extends Member>(vacant: Topology<M>, holder: M, claims: readon
     return { ...vacant, awaited: [holder] }
   // Unless we saw the rival as a standby of this primary, it may be the primary that was replaced.
   if (rivals.some((rival) => !isTwin(rival) && (rival.standbyAt ?? Number.NEGATIVE_INFINITY) < holder.verified.from))
-    return { ...vacant, contenders: [holder, ...rivals] }
-  const rogues = new Map([...vacant.rogues, ...rivals.map((rival) => [rival, holder.probedAt] as const)])
-  return { ...vacant, writers: [holder], rogues, doubt: vacant.doubt + 1 }
+    return { ...vacant, splitBrain: [holder, ...rivals] }
+  const detached = new Map([...vacant.detached, ...rivals.map((rival) => [rival, holder.probedAt] as const)])
+  return { ...vacant, writers: [holder], detached, generation: vacant.generation + 1 }
 }
 
-function elect<M extends Member>(
+function elect<M extends TopologyNode>(
   vacant: Topology<M>,
-  members: readonly M[],
+  nodes: readonly M[],
   claims: readonly M[],
   failover: boolean,
   now: number,
 ): Topology<M> {
-  const { seat } = vacant
-  const holder = seat && claims.includes(seat.member) ? seat.member : null
-  const isBarred = (member: M): boolean => {
-    const establishedAt = vacant.rogues.get(member)
+  const { knownPrimary } = vacant
+  const holder = knownPrimary && claims.includes(knownPrimary.node) ? knownPrimary.node : null
+  const isBarred = (node: M): boolean => {
+    const establishedAt = vacant.detached.get(node)
     if (establishedAt === undefined || holder === null) return false
-    const lacksWrites = holder.wroteAt > establishedAt || timelineOf(member) <= timelineOf(holder)
-    return holder.health !== 'down' || (lacksWrites && now < holder.verified.at + ROGUE_EMBARGO)
+    const lacksWrites = holder.wroteAt > establishedAt || timelineOf(node) <= timelineOf(holder)
+    return holder.health !== 'down' || (lacksWrites && now < holder.verified.at + DETACHED_EMBARGO)
   }
-  const eligible = claims.filter((member) => !isBarred(member))
+  const eligible = claims.filter((node) => !isBarred(node))
   const present = eligible.filter(({ health }) => health === 'up')
 
   // A new client cannot tell a revived old primary from a replica that was promoted by mistake.
   const histories = new Set(
-    present.flatMap(({ report }) => (report?.timeline ? [`${report.lineage}/${report.timeline}`] : [])),
+    present.flatMap(({ description }) =>
+      description?.timeline ? [`${description.systemId}/${description.timeline}`] : [],
+    ),
   )
-  if (seat === null && histories.size > 1) return { ...vacant, contenders: present }
+  if (knownPrimary === null && histories.size > 1) return { ...vacant, splitBrain: present }
 
-  const lineage = present[0]?.report?.lineage
-  const witnesses = seat
+  const systemId = present[0]?.description?.systemId
+  const witnesses = knownPrimary
     ? eligible
-    : members.filter(
-        (member) => eligible.includes(member) || (member.report?.standby && member.report.lineage === lineage),
+    : nodes.filter(
+        (node) => eligible.includes(node) || (node.description?.standby && node.description.systemId === systemId),
       )
-  const floor = failover ? Math.max(seat?.report.timeline ?? 0, ...witnesses.map(timelineOf)) : 0
-  const leaders = present.filter(({ report }) => (report?.timeline ?? floor) >= floor)
+  const floor = failover ? Math.max(knownPrimary?.description.timeline ?? 0, ...witnesses.map(timelineOf)) : 0
+  const leaders = present.filter(({ description }) => (description?.timeline ?? floor) >= floor)
 
-  const known = leaders.find((member) => member === holder) ?? leaders.find(({ declared }) => declared === 'primary')
-  if (!known && new Set(leaders.map(({ report }) => report?.instance)).size > 1)
-    return { ...vacant, contenders: leaders }
+  const known = leaders.find((node) => node === holder) ?? leaders.find(({ declared }) => declared === 'primary')
+  if (!known && new Set(leaders.map(({ description }) => description?.instance)).size > 1)
+    return { ...vacant, splitBrain: leaders }
   const winner = known ?? leaders[0]
   if (winner === undefined) return vacant
 
-  const report = winner.report as Report
-  const isSameHistory = winner === seat?.member && report.timeline === seat.report.timeline
-  const isGuess = seat?.isGuess ?? members.some((member) => member.declared === 'primary' && member.report === null)
+  const description = winner.description as ServerDescription
+  const isSameHistory = winner === knownPrimary?.node && description.timeline === knownPrimary.description.timeline
+  const isGuess =
+    knownPrimary?.isGuess ?? nodes.some((node) => node.declared === 'primary' && node.description === null)
   return {
     ...vacant,
-    seat: { member: winner, report, stint: winner.stint, isGuess },
+    knownPrimary: { node: winner, description, generation: winner.generation, isGuess },
     writers: [winner],
-    rogues: isSameHistory ? vacant.rogues : new Map(),
-    doubt: vacant.doubt + Number(!isSameHistory),
+    detached: isSameHistory ? vacant.detached : new Map(),
+    generation: vacant.generation + Number(!isSameHistory),
   }
 }

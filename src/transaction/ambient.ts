@@ -157,7 +157,7 @@ function enter(
 
 /** The handle of `sql.transaction`. Its queries take the same turns as those on `sql`. */
 export function ambientHandle(engine: Engine, level: Level): Handle {
-  const handle = surfaceFor(engine.front, engine, (submission, scope) =>
+  const handle = surfaceFor(engine.template, engine, (submission, scope) =>
     acting(level, engine).submit(submission, scope),
   )
   const begin = async (...args: unknown[]): Promise<unknown> => {

@@ -2,9 +2,9 @@ import type { Handle } from '../adapters/postgres-js/internals.js'
 import { disposable, type Grant, guardsLeases } from '../adapters/postgres-js/lease.js'
 import type { Submission } from '../adapters/postgres-js/submission.js'
 import { createSurface, isTemplate } from '../adapters/postgres-js/surface.js'
-import type { Front } from '../adapters/postgres-js/template-client.js'
+import type { TemplateClient } from '../adapters/postgres-js/template-client.js'
 import type { Engine } from '../execution/engine.js'
-import { QueryWork } from '../execution/pool-query.js'
+import { PoolQuery } from '../execution/pool-query.js'
 import type { Reservation } from '../execution/reservation.js'
 import type { TransactionLease } from '../execution/transaction-lease.js'
 import { currentFrame, type Frame, runInFrame, type Scope, scopeIn, valueIn } from '../scope/scope.js'
@@ -21,11 +21,11 @@ export function frameOf(submission: Submission, engine: Engine): Frame | undefin
 }
 
 export function surfaceFor(
-  front: Front,
+  template: TemplateClient,
   engine: Engine,
   submit: (submission: Submission, scope: Scope) => void,
 ): Handle {
-  return createSurface(front, {
+  return createSurface(template, {
     capture: currentFrame,
     submit: (submission) => submit(submission, scopeIn(frameOf(submission, engine), engine)),
   })
@@ -40,7 +40,7 @@ export function readSavepointArguments(args: readonly unknown[]): [name: string 
 
 /** What `sql.begin` gives its callback. */
 export function transactionHandle(engine: Engine, lease: TransactionLease, grant: Grant): Handle {
-  const handle = surfaceFor(engine.front, engine, (submission, scope) => lease.run(submission, grant, scope))
+  const handle = surfaceFor(engine.template, engine, (submission, scope) => lease.run(submission, grant, scope))
   const nest = (member: 'savepoint' | 'begin', first: unknown, callback: Callback): Promise<unknown> =>
     lease.nest(grant, member, first ? [first] : [], (inner) => callback(transactionHandle(engine, lease, inner)))
 
@@ -52,10 +52,10 @@ export function transactionHandle(engine: Engine, lease: TransactionLease, grant
 
 /** What `sql.reserve` resolves to. */
 export function reservedHandle(engine: Engine, reservation: Reservation, grant: Grant): Handle {
-  const handle = surfaceFor(engine.front, engine, (submission, scope) => {
+  const handle = surfaceFor(engine.template, engine, (submission, scope) => {
     // Version 3 lets a released handle go on running queries, as if on the pool.
     if (reservation.isReleased && !guardsLeases() && !reservation.stopped)
-      new QueryWork(engine, scope, 'primary', submission).start()
+      new PoolQuery(engine, scope, 'primary', submission).start()
     else reservation.run(submission, grant, scope)
   })
   const release = (): void => reservation.release()

@@ -64,7 +64,7 @@ export function joinedReservation(engine: Engine, level: Level): Handle {
     return open?.end(commits) ?? (commits ? null : Promise.resolve())
   }
 
-  const handle = surfaceFor(engine.front, engine, (submission, scope) => {
+  const handle = surfaceFor(engine.template, engine, (submission, scope) => {
     const { outline, text } = engine.statements.of(submission)
     const reject = (error: unknown): void => submission.reject(error)
     const controlled = outline.isSingle ? control(outline, text) : null

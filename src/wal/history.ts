@@ -24,10 +24,10 @@ const MAX_SAMPLES = 1024
 /** Thinning keeps samples this many times closer together than they are old. */
 const RESOLUTION = 16
 
-/** An insert position just past a page header is not reached by replay until more is written. The boundary is. */
-export function replayable(position: number, { pageSize, segmentSize }: WalGeometry): number {
-  if (position % segmentSize === SEGMENT_HEADER) return position - SEGMENT_HEADER
-  return position % pageSize === PAGE_HEADER ? position - PAGE_HEADER : position
+/** An insert lsn just past a page header is not reached by replay until more is written. The boundary is. */
+export function replayable(lsn: number, { pageSize, segmentSize }: WalGeometry): number {
+  if (lsn % segmentSize === SEGMENT_HEADER) return lsn - SEGMENT_HEADER
+  return lsn % pageSize === PAGE_HEADER ? lsn - PAGE_HEADER : lsn
 }
 
 /** The primary's recent positions on one timeline, oldest first. Lag and freshness are both read from it. */
@@ -75,14 +75,14 @@ export class WalHistory {
     return this.samples[this.indexWhere((sample) => sample.tick >= tick)]
   }
 
-  /** The latest tick whose writes a replica at this position is sure to have. */
-  provenAt(position: number): number {
-    return this.samples[this.indexWhere(({ inserted }) => inserted > position) - 1]?.tick ?? 0
+  /** The latest tick whose writes a replica at this lsn is sure to have. */
+  provenAt(lsn: number): number {
+    return this.samples[this.indexWhere(({ inserted }) => inserted > lsn) - 1]?.tick ?? 0
   }
 
-  /** The earliest sample that a replica at this position could have reached and has not. */
-  firstUnreached(position: number): Sample | undefined {
-    return this.samples[this.indexWhere(({ reachable }) => reachable > position)]
+  /** The earliest sample that a replica at this lsn could have reached and has not. */
+  firstUnreached(lsn: number): Sample | undefined {
+    return this.samples[this.indexWhere(({ reachable }) => reachable > lsn)]
   }
 
   private indexWhere(isPast: (sample: Sample) => boolean): number {

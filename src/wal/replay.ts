@@ -5,8 +5,8 @@ const STEADY_FOR = 3000
 
 /** How far one replica has got. Times are in milliseconds. */
 export class Replay {
-  position: number | null = null
-  /** When the position was asked for. */
+  lsn: number | null = null
+  /** When the lsn was asked for. */
   observedAt = Number.NEGATIVE_INFINITY
   /** The age of the last replayed commit at that time. */
   commitAge: number | null = null
@@ -18,9 +18,9 @@ export class Replay {
   isLagging = false
   private overLimitAt = Number.NEGATIVE_INFINITY
 
-  /** A restarted standby can open at an earlier position than it had. */
+  /** A restarted standby can open at an earlier lsn than it had. */
   forget(): void {
-    this.position = null
+    this.lsn = null
     this.provenTick = 0
     this.overdue = 0
     this.lag = null
@@ -28,13 +28,13 @@ export class Replay {
 
   /** With no primary there is nothing to fall further behind, so the caller then stops the clock at `until`. */
   measure(history: WalHistory, until: number): void {
-    const { position } = this
-    if (position === null || history.latest === undefined) return
-    this.provenTick = Math.max(this.provenTick, history.provenAt(position))
+    const { lsn } = this
+    if (lsn === null || history.latest === undefined) return
+    this.provenTick = Math.max(this.provenTick, history.provenAt(lsn))
     const asOf = Math.min(this.observedAt, until)
     this.overdue = Math.max(0, asOf - (history.covering(this.provenTick + 1)?.at ?? asOf))
 
-    const missed = history.firstUnreached(position)
+    const missed = history.firstUnreached(lsn)
     this.lag = Math.max(0, asOf - (missed?.at ?? asOf))
     // Nobody saw when the primary got there, so the replica's last commit has to stand in. That errs towards the primary.
     if (missed?.followsGap) this.lag = Math.max(this.lag, this.commitAge ?? 0)
@@ -42,8 +42,8 @@ export class Replay {
 
   /** Where no primary is known, a standby that trails another is as far behind as its last commit is old. */
   measureAgainst(others: readonly Replay[]): void {
-    const { position } = this
-    if (position !== null) this.lag = others.some((other) => (other.position ?? 0) > position) ? this.commitAge : 0
+    const { lsn } = this
+    if (lsn !== null) this.lag = others.some((other) => (other.lsn ?? 0) > lsn) ? this.commitAge : 0
   }
 
   /** Returns whether `isLagging` changed. The way back is narrower than the way out, so that it does not flap. */

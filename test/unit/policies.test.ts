@@ -2,7 +2,7 @@ import { expect, test } from 'vitest'
 import { afterFailure, afterSuccess, CLOSED, letsThrough } from '../../src/cluster/breaker.js'
 import { Node } from '../../src/cluster/node.js'
 import { RetryBudget } from '../../src/execution/retry-budget.js'
-import { MAX_WAITING, WaitingRoom } from '../../src/execution/wait-queue.js'
+import { MAX_WAITING, WaitQueue } from '../../src/execution/wait-queue.js'
 import { markDown } from '../../src/monitor/health.js'
 import { createBalancer } from '../../src/selection/balancers.js'
 import { seededRandom } from '../support/random.js'
@@ -48,7 +48,7 @@ test('the retry budget allows a burst, then a retry for every five successes', (
 })
 
 test('a waiting room is bounded, and wakes in order', () => {
-  const [room, woken] = [new WaitingRoom(), []]
+  const [room, woken] = [new WaitQueue(), []]
   const enter = (_, id) => room.enter({ room: null, place: () => woken.push(id) }, performance.now() + 1000)
   expect(Array.from({ length: MAX_WAITING + 1 }, enter).indexOf(false)).toBe(MAX_WAITING)
   room.wake()

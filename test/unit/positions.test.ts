@@ -4,8 +4,8 @@ import { Replay } from '../../src/wal/replay.js'
 
 const GEOMETRY = { pageSize: 8192, segmentSize: 2 ** 24 }
 
-function replayAt(history, position, observedAt, more = {}) {
-  const replay = Object.assign(new Replay(), { position, observedAt }, more)
+function replayAt(history, lsn, observedAt, more = {}) {
+  const replay = Object.assign(new Replay(), { lsn, observedAt }, more)
   replay.measure(history, Number.POSITIVE_INFINITY)
   return replay
 }
@@ -15,8 +15,8 @@ test.each([
   [2 ** 24 + 40, 2 ** 24],
   [8192 + 40, 8192 + 40],
   [8192 + 32, 8192 + 32],
-])('insert position %i is reached by replay at %i', (position, expected) => {
-  expect(replayable(position, GEOMETRY)).toBe(expected)
+])('insert lsn %i is reached by replay at %i', (lsn, expected) => {
+  expect(replayable(lsn, GEOMETRY)).toBe(expected)
 })
 
 test('unflushed WAL is no lag, and yet keeps a write from being proved', () => {

@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest'
 import { Node } from '../../src/cluster/node.js'
 import { markDown, markUp } from '../../src/monitor/health.js'
-import { standingOf } from '../../src/topology/server-type.js'
-import { decideTopology, GRACE, initialTopology, ROGUE_EMBARGO } from '../../src/topology/topology.js'
+import { serverTypeOf } from '../../src/topology/server-type.js'
+import { DETACHED_EMBARGO, decideTopology, GRACE, initialTopology } from '../../src/topology/topology.js'
 
 const writable = (timeline = 1, more = {}) => ({ standby: false, timeline, ...more })
 const standby = (timeline = 1, more = {}) => ({ standby: true, timeline, ...more })
@@ -25,7 +25,7 @@ const scenarios = {
       [{ a: writable() }, 'b'],
       [{ b: DOWN, a: writable(), c: standby() }, 'nobody'],
     ],
-    standings: { a: 'diverged', c: 'unconfirmed' },
+    serverTypes: { a: 'diverged', c: 'unconfirmed' },
   },
   'a promotion that is seen before the death of the primary': {
     steps: [
@@ -47,7 +47,7 @@ const scenarios = {
       [{ a: writable(), b: standby(), c: DOWN }, 'a'],
       [{ a: standby(2), b: writable(2) }, 'b'],
     ],
-    standings: { a: 'standby' },
+    serverTypes: { a: 'standby' },
   },
   'a replica promoted beside a healthy primary, which outlasts a restart of the primary': {
     steps: [
@@ -58,7 +58,7 @@ const scenarios = {
       [{ a: DOWN, b: writable(2), c: standby() }, 'nobody'],
       [{ a: writable(), b: writable(2), c: standby() }, 'a'],
     ],
-    standings: { b: 'diverged', c: 'unconfirmed' },
+    serverTypes: { b: 'diverged', c: 'unconfirmed' },
   },
   'such a replica takes over only when the primary stays away': {
     steps: [
@@ -67,7 +67,7 @@ const scenarios = {
       [{ a: writable() }, 'a'],
       [{ a: WROTE }, 'a'],
       [{ a: DOWN }, 'nobody'],
-      [ROGUE_EMBARGO, 'b'],
+      [DETACHED_EMBARGO, 'b'],
     ],
   },
   'a new client finds two timelines, and keeps off the lower one when the higher goes away': {
@@ -102,7 +102,7 @@ const scenarios = {
       [{ b: DOWN, c: writable(2) }, 'nobody'],
       [{ b: writable(2), c: writable(2) }, 'b'],
     ],
-    standings: { c: 'diverged' },
+    serverTypes: { c: 'diverged' },
   },
   'a promotion after the primary got a subscription of its own': {
     steps: [
@@ -114,30 +114,30 @@ const scenarios = {
   'a new client finds the configured primary dead and a replica promoted': {
     steps: [[{ a: DOWN, b: writable(2), c: DOWN }, 'b']],
   },
-  'logical replicas, of another lineage or cloned, never lead': {
+  'logical replicas, of another systemId or cloned, never lead': {
     steps: [
-      [{ a: writable(), b: writable(3, { lineage: 'other' }), c: writable(2, { subscriber: true }) }, 'a'],
+      [{ a: writable(), b: writable(3, { systemId: 'other' }), c: writable(2, { subscriber: true }) }, 'a'],
       [{ a: DOWN }, 'nobody'],
     ],
-    standings: { b: 'logical', c: 'logical' },
+    serverTypes: { b: 'logical', c: 'logical' },
   },
   'a second address of the primary': {
     steps: [[{ a: writable(), b: writable(1, { instance: 'a' }), c: standby() }, 'a']],
-    standings: { b: 'mirror', c: 'standby' },
+    serverTypes: { b: 'mirror', c: 'standby' },
   },
   'a promotion among nodes that tell only their role': {
     steps: [
       [
         {
-          a: writable(null, { lineage: null }),
-          b: standby(null, { lineage: null }),
-          c: writable(null, { lineage: null }),
+          a: writable(null, { systemId: null }),
+          b: standby(null, { systemId: null }),
+          c: writable(null, { systemId: null }),
         },
         'a',
       ],
-      [{ a: DOWN, b: writable(null, { lineage: null }), c: writable(null, { lineage: null }) }, 'b'],
+      [{ a: DOWN, b: writable(null, { systemId: null }), c: writable(null, { systemId: null }) }, 'b'],
     ],
-    standings: { c: 'logical' },
+    serverTypes: { c: 'logical' },
   },
   'failover is off': {
     failover: false,
@@ -147,14 +147,14 @@ const scenarios = {
       [{ a: writable(), b: writable(2) }, 'a'],
     ],
   },
-  'unknown roles, with the lineage told by the standby': {
+  'unknown roles, with the systemId told by the standby': {
     declared: ['unknown', 'unknown', 'unknown'],
-    steps: [[{ a: writable(1, { lineage: 'other' }), b: writable(), c: standby() }, 'b']],
+    steps: [[{ a: writable(1, { systemId: 'other' }), b: writable(), c: standby() }, 'b']],
   },
   'several primaries': {
     declared: ['primary', 'primary', 'replica'],
     steps: [
-      [{ a: writable(), b: writable(1, { lineage: 'other' }), c: standby() }, 'a,b'],
+      [{ a: writable(), b: writable(1, { systemId: 'other' }), c: standby() }, 'a,b'],
       [{ a: DOWN }, 'b'],
     ],
   },
@@ -162,7 +162,7 @@ const scenarios = {
 
 test.each(Object.entries(scenarios))(
   '%s',
-  (_, { steps, standings = {}, failover = true, declared = ['primary', 'replica', 'replica'] }) => {
+  (_, { steps, serverTypes = {}, failover = true, declared = ['primary', 'replica', 'replica'] }) => {
     const nodes = ['a', 'b', 'c'].map(
       (name, index) => new Node(name, { declared: declared[index], settings: {} }, null),
     )
@@ -173,15 +173,17 @@ test.each(Object.entries(scenarios))(
       clock += typeof step === 'number' ? step : 10
       for (const [name, reply] of Object.entries(step)) {
         const node = byName[name]
-        const report = { lineage: 'ours', instance: name, subscriber: false, assumed: false, ...reply }
+        const description = { systemId: 'ours', instance: name, subscriber: false, assumed: false, ...reply }
         if (reply === WROTE) node.wroteAt = clock
         else if (reply === DOWN) markDown(node, { kind: 'failed', startedAt: clock - 1 }, clock)
-        else markUp(node, report, { kind: 'answered', startedAt: clock - 1, latency: 1 }, clock)
+        else markUp(node, description, { kind: 'answered', startedAt: clock - 1, latency: 1 }, clock)
       }
       topology = decideTopology(topology, nodes, failover, clock)
-      return topology.contenders.length > 0 ? 'split' : topology.writers.map(({ name }) => name).join() || 'nobody'
+      return topology.splitBrain.length > 0 ? 'split' : topology.writers.map(({ name }) => name).join() || 'nobody'
     })
     expect(decisions).toEqual(steps.map(([, expected]) => expected))
-    expect(Object.fromEntries(nodes.map((node) => [node.name, standingOf(node, topology)]))).toMatchObject(standings)
+    expect(Object.fromEntries(nodes.map((node) => [node.name, serverTypeOf(node, topology)]))).toMatchObject(
+      serverTypes,
+    )
   },
 )

@@ -48,7 +48,7 @@ const interned = new Map<string, readonly string[]>()
  * One connection for the resolver's own statements. It never keeps the process alive and never reconnects,
  * so all its answers come from one session.
  */
-export class Link {
+export class ControlConnection {
   readonly client: Client
   private readonly channel: Channel
   private readonly sockets: Sockets

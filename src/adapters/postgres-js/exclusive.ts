@@ -1,6 +1,6 @@
 import { ignore } from '../../errors.js'
 import { dialect } from './dialect.js'
-import { createCarrier } from './empty-query.js'
+import { createEmptyQuery } from './empty-query.js'
 import type { Channel, Connection, Query } from './internals.js'
 import { withoutHangingUp } from './sockets.js'
 import { isBuildable } from './text.js'
@@ -22,20 +22,20 @@ export function sendExclusively(wire: Query, channel: Channel): void {
     // Early releases of 3 lose their place in a pipeline when a query in it cannot be built.
     channel.handler(wire)
   } else {
-    sendBehindCarrier(wire, channel)
+    sendBehindEmptyQuery(wire, channel)
   }
 }
 
-function sendBehindCarrier(wire: Query, channel: Channel): void {
-  const carrier = createCarrier(channel.settings, (connection) => {
+function sendBehindEmptyQuery(wire: Query, channel: Channel): void {
+  const empty = createEmptyQuery(channel.settings, (connection) => {
     connections.set(wire, connection)
     connection.execute(wire)
     return false
   })
   // A connection whose pipeline is full takes the carrier without calling back.
-  carrier.resolve = () => connections.has(wire) || channel.handler(wire)
-  carrier.reject = (error) => connections.has(wire) || wire.reject(error)
-  channel.handler(carrier)
+  empty.resolve = () => connections.has(wire) || channel.handler(wire)
+  empty.reject = (error) => connections.has(wire) || wire.reject(error)
+  channel.handler(empty)
 }
 
 /** Cancels a query that a connection has. Resolves when the request has landed or failed. */
@@ -53,5 +53,5 @@ export async function cancelOnServer(wire: Query, channel: Channel): Promise<voi
   if (connection.reserved !== hold) return
   connection.reserved = null
   // Only an answer from the server returns a connection to the pool.
-  if (becameIdle) connection.execute(createCarrier(channel.settings))
+  if (becameIdle) connection.execute(createEmptyQuery(channel.settings))
 }

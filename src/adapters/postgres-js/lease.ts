@@ -1,6 +1,6 @@
 import { ignore } from '../../errors.js'
 import { dialect } from './dialect.js'
-import { createCarrier } from './empty-query.js'
+import { createEmptyQuery } from './empty-query.js'
 import { type Channel, channelOf, type Handle, handleOf } from './internals.js'
 import type { Pool } from './pool.js'
 
@@ -31,7 +31,7 @@ export function reserveOn(pool: Pool, onClosed: (error: Error) => void): Withdra
   const granted = reserving.then((handle) => {
     const grant = grantOf(handle, pool)
     if (guardsLeases()) return grant
-    const watch = createCarrier(pool.settings, (connection) => {
+    const watch = createEmptyQuery(pool.settings, (connection) => {
       connection.onclose = onClosed
       return true
     })

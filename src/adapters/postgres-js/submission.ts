@@ -3,7 +3,7 @@ import { ignore, ResolverError } from '../../errors.js'
 import { copyOf, rejectParts, resolveParts } from './copies.js'
 import { type CopyStream, discardStream, isStream, postponeErrors, watchStream } from './copy-stream.js'
 import { dialect } from './dialect.js'
-import { turnIntoCarrier } from './empty-query.js'
+import { emptyOut } from './empty-query.js'
 import { cancelOnServer, sendExclusively } from './exclusive.js'
 import { type Channel, CONTEXT, type Listener, type Query, type Settings, SUBMISSION } from './internals.js'
 import { RowGate } from './row-gate.js'
@@ -134,7 +134,7 @@ export class Submission implements Listener {
     if (sent) return
     if (dialect().major === 4) return void channel.cancel(wire).catch(ignore)
     if (wire === this.query) this.copySource = copyOf(wire)
-    turnIntoCarrier(wire, channel)
+    emptyOut(wire, channel)
   }
 
   /** Asks the server to stop the current attempt, which still reports how it ends. */

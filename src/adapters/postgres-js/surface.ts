@@ -3,7 +3,7 @@ import { cancellationError } from '../../driver/faults.js'
 import { dialect } from './dialect.js'
 import { CONTEXT, type Handle, type Handler, type Query, SUBMISSION } from './internals.js'
 import { Submission } from './submission.js'
-import type { Front } from './template-client.js'
+import type { TemplateClient } from './template-client.js'
 
 /** Takes the queries made on a surface. */
 export interface Receiver {
@@ -19,9 +19,9 @@ const HELPERS = ['types', 'typed', 'json', 'array', 'identifier']
 const NOTIFY = Object.freeze(Object.assign(['select pg_notify(', ', ', ')'], { raw: ['select pg_notify(', ', ', ')'] }))
 
 /** The query-making part of a client or a handle. Its queries are the driver's own, so they nest and stay lazy. */
-export function createSurface(front: Front, receiver: Receiver): Handle {
+export function createSurface(template: TemplateClient, receiver: Receiver): Handle {
   const { Query, major } = dialect()
-  const { handle, settings } = front
+  const { handle, settings } = template
 
   function cancel(query: Query): Promise<void> {
     const submission = query[SUBMISSION]

@@ -11,20 +11,20 @@ const ownTypeIds = new WeakMap<Settings, TypeIds>()
 
 type Edit = (settings: Settings) => void
 
-/** What a front stands for. */
+/** What a template stands for. */
 export interface Backing {
   /** The settings of every pool that may run a query. */
   pools(): Iterable<Settings>
   parameters(): Record<string, string>
   /** Other fronts that take every change made to this one. */
-  followers?: readonly Front[]
+  followers?: readonly TemplateClient[]
 }
 
 /**
  * A driver client that never connects. It makes the helpers and fragments, and its `options`
  * stand for those of every pool.
  */
-export class Front {
+export class TemplateClient {
   readonly handle: Handle
   readonly settings: Settings
   readonly options: Client['options']
