@@ -1,12 +1,7 @@
-import { spawnSync } from 'node:child_process'
-import { writeFileSync } from 'node:fs'
-import { expect, test } from 'vitest'
-import { serverUser } from '../harness/binaries.js'
-import { freePort } from '../harness/ports.js'
-import { LOGIN, urlFor } from '../harness/server.js'
+import { expect, onTestFinished, test } from 'vitest'
+import { hasPgBouncer, startPgBouncer } from '../harness/pgbouncer.js'
 import {
   closing,
-  driver,
   errorOf,
   isOnReplica,
   ownCluster,
@@ -15,27 +10,14 @@ import {
   until,
   untilNotRunning,
 } from '../support/index.js'
-import { start } from '../support/processes.js'
-
-const env = { PATH: `${process.env.PATH}:/usr/sbin` }
-const isInstalled = spawnSync('pgbouncer', ['--version'], { env }).status === 0
 
 async function startPooler(server) {
-  const [port, settings, users] = [await freePort(), `${server.folder}.ini`, `${server.folder}.users`]
-  writeFileSync(users, `"${LOGIN.user}" "${LOGIN.password}"\n`)
-  writeFileSync(
-    settings,
-    `[databases]\napp = host=127.0.0.1 port=${server.port}
-[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = ${port}\nunix_socket_dir =\nauth_type = scram-sha-256\nauth_file = ${users}
-pool_mode = transaction\ndefault_pool_size = 5\nserver_round_robin = 1\n`,
-  )
-  start('pgbouncer', [...(serverUser ? ['-u', 'nobody'] : []), settings], { env })
-  const sql = closing(driver(urlFor(port), { backoff: 0.05 }))
-  await until(() => sql.unsafe('select 1'))
-  return urlFor(port)
+  const pooler = await startPgBouncer(server)
+  onTestFinished(pooler.close)
+  return pooler.url
 }
 
-test.runIf(isInstalled)(
+test.runIf(hasPgBouncer)(
   'splits, reads its writes, cancels and survives a replica behind PgBouncer in transaction mode',
   async () => {
     const cluster = await ownCluster({ replicas: 1 })
