@@ -1,20 +1,39 @@
-import { rmSync } from 'node:fs'
+import { execSync } from 'node:child_process'
+import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { build } from 'esbuild'
+import { writeCommonJs } from './build/commonjs.mjs'
+import { embedWasm } from './build/embed-wasm.mjs'
+import { noticesFor } from './build/notices.mjs'
 
-// Node takes about five times as long to import the source as separate modules. tsc adds the declarations.
+/** These need postgres.js, whose version 4 is ESM only. */
+const ESM_ONLY = ['index', 'sharding/index', 'cli/main']
+const ALSO_COMMONJS = ['pg/index', 'http/index', 'telemetry/prometheus', 'telemetry/opentelemetry'].filter((entry) =>
+  existsSync(`src/${entry}.ts`),
+)
+
+/** Copied into dist: libpg-query for the sake of bundlers, the others since Node is slow to import many files. */
+const INLINED = ['libpg-query', 'lru-cache', 'zod']
+
+const { dependencies, peerDependencies } = JSON.parse(readFileSync('package.json', 'utf8'))
+
 rmSync('dist', { recursive: true, force: true })
-await build({
-  entryPoints: ['index', 'sharding/index', 'telemetry/prometheus', 'telemetry/opentelemetry', 'cli/main'].map(
-    (entry) => `src/${entry}.ts`,
-  ),
+// Node takes about five times as long to import the source as separate modules.
+const { metafile } = await build({
+  entryPoints: [...ESM_ONLY, ...ALSO_COMMONJS].map((entry) => `src/${entry}.ts`),
   outdir: 'dist',
-  chunkNames: 'shared-[hash]',
+  chunkNames: '[name]-[hash]',
   bundle: true,
   splitting: true,
-  packages: 'external',
+  external: Object.keys({ pg: '', ...dependencies, ...peerDependencies }).filter((name) => !INLINED.includes(name)),
+  mainFields: ['module', 'main'],
+  plugins: [embedWasm],
   format: 'esm',
   platform: 'node',
   target: 'node20',
   sourcemap: true,
   sourcesContent: false,
+  metafile: true,
 })
+writeFileSync('dist/THIRD_PARTY_LICENSES.txt', noticesFor(INLINED))
+execSync('npx --no-install tsc', { stdio: 'inherit' })
+writeCommonJs(ALSO_COMMONJS, metafile)

@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process'
-import { cpSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { cpSync, mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join, resolve } from 'node:path'
 import { build } from 'esbuild'
@@ -8,6 +8,7 @@ import { freePort } from '../harness/ports.js'
 import { urlFor } from '../harness/server.js'
 import { relayTo, sharedCluster } from '../support/index.js'
 import { run } from '../support/processes.js'
+import { install, pack } from './tarball.js'
 
 const cluster = sharedCluster({ replicas: 1, schema: 'create table items (id int)' })
 const root = mkdtempSync(join(tmpdir(), 'consumers-'))
@@ -24,40 +25,20 @@ const SPLITS = { code: 0, stdout: 'true object function\n', stderr: '' }
 const node = (file, env = {}) =>
   run(process.execPath, [file], { env: { PRIMARY: cluster.primary.url, REPLICA: cluster.replicas[0].url, ...env } })
 
-/** Unpacks the tarball beside copies of its dependencies, so that no registry is needed. */
-function install(name: string, driver: string) {
-  const modules = join(root, name, 'node_modules')
-  mkdirSync(join(modules, 'postgres-resolver'), { recursive: true })
-  execFileSync(
-    'tar',
-    [
-      'xzf',
-      join(
-        root,
-        readdirSync(root).find((file) => file.endsWith('.tgz')),
-      ),
-      '--strip-components=1',
-    ],
-    { cwd: join(modules, 'postgres-resolver') },
-  )
-  cpSync(join('node_modules', driver), join(modules, 'postgres'), { recursive: true })
-  const { packages } = JSON.parse(readFileSync('package-lock.json', 'utf8'))
-  const extras = ['@types/node', 'undici-types', 'prom-client', '@opentelemetry/api', 'drizzle-orm']
-  const wanted = Object.keys(packages).filter((path) => path && !packages[path].dev && !packages[path].devOptional)
-  for (const path of [...wanted, ...extras.map((extra) => `node_modules/${extra}`)])
-    cpSync(path, join(root, name, path), { recursive: true })
-  writeFileSync(join(root, name, 'package.json'), '{"type": "module"}')
-}
+const same = (...names: string[]) => Object.fromEntries(names.map((name) => [name, name]))
+const FOR_EXAMPLES = same('@types/node', 'prom-client', '@opentelemetry/api', 'drizzle-orm')
 
-beforeAll(() => void execFileSync('npm', ['pack', '--ignore-scripts', '--silent', '--pack-destination', root]))
+let tarball: string
+beforeAll(() => {
+  tarball = pack(root)
+})
 
 describe.each(['postgres', 'postgres3', 'postgres-lowest'])('the tarball, beside %s,', (driver) => {
   const folder = join(root, driver)
-  const write = (name: string, text: string) => {
-    writeFileSync(join(folder, name), text)
-    return join(folder, name)
-  }
-  beforeAll(() => install(driver, driver))
+  let write: ReturnType<typeof install>
+  beforeAll(() => {
+    write = install(tarball, folder, { postgres: driver, ...FOR_EXAMPLES })
+  })
 
   test('splits reads as ESM and as CommonJS', async () => {
     expect(await node(write('a.mjs', `import postgres from 'postgres-resolver'\n${SCRIPT}`))).toEqual(SPLITS)
@@ -77,6 +58,20 @@ describe.each(['postgres', 'postgres3', 'postgres-lowest'])('the tarball, beside
       logLevel: 'silent',
     })
     expect([warnings, await node(outfile)]).toEqual([[], SPLITS])
+  })
+
+  test('compiles the WebAssembly for the first read, and not for an import or a plain client', async () => {
+    const script = `let compiled = 0
+      const { compile } = WebAssembly
+      WebAssembly.compile = (bytes) => (compiled++, compile(bytes))
+      const { default: postgres } = await import('postgres-resolver')
+      for (const options of [{}, { replicas: [process.env.REPLICA] }, { replicas: [process.env.REPLICA] }]) {
+        const sql = postgres(process.env.PRIMARY, options)
+        await sql\`select sum(1) over (rows between 1 preceding and current row) from items\`
+        console.log(compiled)
+        await sql.end()
+      }`
+    expect(await node(write('lazy.mjs', script))).toEqual({ code: 0, stdout: '0\n1\n1\n', stderr: '' })
   })
 
   test('lets the process exit while it probes a dead node and a silent one', async () => {
@@ -130,4 +125,14 @@ describe.each(['postgres', 'postgres3', 'postgres-lowest'])('the tarball, beside
       stdout: '',
     })
   })
+})
+
+test('the tarball has the licence of everything that the build copies into it', () => {
+  const notices = execFileSync('tar', ['xzOf', tarball, 'package/dist/THIRD_PARTY_LICENSES.txt']).toString()
+  const sources = readdirSync('dist')
+    .filter((name) => name.endsWith('.js.map'))
+    .flatMap((name) => JSON.parse(readFileSync(join('dist', name), 'utf8')).sources)
+  const copied = new Set(sources.flatMap((path) => /node_modules\/((?:@[^/]+\/)?[^/]+)/.exec(path)?.[1] ?? []))
+  expect([...notices.matchAll(/^== (\S+)/gm)].map(([, name]) => name)).toEqual([...copied].sort())
+  expect(notices).toContain('PostgreSQL Global Development Group')
 })
