@@ -8,7 +8,7 @@ const UNIT = ['test/**/*.unit.test.ts']
 /** These do not depend on the version of postgres.js. */
 const ONCE = ['test/{package,pg}/**/*.test.ts', 'test/**/*.once.test.ts']
 
-const withServers = { globalSetup: 'test/support/template.ts', testTimeout: 60_000, hookTimeout: 120_000 }
+const withServers = { globalSetup: 'test/support/template.ts', testTimeout: 60_000, hookTimeout: 60_000 }
 
 export default defineConfig({
   test: {

@@ -1,9 +1,9 @@
 import driver from 'postgres'
 import { connect } from './client/connect.js'
 import type * as types from './client/driver-types.js'
+import type { ResolverOptions } from './client/options.js'
 import type { ResolverSql as Client, NoTypes } from './client/types.js'
 import { ResolverError as OwnError } from './errors.js'
-import type { ResolverOptions } from './options/types.js'
 
 type CustomTypes = Record<string, driver.PostgresType>
 
@@ -114,27 +114,18 @@ export type PostgresError = driver.PostgresError
 
 export default postgres
 
+export type { Route, SessionOptions, WaitOptions } from './api/types.js'
 export type * from './client/driver-types.js'
+export type { ClusterNode, NodeInput, NodeOptions, ResolverOptions } from './client/options.js'
 export type {
   ClusterView,
   PreparedStatement,
   ResolverSql,
-  Route,
-  SessionOptions,
   Transaction,
-  WaitOptions,
 } from './client/types.js'
 export type { Criterion } from './cluster/status.js'
 export { ResolverError, type ResolverErrorCode } from './errors.js'
-export type {
-  CheckResult,
-  ClusterNode,
-  Consistency,
-  Logger,
-  NodeInput,
-  NodeOptions,
-  ResolverOptions,
-} from './options/types.js'
+export type { CheckResult, Consistency, Logger } from './options/types.js'
 export type { Reason } from './routing/verdict.js'
 export type { ScopeOptions } from './scope/options.js'
 export type { ClusterEvents, ClusterStatus, NodeStatus, QueryEvent } from './telemetry/events.js'

@@ -16,7 +16,7 @@ export async function* routing(): AsyncGenerator<Figure> {
   // The package does not export the router, so this one suite runs the source.
   const sql = fromSource(primary.url, { replicas: [replicas[0].url] })
   atEnd(() => sql.end())
-  const { statements, router, template } = hosts.get(sql).engines[0]
+  const { statements, router, driver } = hosts.get(sql).resolvers[0]
   const BATCH = 100_000
   for (const [style, query] of Object.entries({
     tagged: pointRead(sql)(),
@@ -24,7 +24,8 @@ export async function* routing(): AsyncGenerator<Figure> {
   })) {
     await query
     const times = await timesOf(21, () => {
-      for (let run = 0; run < BATCH; run++) router.decide(statements.of(new Submission(query, template.settings)))
+      for (let run = 0; run < BATCH; run++)
+        router.decide(statements.of(new Submission(query, driver.template.settings)))
     })
     yield {
       measure: `routing a warm statement, ${style}`,

@@ -1,19 +1,27 @@
-import type { ClusterView } from '../client/types.js'
 import type { Node } from '../cluster/node.js'
 import { CRITERIA, type Criterion, nodesMeeting, statusOf } from '../cluster/status.js'
-import { connectionError } from '../driver/faults.js'
-import type { Engine } from '../execution/engine.js'
 import { noPrimary, noReplica } from '../execution/refusals.js'
 import { invalidOption, MAX_SECONDS } from '../options/schema.js'
-import type { ClusterNode } from '../options/types.js'
+import type { NodeView } from '../options/types.js'
+import type { Resolver } from '../resolver.js'
 import { checkOptions, SCOPE_RULES } from '../scope/options.js'
 import { createBalancer } from '../selection/balancers.js'
 import { keepingAlive } from '../time.js'
+import type { ClusterView } from './types.js'
 
 const WAIT_RULES = { timeout: SCOPE_RULES.timeout, signal: SCOPE_RULES.signal }
 
-export function createClusterView(engine: Engine): ClusterView {
-  const { cluster, monitor, telemetry, policy, viewOf } = engine
+const views = new WeakMap<Resolver, ClusterView>()
+
+/** What `sql.cluster` is. */
+export function clusterViewOf(resolver: Resolver): ClusterView {
+  const view = views.get(resolver) ?? createClusterView(resolver)
+  views.set(resolver, view)
+  return view
+}
+
+function createClusterView(resolver: Resolver): ClusterView {
+  const { cluster, monitor, telemetry, policy, viewOf } = resolver
   const balance = createBalancer(typeof policy.balancer === 'string' ? policy.balancer : 'round-robin')
 
   function wake(): void {
@@ -26,13 +34,13 @@ export function createClusterView(engine: Engine): ClusterView {
     return nodesMeeting(criterion, cluster)
   }
 
-  function pick(criterion: Criterion): ClusterNode | undefined {
+  function pick(criterion: Criterion): NodeView | undefined {
     const nodes = meeting(criterion)
     return nodes.length > 0 ? viewOf(balance(nodes)) : undefined
   }
 
   async function probeAll(): Promise<void> {
-    await engine.whenSettled()
+    await resolver.waiter.whenSettled()
     monitor.wake()
     // The primary goes first, so that the replicas are measured against a position that they can have reached.
     await Promise.all(cluster.writers.map((node) => monitor.probe(node)))
@@ -60,12 +68,12 @@ export function createClusterView(engine: Engine): ClusterView {
       const wanted = criterion === 'replica' && !cluster.isMonitored ? 'prefer-replica' : criterion
       const isMet = (): boolean => meeting(wanted).some(({ health }) => health === 'up') && cluster.isSettled
       if (!cluster.isMonitored && !isMet()) monitor.wake()
-      await engine.when(isMet, Math.min(timeout, MAX_SECONDS) * 1000, signal)
+      await resolver.waiter.when(isMet, Math.min(timeout, MAX_SECONDS) * 1000, signal)
       const node = isMet() ? pick(wanted) : undefined
       if (!cluster.isMonitored) monitor.sleep()
       if (node) return node
       signal?.throwIfAborted()
-      if (engine.isEnding) throw connectionError('CONNECTION_ENDED', engine.template.settings)
+      if (resolver.lifecycle.isEnding) throw resolver.driver.connectionError('CONNECTION_ENDED')
       if (wanted !== 'replica')
         throw noPrimary(cluster, `no node was ${criterion} within ${timeout} s`, monitor.discovery?.failure)
       throw noReplica(

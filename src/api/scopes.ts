@@ -1,11 +1,11 @@
-import type { SessionOptions } from '../client/types.js'
-import type { Engine } from '../execution/engine.js'
 import { invalidOption } from '../options/schema.js'
+import type { Resolver } from '../resolver.js'
 import { checkFunction, checkOptions, narrow, type Rules, type ScopeOptions } from '../scope/options.js'
 import { currentFrame, extend, type Frame, runInFrame, type Scope, scopeIn } from '../scope/scope.js'
 import { keepingAlive } from '../time.js'
 import { levelOf } from '../transaction/ambient.js'
 import type { Host } from './host.js'
+import type { SessionOptions } from './types.js'
 
 const SESSION_RULES: Rules = { after: [() => true, 'a token'] }
 
@@ -29,10 +29,10 @@ export function enter<T>(
 function extendAll(
   host: Host,
   outer: Frame | undefined,
-  change: (scope: Scope, engine: Engine, index: number) => Scope,
+  change: (scope: Scope, resolver: Resolver, index: number) => Scope,
 ): Frame | undefined {
-  return host.engines.reduce(
-    (frame, engine, index) => extend(frame, engine, change(scopeIn(outer, engine), engine, index)),
+  return host.resolvers.reduce(
+    (frame, resolver, index) => extend(frame, resolver, change(scopeIn(outer, resolver), resolver, index)),
     outer,
   )
 }
@@ -54,16 +54,16 @@ export function withSession<T>(host: Host, options: SessionOptions | undefined, 
 
 export async function token(host: Host): Promise<string> {
   const frame = currentFrame()
-  const tokenOf = async (engine: Engine): Promise<string> => {
-    const scope = scopeIn(frame, engine)
+  const tokenOf = async (resolver: Resolver): Promise<string> => {
+    const scope = scopeIn(frame, resolver)
     const { session } = scope
     const lease = levelOf(scope)?.lease
     if (lease && !lease.isDone && lease.verdict?.mayWrite)
       throw invalidOption(
         'a token cannot cover a transaction that is still open. Call sql.token() after it, or in afterCommit.',
       )
-    if (engine.writeLog.needsSample(session)) await engine.whenSettled()
-    return engine.writeLog.token(session)
+    if (resolver.writeLog.needsSample(session)) await resolver.waiter.whenSettled()
+    return resolver.writeLog.token(session)
   }
-  return host.joinTokens(await keepingAlive(Promise.all(host.engines.map(tokenOf))))
+  return host.joinTokens(await keepingAlive(Promise.all(host.resolvers.map(tokenOf))))
 }

@@ -1,4 +1,4 @@
-import type { ControlConnection } from '../adapters/postgres-js/control-connection.js'
+import type { ControlConnection } from '../driver/port.js'
 import { ignore } from '../errors.js'
 import type { CatalogObject, Trait } from '../routing/objects.js'
 import type { Name } from '../statement/facts.js'
@@ -86,9 +86,9 @@ const OPENING = 'begin isolation level read committed read only; set local jit =
 export async function lookUp(control: ControlConnection, names: readonly Name[]): Promise<CatalogObject[][]> {
   const wanted = JSON.stringify(names.map((name, id) => ({ id, ...name })))
   const [, rows] = await Promise.all([
-    control.query(OPENING),
-    control.query(LOOKUP, [wanted]),
-    control.query('rollback').catch(ignore),
+    control.run(OPENING),
+    control.run(LOOKUP, [wanted]),
+    control.run('rollback').catch(ignore),
   ])
   const found = names.map((): CatalogObject[] => [])
   for (const [id, isFunction, isNamed, schema, name, traits] of rows) {

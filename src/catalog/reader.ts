@@ -1,7 +1,6 @@
-import { ControlConnection } from '../adapters/postgres-js/control-connection.js'
 import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
-import { connectionError } from '../driver/faults.js'
+import type { ControlConnection } from '../driver/port.js'
 import { ignore } from '../errors.js'
 import type { CatalogObject } from '../routing/objects.js'
 import type { Name } from '../statement/facts.js'
@@ -31,7 +30,7 @@ export class CatalogReader {
       if (node === undefined) break
       const previous = this.open?.control
       const control = this.linkTo(node)
-      const timedOut = connectionError('CONNECT_TIMEOUT', node.spec.settings)
+      const timedOut = node.spec.endpoint.connectionError('CONNECT_TIMEOUT')
       const timer = later(this.timeout, () => control.close(timedOut))
       try {
         return await lookUp(control, names)
@@ -51,7 +50,7 @@ export class CatalogReader {
   /** Connects while the first probes are still running, which takes a handshake off the first read. */
   connectEarly(): void {
     const likely = this.cluster.nodes.find(({ role }) => role === 'primary')
-    if (this.open === null && likely && !this.cluster.isSettled) this.linkTo(likely).query('').catch(ignore)
+    if (this.open === null && likely && !this.cluster.isSettled) this.linkTo(likely).run('').catch(ignore)
   }
 
   close(): void {
@@ -63,7 +62,7 @@ export class CatalogReader {
     const { open } = this
     if (open?.node === node && !open.control.closed) return open.control
     this.close()
-    this.open = { node, control: new ControlConnection(node.spec.settings) }
+    this.open = { node, control: node.spec.endpoint.openControlConnection() }
     return this.open.control
   }
 }

@@ -1,7 +1,8 @@
 #!/usr/bin/env node
 import { parseArgs } from 'node:util'
+import type { Route } from '../api/types.js'
 import { connect } from '../client/connect.js'
-import type { ResolverSql, Route } from '../client/types.js'
+import type { ResolverSql } from '../client/types.js'
 import { ignore, summarize } from '../errors.js'
 import { parseUrl } from '../options/url.js'
 import { routeOffline } from './offline-route.js'

@@ -1,4 +1,4 @@
-import type { Route } from '../client/types.js'
+import type { Route } from '../api/types.js'
 import { judgeOutline, judgeSyntax, overruleOf } from '../routing/verdict.js'
 import { displayName } from '../statement/facts.js'
 import { outlineOf } from '../statement/outline.js'

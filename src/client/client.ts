@@ -1,39 +1,47 @@
 import type { Feed, FeedKind } from '../adapters/postgres-js/feed.js'
 import { disposable } from '../adapters/postgres-js/lease.js'
 import { createSurface } from '../adapters/postgres-js/surface.js'
-import { createClusterView } from '../api/cluster-view.js'
+import type { TemplateClient } from '../adapters/postgres-js/template-client.js'
+import { clusterViewOf } from '../api/cluster-view.js'
 import { type Host, hosts } from '../api/host.js'
-import { token, withScope, withSession } from '../api/scopes.js'
-import type { Engine } from '../execution/engine.js'
-import type { Target } from '../execution/operation.js'
-import type { ScopeOptions } from '../scope/options.js'
+import { sharedMembers } from '../api/members.js'
+import { submit } from '../api/queries.js'
+import type { Target } from '../execution/target.js'
+import type { Resolver } from '../resolver.js'
 import { currentFrame } from '../scope/scope.js'
-import { begin, largeObject, reserve, transaction } from './leases.js'
+import { driverOf } from './driver-of.js'
+import { feedsOf } from './feeds.js'
+import { begin, largeObject, reserve } from './leases.js'
 import { prepareStatement } from './prepared.js'
-import { route, submit } from './queries.js'
-import type { ClusterView, ResolverSql, SessionOptions } from './types.js'
+import type { ResolverSql } from './types.js'
 
 /** Members that are the same on every driver client. */
 const CONSTANTS = ['CLOSE', 'END', 'PostgresError']
 
-const clusterViews = new WeakMap<Engine, ClusterView>()
+export interface SqlHost extends Host {
+  readonly template: TemplateClient
+}
 
 /** A whole client. Those with a fixed target share everything else with the one that they come from. */
-export function createClient(host: Host, fixed: Target = 'auto', family = new Map<Target, ResolverSql>()): ResolverSql {
-  const { template, engines } = host
+export function createClient(
+  host: SqlHost,
+  fixed: Target = 'auto',
+  family = new Map<Target, ResolverSql>(),
+): ResolverSql {
+  const { template, resolvers } = host
   const surface = createSurface(template, {
     capture: currentFrame,
-    submit: (submission) => submit(host, fixed, submission),
+    submit: (query) => submit(host, fixed, query),
   })
   const client = surface as unknown as ResolverSql
-  const engine = (): Engine => host.engineFor(currentFrame())
-  const drivers = () => engines.flatMap(({ nodeList }) => nodeList.occupied.flatMap(({ pools }) => pools.clients))
+  const resolver = (): Resolver => host.resolverFor(currentFrame())
+  const drivers = () => resolvers.flatMap((each) => driverOf(each).clients)
   const feed =
     (kind: FeedKind) =>
     async (...args: unknown[]): Promise<Feed> =>
-      engine().feeds[kind].add(args)
+      feedsOf(resolver(), kind).add(args)
   const end = async (options?: { timeout?: number | null }): Promise<void> => {
-    await Promise.all(engines.map((each) => each.end(options?.timeout ?? undefined)))
+    await Promise.all(resolvers.map((each) => each.lifecycle.end(options?.timeout ?? undefined)))
   }
 
   for (const name of CONSTANTS) surface[name] = template.handle[name]
@@ -47,17 +55,8 @@ export function createClient(host: Host, fixed: Target = 'auto', family = new Ma
     close: async () =>
       void (await Promise.all(drivers().map((driver) => (driver as unknown as { close(): Promise<void> }).close()))),
     end,
-    route: (text: string) => route(host, fixed, text),
     prepareStatement: (text: string) => prepareStatement(host, client, text),
-    transaction: (...args: unknown[]) => transaction(host, fixed, args),
-    with: <T>(options: ScopeOptions, callback: () => T) => withScope(host, options, callback),
-    session: <T>(...args: unknown[]) =>
-      withSession(
-        host,
-        (args.length > 1 ? (args[0] ?? undefined) : undefined) as SessionOptions | undefined,
-        args.at(-1) as () => T,
-      ),
-    token: () => token(host),
+    ...sharedMembers(host, fixed),
   })
   disposable(surface, end, false)
 
@@ -66,7 +65,7 @@ export function createClient(host: Host, fixed: Target = 'auto', family = new Ma
     parameters: () => template.parameters,
     primary: () => sibling('primary'),
     replica: () => sibling('replica'),
-    cluster: () => clusterViewOf(engine()),
+    cluster: () => clusterViewOf(resolver()),
   }
   if ('stats' in template.handle)
     getters.stats = () => sum([template.handle, ...drivers()].map(({ stats }) => stats as Record<string, number>))
@@ -76,12 +75,6 @@ export function createClient(host: Host, fixed: Target = 'auto', family = new Ma
   family.set(fixed, client)
   hosts.set(client, host)
   return client
-}
-
-function clusterViewOf(engine: Engine): ClusterView {
-  const view = clusterViews.get(engine) ?? createClusterView(engine)
-  clusterViews.set(engine, view)
-  return view
 }
 
 function sum(records: readonly Record<string, number>[]): Record<string, number> {

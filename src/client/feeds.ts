@@ -1,12 +1,14 @@
-import { type Feed, type FeedKind, openFeed } from '../adapters/postgres-js/feed.js'
-import { Pool } from '../adapters/postgres-js/pool.js'
+import { type Feed, type FeedKind, openFeed, openFeedPool } from '../adapters/postgres-js/feed.js'
+import type { PostgresJsPool as Pool } from '../adapters/postgres-js/pool.js'
 import type { Node } from '../cluster/node.js'
-import { connectionError, isConnectionLoss, isOutage } from '../driver/faults.js'
+import { isConnectionLoss, isOutage } from '../driver/faults.js'
 import { ignore } from '../errors.js'
-import type { Engine } from '../execution/engine.js'
 import { noPrimary, splitBrain } from '../execution/refusals.js'
+import { EVERYTHING } from '../footprint/footprints.js'
+import type { Resolver } from '../resolver.js'
 import { currentFrame, runInFrame, scopeIn } from '../scope/scope.js'
 import { jitteredBackoff, later, now } from '../time.js'
+import { driverOf } from './driver-of.js'
 
 const FIRST_RETRY = 50
 const LONGEST_RETRY = 2000
@@ -18,8 +20,16 @@ interface Entry {
   feed: Feed | null
 }
 
+const opened = { listen: new WeakMap<Resolver, Feeds>(), subscribe: new WeakMap<Resolver, Feeds>() }
+
+export function feedsOf(resolver: Resolver, kind: FeedKind): Feeds {
+  const feeds = opened[kind].get(resolver) ?? new Feeds(resolver, kind)
+  opened[kind].set(resolver, feeds)
+  return feeds
+}
+
 /** A client's listeners, or its subscriptions, on a driver client of their own that is replaced whenever the primary is. */
-export class Feeds {
+class Feeds {
   private readonly entries = new Set<Entry>()
   private host: { node: Node; generation: number; pool: Pool } | null = null
   private retryTimer: NodeJS.Timeout | undefined
@@ -28,18 +38,21 @@ export class Feeds {
   private failures = 0
 
   constructor(
-    private readonly engine: Engine,
+    private readonly resolver: Resolver,
     private readonly kind: FeedKind,
-  ) {}
+  ) {
+    resolver.cluster.onChange(() => this.onClusterChange())
+    resolver.onDestroy.push(() => this.end())
+  }
 
   async add([topic, callback, onReady, ...hooks]: unknown[]): Promise<Feed> {
-    const { engine } = this
-    const { session } = scopeIn(currentFrame(), engine)
+    const { resolver } = this
+    const { session } = scopeIn(currentFrame(), resolver)
     // Whatever was committed before the feed opened will not be delivered, so a read that catches up must see it.
     const args = [topic, this.afterCause(callback), this.afterCause(onReady ?? ignore), ...hooks]
     const entry: Entry = { args, state: null, feed: null }
     const feed = await this.openWhenPossible(entry)
-    if (session) engine.writeLog.noteWrite(null, session)
+    if (session) resolver.writeLog.noteWrite(null, session, EVERYTHING)
     const state = entry.state ?? feed.state
     this.entries.add(entry)
     this.hold()
@@ -52,20 +65,20 @@ export class Feeds {
     return { state, unlisten: async () => remove()?.unlisten?.() }
   }
 
-  onClusterChange(): void {
+  private onClusterChange(): void {
     const { host } = this
     const isLost = host !== null && (host.node.generation !== host.generation || host.node.serverType !== 'primary')
-    if (isLost && this.engine.cluster.isMonitored) this.drop()
+    if (isLost && this.resolver.cluster.isMonitored) this.drop()
     if (
       this.host === null &&
       this.entries.size > 0 &&
       this.retryTimer === undefined &&
-      this.engine.cluster.writers.length > 0
+      this.resolver.cluster.writers.length > 0
     )
       this.connect()
   }
 
-  async end(): Promise<void> {
+  private async end(): Promise<void> {
     const { host } = this
     this.host = null
     this.entries.clear()
@@ -76,19 +89,22 @@ export class Feeds {
 
   private afterCause(callback: unknown): (...payload: unknown[]) => unknown {
     return (...payload) => {
-      this.engine.writeLog.noteNotification()
+      this.resolver.writeLog.noteNotification()
       return (callback as (...payload: unknown[]) => unknown)(...payload)
     }
   }
 
   private async openWhenPossible(entry: Entry): Promise<Feed> {
-    const { engine } = this
-    const { cluster, policy } = engine
-    await engine.whenSettled()
+    const { resolver } = this
+    const { cluster, policy } = resolver
+    await resolver.waiter.whenSettled()
     const until = now() + policy.failover_timeout * 1000
     for (;;) {
-      await engine.when(() => cluster.writers.length > 0 || cluster.topology.splitBrain.length > 0, until - now())
-      if (engine.isEnding) throw connectionError('CONNECTION_ENDED', engine.template.settings)
+      await resolver.waiter.when(
+        () => cluster.writers.length > 0 || cluster.topology.splitBrain.length > 0,
+        until - now(),
+      )
+      if (resolver.lifecycle.isEnding) throw resolver.driver.connectionError('CONNECTION_ENDED')
       if (cluster.topology.splitBrain.length > 0) throw splitBrain(cluster)
       if (cluster.writers.length === 0) throw noPrimary(cluster, `no primary to ${this.kind} on`, undefined)
       const { node, pool } = this.host ?? this.connect()
@@ -98,16 +114,15 @@ export class Feeds {
       } catch (error) {
         if (isConnectionLoss(error) && this.entries.size === 0 && this.host?.pool === pool) this.drop()
         if (!cluster.isMonitored || !isOutage(error) || now() >= until) throw error
-        engine.monitor.suspect(node, error)
+        resolver.monitor.suspect(node, error)
       }
     }
   }
 
   private connect(): { node: Node; pool: Pool } {
-    const { cluster, template } = this.engine
+    const { cluster } = this.resolver
     const node = cluster.writers[0] as Node
-    const pool = cluster.isMonitored ? Pool.watched(node.spec.settings) : Pool.plain(node.spec.settings)
-    template.adopt(pool.settings)
+    const pool = openFeedPool(node.spec.endpoint, cluster.isMonitored, driverOf(this.resolver).template)
     this.host = { node, generation: node.generation, pool }
     for (const entry of this.entries) {
       this.open(entry, pool).then(
@@ -148,7 +163,7 @@ export class Feeds {
 
   private hold(): void {
     const isListening = this.entries.size > 0
-    this.engine.monitor.holders[isListening ? 'add' : 'delete'](this)
+    this.resolver.monitor.holders[isListening ? 'add' : 'delete'](this)
     clearInterval(this.keepAlive)
     if (isListening) this.keepAlive = setInterval(ignore, 60_000)
   }

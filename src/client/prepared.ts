@@ -2,8 +2,8 @@ import type postgres from 'postgres'
 import { rejectOnStart } from '../adapters/postgres-js/surface.js'
 import type { Host } from '../api/host.js'
 import { isConnectionLoss } from '../driver/faults.js'
-import type { Engine } from '../execution/engine.js'
 import { invalidOption } from '../options/schema.js'
+import type { Resolver } from '../resolver.js'
 import { currentFrame, scopeIn } from '../scope/scope.js'
 import { levelOf } from '../transaction/ambient.js'
 import type { PreparedStatement } from './types.js'
@@ -15,8 +15,8 @@ export async function prepareStatement(host: Host, client: postgres.Sql, text: s
     throw invalidOption('sql.prepareStatement takes the text of one statement.')
   const frame = currentFrame()
   // In a transaction, only its own connection is sure to be free and to see its tables.
-  if (host.engines.some((engine) => levelOf(scopeIn(frame, engine)))) await describe(client, text)
-  else await Promise.all(host.engines.map((engine) => describeEverywhere(engine, text)))
+  if (host.resolvers.some((resolver) => levelOf(scopeIn(frame, resolver)))) await describe(client, text)
+  else await Promise.all(host.resolvers.map((resolver) => describeEverywhere(resolver, text)))
 
   let isClosed = false
   return {
@@ -35,11 +35,13 @@ function describe(client: postgres.Sql, text: string): Promise<unknown> {
   return client.unsafe(text, [], PREPARED).describe()
 }
 
-async function describeEverywhere(engine: Engine, text: string): Promise<void> {
-  await engine.whenSettled()
-  const { writers, readers, isMonitored } = engine.cluster
+async function describeEverywhere(resolver: Resolver, text: string): Promise<void> {
+  await resolver.waiter.whenSettled()
+  const { writers, readers, isMonitored } = resolver.cluster
   const nodes = [...writers, ...readers]
-  const outcomes = await Promise.allSettled(nodes.map((node) => describe(engine.viewOf(node).sql, text)))
+  const outcomes = await Promise.allSettled(
+    nodes.map((node) => describe(resolver.viewOf(node).sql as postgres.Sql, text)),
+  )
   // The first node to answer speaks for all, the primary before a replica that may not have a new table yet.
   const answer = outcomes.find(
     (outcome) => outcome.status === 'fulfilled' || !isMonitored || !isConnectionLoss(outcome.reason),

@@ -1,23 +1,10 @@
 import type postgres from 'postgres'
-import type { Criterion } from '../cluster/status.js'
-import type { ClusterNode } from '../options/types.js'
+import type { Route, SessionOptions, ClusterView as SharedClusterView } from '../api/types.js'
 import type { ScopeOptions } from '../scope/options.js'
-import type { ClusterStatus, EventName, Listener } from '../telemetry/events.js'
 import type { TransactionOptions } from '../transaction/options.js'
 
 // biome-ignore lint/complexity/noBannedTypes: the driver's own default for "no custom types"
 export type NoTypes = {}
-
-export interface Route {
-  target: 'primary' | 'replica'
-  /** In words, with the function or relation that decided. */
-  reason: string
-}
-
-export interface SessionOptions {
-  /** A token from `sql.token()`. An absent one is no constraint. */
-  after?: string | null | undefined
-}
 
 export interface PreparedStatement<Rows extends postgres.Row[] = postgres.Row[]> {
   execute(args?: readonly unknown[]): postgres.PendingQuery<Rows>
@@ -25,25 +12,7 @@ export interface PreparedStatement<Rows extends postgres.Row[] = postgres.Row[]>
   close(): Promise<void>
 }
 
-export interface WaitOptions {
-  /** In seconds. Defaults to `failover_timeout`. */
-  timeout?: number | undefined
-  signal?: AbortSignal | undefined
-}
-
-export interface ClusterView {
-  /** What is known now. It counts as use of the client, and starts the probes, unless `wake` is false. */
-  status(options?: { wake?: boolean }): ClusterStatus
-  /** Probes every node now. */
-  ping(): Promise<ClusterStatus>
-  /** One node that is known to meet the criterion now. */
-  pick(criterion: Criterion): ClusterNode | undefined
-  nodes(criterion?: Criterion): ClusterNode[]
-  /** Rejects with NO_PRIMARY or NO_REPLICA when the time is up. */
-  waitFor(criterion: Criterion, options?: WaitOptions): Promise<ClusterNode>
-  on<Name extends EventName>(name: Name, listener: Listener<Name>): this
-  off<Name extends EventName>(name: Name, listener: Listener<Name>): this
-}
+export interface ClusterView extends SharedClusterView<postgres.Sql> {}
 
 export type Transaction<Types extends Record<string, unknown> = NoTypes> = postgres.TransactionSql<Types> & {
   /** Runs after the outermost transaction has committed, unless this savepoint was rolled back. */

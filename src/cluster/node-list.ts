@@ -1,20 +1,25 @@
-import type { Config } from '../adapters/postgres-js/config.js'
-import type { Client, Settings } from '../adapters/postgres-js/internals.js'
-import { addressOf, type NodeSpec } from '../adapters/postgres-js/nodes.js'
-import { ignore } from '../errors.js'
+import type { Endpoint, TextRow } from '../driver/port.js'
+import type { Config, NodeSpec } from '../options/config.js'
 import { Node } from './node.js'
-import { NodePool } from './node-pool.js'
+import { type Identity, NodePool } from './node-pool.js'
+
+/** Learns which server each new connection of a node's pool has reached. */
+export interface ConnectionListener {
+  identification(node: Node): string
+  onConnection(node: Node, row: TextRow | null, processId: number | null): void
+}
 
 /** The list of nodes: the configured ones, those that discovery adds, and those still finishing work after leaving. */
 export class NodeList {
   nodes: readonly Node[] = []
   private readonly configured: readonly Node[]
   private readonly leaving = new Set<Node>()
-  private readonly borrowed = new Set<Client>()
+  /** Those that have left too, since a client that the user gave is ended with ours. */
+  private readonly borrowed = new Set<Endpoint>()
 
   constructor(
     private readonly config: Config,
-    private readonly adopt: (settings: Settings) => void,
+    private readonly connections: ConnectionListener,
   ) {
     for (const spec of config.nodes) this.add(spec)
     this.configured = this.nodes
@@ -49,18 +54,22 @@ export class NodeList {
   /** `timeout` is for the clients that the user gave, which may have work of their own. */
   async end(timeout: number | undefined): Promise<void> {
     const ours = this.occupied.map(({ pools }) => pools.end())
-    const theirs = [...this.borrowed].map((client) =>
-      client.end(timeout === undefined ? {} : { timeout }).catch(ignore),
+    const theirs = [...new Set([...this.borrowed, ...this.nodes.map(({ spec }) => spec.endpoint)])].map((endpoint) =>
+      endpoint.end(timeout),
     )
     await Promise.all([...ours, ...theirs])
   }
 
   private add(spec: NodeSpec): Node {
-    const base = spec.name ?? addressOf(spec.settings)
+    const base = spec.name ?? spec.endpoint.label
     let name = base
     for (let copy = 2; this.nodes.some((node) => node.name === name); copy++) name = `${base}#${copy}`
-    const node = new Node(name, spec, new NodePool(spec, this.config.monitored, this.adopt))
-    if (spec.existing) this.borrowed.add(spec.existing.client)
+    const identity: Identity = {
+      identification: () => this.connections.identification(node),
+      onConnection: (row, processId) => this.connections.onConnection(node, row, processId),
+    }
+    const node: Node = new Node(name, spec, new NodePool(spec.endpoint, this.config.monitored ? identity : null))
+    if (spec.endpoint.borrowedPool) this.borrowed.add(spec.endpoint)
     this.nodes = [...this.nodes, node]
     return node
   }

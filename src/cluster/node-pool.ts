@@ -1,7 +1,7 @@
-import type { Client, Settings } from '../adapters/postgres-js/internals.js'
-import type { NodeSpec } from '../adapters/postgres-js/nodes.js'
-import { Pool } from '../adapters/postgres-js/pool.js'
+import type { Endpoint, Pool, PoolWatcher } from '../driver/port.js'
 import { ignore } from '../errors.js'
+
+export type Identity = Pick<PoolWatcher, 'identification' | 'onConnection'>
 
 /** A query, transaction or reserved connection that occupies a node. */
 export interface PoolUser {
@@ -15,6 +15,8 @@ export interface PoolUser {
   onRetired(): void
   /** Its pool cannot connect just now, and will go on trying. */
   onUnreachable(): void
+  /** The address leads to a server that was not expected. A read that relies on the node's proofs should start over. */
+  onUnexpectedServer(): void
   /** No answer will come. */
   onEvicted(cause: unknown): void
 }
@@ -33,25 +35,17 @@ export class NodePool {
   private readonly closing = new Set<Promise<void>>()
 
   constructor(
-    private readonly spec: NodeSpec,
-    private readonly isWatched: boolean,
-    private readonly adopt: (settings: Settings) => void,
+    private readonly endpoint: Endpoint,
+    /** Null on a plain client, whose pool is not watched. */
+    private readonly identity: Identity | null,
   ) {
-    if (spec.existing?.usable) this.add(Pool.borrow(spec.existing.client))
-  }
-
-  get clients(): Client[] {
-    return [...this.open].map(({ client }) => client)
-  }
-
-  get settings(): Settings[] {
-    return [...this.open].map(({ settings }) => settings)
+    if (endpoint.borrowedPool) this.add(endpoint.borrowedPool)
   }
 
   /** Returns the pool that the user is to use. */
   enter(user: PoolUser): Pool {
     const pool = this.current ?? this.add(this.create())
-    pool.users++
+
     user.slot = this.users.push(user) - 1
     if (user.isLowPriority) this.lowInFlight++
     return pool
@@ -64,15 +58,20 @@ export class NodePool {
       last.slot = user.slot
     }
     if (user.isLowPriority) this.lowInFlight--
-    if (--pool.users === 0 && pool !== this.current) this.close(pool, true)
+    if (pool !== this.current && this.isIdle(pool)) this.close(pool, true)
     if (this.users.length === 0) this.onEmpty?.()
   }
 
   retire(pool: Pool | null = this.current): void {
     if (pool === null || pool !== this.current) return
     this.current = null
-    if (pool.users === 0) this.close(pool, true)
+    if (this.isIdle(pool)) this.close(pool, true)
     for (const user of this.usersOf((its) => its === pool)) user.onRetired()
+  }
+
+  /** Has every unanswered read that went without a check of its own look for a place again. */
+  recheck(): void {
+    for (const user of this.usersOf(() => true)) user.onUnexpectedServer()
   }
 
   /** Gives up on the work in retired pools. */
@@ -84,14 +83,14 @@ export class NodePool {
   /** Closes every pool of our own, and resolves when all have closed. */
   async end(): Promise<void> {
     this.current = null
-    for (const pool of this.open) this.close(pool, pool.users === 0)
+    for (const pool of this.open) this.close(pool, this.isIdle(pool))
     await Promise.all(this.closing)
   }
 
   private create(): Pool {
-    const { settings } = this.spec
-    if (!this.isWatched) return Pool.plain(settings)
-    const pool = Pool.watched(settings, {
+    if (this.identity === null) return this.endpoint.openPool(null)
+    const pool = this.endpoint.openPool({
+      ...this.identity,
       onUnreachable: () => {
         for (const user of this.usersOf((its) => its === pool)) user.onUnreachable()
       },
@@ -100,10 +99,13 @@ export class NodePool {
   }
 
   private add(pool: Pool): Pool {
-    this.adopt(pool.settings)
     this.open.add(pool)
     this.current = pool
     return pool
+  }
+
+  private isIdle(pool: Pool): boolean {
+    return !this.users.some((user) => user.pool === pool)
   }
 
   private usersOf(matches: (pool: Pool | null) => boolean): PoolUser[] {
@@ -111,7 +113,7 @@ export class NodePool {
   }
 
   private close(pool: Pool, politely: boolean): void {
-    if (pool.borrowed || !this.open.delete(pool)) return
+    if (pool.isBorrowed || !this.open.delete(pool)) return
     // Not at once: this may be called from inside the driver's handling of that very pool.
     const closed = Promise.resolve()
       .then(() => pool.end(politely))

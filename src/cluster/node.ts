@@ -1,6 +1,6 @@
-import type { ControlConnection } from '../adapters/postgres-js/control-connection.js'
-import type { NodeSpec } from '../adapters/postgres-js/nodes.js'
+import type { ControlConnection } from '../driver/port.js'
 import { summarize } from '../errors.js'
+import type { NodeSpec } from '../options/config.js'
 import type { Role } from '../options/types.js'
 import type { Health, ServerDescription, TopologyNode } from '../topology/description.js'
 import type { ServerType } from '../topology/server-type.js'
@@ -54,7 +54,7 @@ export class Node implements TopologyNode {
     this.declared = spec.declared
     this.role = spec.declared
     this.weight = spec.weight
-    this.connections = Number(spec.settings.max)
+    this.connections = spec.endpoint.limits.connections
   }
 
   get inFlight(): number {

@@ -1,5 +1,6 @@
 import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
+import type { TextRow } from '../driver/port.js'
 import type { Policy } from '../options/schema.js'
 import type { Readiness } from '../selection/select-replica.js'
 import { now } from '../time.js'
@@ -11,6 +12,12 @@ import type { OperationTime, ReceivedToken, Session } from './session.js'
 export interface ReadRequirement {
   readonly operationTime: OperationTime
   readonly session: Session | null
+}
+
+/** A statement that proves freshness on the read's own connection. */
+export interface FreshnessCheck {
+  readonly statement: string
+  accepts(rows: TextRow[]): boolean
 }
 
 /** That a replica was behind is believed for this long, and asked again after a fifth of it. */
@@ -64,6 +71,11 @@ export class Freshness {
     const { overdue, lag, observedAt } = node.replay
     const isKnownBehind = Math.max(overdue, lag ?? 0) > this.maxWait && time - observedAt < MEMORY
     return isKnownBehind || time - this.poller.waitingSince(node) > this.maxWait ? 'behind' : 'catching-up'
+  }
+
+  /** Null where what is known of the node is proof enough. */
+  checkFor(_node: Node, _requirement: ReadRequirement): FreshnessCheck | null {
+    return null
   }
 
   /** Asks for the next position that could prove the replica fresh. */

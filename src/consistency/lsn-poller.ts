@@ -1,6 +1,6 @@
-import type { TextRow } from '../adapters/postgres-js/control-connection.js'
 import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
+import type { TextRow } from '../driver/port.js'
 import { ignore } from '../errors.js'
 import { FLUSHED, INSERTED, INSTANCE, parseLsn, REPLAYED } from '../monitor/probe.js'
 import { later, nextTurn, now } from '../time.js'
@@ -117,7 +117,7 @@ export class LsnPoller {
     const { control, generation } = node
     try {
       if (control === null) throw new Error('the probe connection is not open')
-      const [row] = await control.queryOften(text)
+      const [row] = await control.runOften(text)
       if (row?.[0] !== node.description?.instance) throw new Error('another server now answers at this address')
       return node.generation === generation ? row : undefined
     } catch (error) {
@@ -133,7 +133,7 @@ export class LsnPoller {
     this.timer = null
     const flushed = cluster.history.latest?.flushed ?? 0
     // The insert lsn covers other sessions' open transactions, which nothing else may flush for many seconds.
-    if (this.unflushed !== null && flushed < this.unflushed) cluster.source?.control?.query(NUDGE).catch(ignore)
+    if (this.unflushed !== null && flushed < this.unflushed) cluster.source?.control?.run(NUDGE).catch(ignore)
 
     const needed = cluster.history.covering(this.wantedTick)?.inserted
     const isNudged = this.unflushed !== null && needed === this.unflushed

@@ -70,4 +70,6 @@ export class SessionState {
 export interface Session {
   readonly state: SessionState
   readonly tokens: readonly ReceivedToken[]
+  /** Whether its reads also wait for the client's other writes, as reads outside a session do. */
+  readonly seesRelatedWrites: boolean
 }

@@ -1,6 +1,9 @@
 import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
+import type { Query } from '../driver/port.js'
+import { EVERYTHING, type Footprint } from '../footprint/footprints.js'
 import type { Consistency } from '../options/types.js'
+import type { Statement } from '../router/statement-cache.js'
 import { now } from '../time.js'
 import type { ReadRequirement } from './freshness.js'
 import type { LsnPoller } from './lsn-poller.js'
@@ -24,7 +27,7 @@ export class WriteLog {
     private readonly poller: LsnPoller,
   ) {}
 
-  noteWrite(writer: Node | null, session: Session | null): void {
+  noteWrite(writer: Node | null, session: Session | null, _footprint: Footprint): void {
     // Of several primaries, the one with the caller's last write stays the one to read from.
     const operationTime = {
       tick: ++this.cluster.tick,
@@ -41,7 +44,7 @@ export class WriteLog {
   }
 
   noteNotification(): void {
-    this.noteWrite(null, null)
+    this.noteWrite(null, null, EVERYTHING)
     this.notified = this.latest.operationTime
   }
 
@@ -49,19 +52,27 @@ export class WriteLog {
     session.state.noteRead(node, ++this.cluster.tick)
   }
 
-  requirementOf(consistency: Consistency, session: Session | null): ReadRequirement {
+  /** The statement and the query are null for a transaction or a reservation, which may read anything. */
+  requirementOf(
+    consistency: Consistency,
+    session: Session | null,
+    _statement: Statement | null,
+    _query: Query | null,
+  ): ReadRequirement {
     if (consistency === 'eventual') return NO_REQUIREMENT
     if (consistency === 'strong')
       return { operationTime: { tick: ++this.cluster.tick, at: Number.POSITIVE_INFINITY, writer: null }, session }
-    return session === null ? this.latest : { operationTime: session.state.operationTime, session }
+    if (session === null) return this.latest
+    const [own, client] = [session.state.operationTime, this.latest.operationTime]
+    return { operationTime: session.seesRelatedWrites && client.tick > own.tick ? client : own, session }
   }
 
   /** Throws INVALID_TOKEN. */
-  openSession(after: unknown, outer: Session | null): Session {
+  openSession(after: unknown, outer: Session | null, seesRelatedWrites = false): Session {
     const token = decodeToken(after)
     const inherited = outer?.tokens ?? []
     const tokens = token ? [...inherited, { token, tick: ++this.cluster.tick }] : inherited
-    return { state: outer?.state ?? new SessionState(this.notified), tokens }
+    return { state: outer?.state ?? new SessionState(this.notified), tokens, seesRelatedWrites }
   }
 
   /** Whether `token` has to ask the primary. */

@@ -1,4 +1,3 @@
-import type { Settings } from '../adapters/postgres-js/internals.js'
 import { codeOf } from '../errors.js'
 
 const NETWORK_CODES = new Set([
@@ -87,19 +86,4 @@ export function isMissingTable(error: unknown): boolean {
 function isFatal(error: ServerError): boolean {
   const severity = error.severity ?? error.severity_local
   return severity === 'FATAL' || severity === 'PANIC'
-}
-
-/** An error like the driver's own, for work that ends before the driver has seen it. */
-export function connectionError(
-  code: 'CONNECTION_ENDED' | 'CONNECTION_DESTROYED' | 'CONNECTION_CLOSED' | 'CONNECT_TIMEOUT',
-  settings: Settings,
-): Error {
-  const address = settings.path || settings.host[0]
-  const port = settings.path ? {} : { port: settings.port[0] }
-  const message = `write ${code} ${settings.path || `${address}:${settings.port[0]}`}`
-  return Object.assign(new Error(message), { code, errno: code, address }, port)
-}
-
-export function cancellationError(): Error {
-  return Object.assign(new Error('57014: canceling statement due to user request'), { code: '57014' })
 }

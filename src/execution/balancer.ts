@@ -1,6 +1,6 @@
 import type { Node } from '../cluster/node.js'
 import type { Policy } from '../options/schema.js'
-import type { ClusterNode } from '../options/types.js'
+import type { NodeView } from '../options/types.js'
 import { type Balancer, createBalancer } from '../selection/balancers.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
 
@@ -9,7 +9,7 @@ export type NodeBalancer = (candidates: readonly Node[]) => Node
 /** The built-in balancer of that name, or the user's function, which sees only the nodes' public views. */
 export function balancerFor(
   choice: Policy['balancer'],
-  viewOf: (node: Node) => ClusterNode,
+  viewOf: (node: Node) => NodeView,
   telemetry: Telemetry,
 ): NodeBalancer {
   if (typeof choice === 'string') return createBalancer(choice)

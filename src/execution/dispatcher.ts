@@ -1,15 +1,20 @@
 import { letsThrough } from '../cluster/breaker.js'
+import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
-import type { ReadRequirement } from '../consistency/freshness.js'
-import { connectionError, isFull, isOutage, isServerError } from '../driver/faults.js'
+import type { Freshness, ReadRequirement } from '../consistency/freshness.js'
+import { isFull, isOutage, isServerError } from '../driver/faults.js'
+import type { Driver } from '../driver/port.js'
 import { printable, summarize } from '../errors.js'
+import type { Monitor } from '../monitor/monitor.js'
+import type { Policy } from '../options/schema.js'
+import type { PoolState } from '../router/pool-state.js'
 import type { Reason } from '../routing/verdict.js'
 import { admits, type Claim } from '../selection/admission.js'
 import { selectReplica } from '../selection/select-replica.js'
 import { now } from '../time.js'
 import type { NodeBalancer } from './balancer.js'
-import type { Engine } from './engine.js'
-import type { Operation } from './operation.js'
+import type { Lifecycle } from './lifecycle.js'
+import type { Placement } from './placement.js'
 import { noPrimary, noReplica, overloaded, queueFull, splitBrain } from './refusals.js'
 import { WaitQueue } from './wait-queue.js'
 
@@ -17,6 +22,16 @@ import { WaitQueue } from './wait-queue.js'
 const LOW_PRIORITY_PATIENCE = 60_000
 /** Beyond a probe's time-out, for the first probes after the monitor wakes. */
 const STARTUP_MARGIN = 1000
+
+export interface DispatcherParts {
+  readonly cluster: Cluster
+  readonly freshness: Freshness
+  readonly policy: Policy
+  readonly state: PoolState
+  readonly monitor: Monitor
+  readonly lifecycle: Lifecycle
+  readonly driver: Driver
+}
 
 /** Finds a node for work whose verdict is known, or has it wait, or fails it. */
 export class Dispatcher {
@@ -30,7 +45,7 @@ export class Dispatcher {
   private readonly balanceWrites: NodeBalancer
 
   constructor(
-    private readonly engine: Engine,
+    private readonly parts: DispatcherParts,
     createBalancer: () => NodeBalancer,
   ) {
     this.balanceReads = createBalancer()
@@ -56,18 +71,18 @@ export class Dispatcher {
     for (const room of [this.forTopology, this.forReplay, this.forShare]) room.wake()
   }
 
-  place(operation: Operation): void {
-    const { engine } = this
+  place(operation: Placement): void {
+    const { parts } = this
     const { target, requirement } = operation
-    if (engine.isDestroyed) operation.fail(connectionError('CONNECTION_DESTROYED', engine.template.settings))
+    if (parts.lifecycle.isDestroyed) operation.fail(parts.driver.connectionError('CONNECTION_DESTROYED'))
     else if (typeof target === 'object') this.placeOn(operation, target, operation.isLowPriority ? 'low' : 'normal')
-    else if (!engine.cluster.isSettled) this.awaitProbes(operation)
+    else if (!parts.cluster.isSettled) this.awaitProbes(operation)
     else if (requirement === null) this.placeOnPrimary(operation, null)
     else this.placeOnReplica(operation, requirement)
   }
 
-  private placeOnReplica(operation: Operation, requirement: ReadRequirement): void {
-    const { cluster, freshness, policy } = this.engine
+  private placeOnReplica(operation: Placement, requirement: ReadRequirement): void {
+    const { cluster, freshness, policy } = this.parts
     const isOrdinary = operation.failures === null && !operation.verdict?.mayWrite && !operation.isLowPriority
     const replicas = isOrdinary ? cluster.readers : cluster.readers.filter((node) => this.mayTry(operation, node))
     const home = requirement.session?.state.home
@@ -87,12 +102,12 @@ export class Dispatcher {
   }
 
   private select(
-    operation: Operation,
+    operation: Placement,
     requirement: ReadRequirement,
     replicas: readonly Node[],
     preferred: Node | null,
   ): void {
-    const { cluster, freshness, policy } = this.engine
+    const { cluster, freshness, policy } = this.parts
     const time = now()
     const mayFallBack =
       policy.fallback && !operation.isLowPriority && (operation.target !== 'replica' || operation.isFallbackSafe)
@@ -124,12 +139,12 @@ export class Dispatcher {
   }
 
   private placeWithoutReplica(
-    operation: Operation,
+    operation: Placement,
     requirement: ReadRequirement,
     stale: readonly Node[],
     mayFallBack: boolean,
   ): void {
-    const { cluster, policy } = this.engine
+    const { cluster, policy } = this.parts
     const isPrimaryLost =
       cluster.writers.length === 0 &&
       cluster.topology.knownPrimary?.node.health !== 'suspect' &&
@@ -156,13 +171,13 @@ export class Dispatcher {
     else operation.fail(this.noReplica(operation, requirement, stale))
   }
 
-  private placeOnPrimary(operation: Operation, fallback: Reason | null): void {
-    const { cluster, state } = this.engine
+  private placeOnPrimary(operation: Placement, fallback: Reason | null): void {
+    const { cluster, state } = this.parts
     const { writers } = cluster
     const isOutOfTime =
       operation.failures !== null &&
       operation.waitingSince > 0 &&
-      now() > operation.waitingSince + this.engine.policy.failover_timeout * 1000
+      now() > operation.waitingSince + this.parts.policy.failover_timeout * 1000
     if (writers.length === 0 || (isOutOfTime && fallback === null)) {
       this.awaitPrimary(operation, fallback)
       return
@@ -178,26 +193,26 @@ export class Dispatcher {
     else this.placeOn(operation, node, fallback ? 'fallback' : 'normal')
   }
 
-  private placeOn(operation: Operation, node: Node, claim: Claim): void {
-    if (admits(node, claim, this.engine.policy.max_in_flight)) operation.runOn(node)
+  private placeOn(operation: Placement, node: Node, claim: Claim): void {
+    if (admits(node, claim, this.parts.policy.max_in_flight)) operation.runOn(node)
     else this.refuseOrQueue(operation, [node])
   }
 
-  private refuseOrQueue(operation: Operation, nodes: readonly Node[]): void {
-    const queues = this.engine.policy.max_in_flight === Number.POSITIVE_INFINITY
+  private refuseOrQueue(operation: Placement, nodes: readonly Node[]): void {
+    const queues = this.parts.policy.max_in_flight === Number.POSITIVE_INFINITY
     operation.waitingSince = 0
     operation.shareBy ||= now() + LOW_PRIORITY_PATIENCE
     if (!queues || !this.waitUntil(operation, this.forShare, operation.shareBy)) operation.fail(overloaded(nodes))
   }
 
-  private awaitProbes(operation: Operation): void {
-    const { health, failover_timeout } = this.engine.policy
+  private awaitProbes(operation: Placement): void {
+    const { health, failover_timeout } = this.parts.policy
     const patience = Math.max(failover_timeout * 1000, health.timeout * 1000 + STARTUP_MARGIN)
     if (!this.awaitTopology(operation, patience)) operation.fail(this.noPrimary(operation, 'no node has answered'))
   }
 
-  private awaitPrimary(operation: Operation, fallback: Reason | null): void {
-    const { cluster, policy } = this.engine
+  private awaitPrimary(operation: Placement, fallback: Reason | null): void {
+    const { cluster, policy } = this.parts
     const [first] = cluster.nodes
     // Waiting does not mend a wrong password.
     const isTurnedAway =
@@ -216,29 +231,29 @@ export class Dispatcher {
     else operation.fail(this.noReplica(operation, null, []))
   }
 
-  private awaitTopology(operation: Operation, patience: number): boolean {
+  private awaitTopology(operation: Placement, patience: number): boolean {
     operation.waitingSince ||= now()
     return this.waitUntil(operation, this.forTopology, operation.waitingSince + patience)
   }
 
   /** Returns false where the time is up. A full room fails the work. */
-  private waitUntil(operation: Operation, room: WaitQueue, until: number): boolean {
+  private waitUntil(operation: Placement, room: WaitQueue, until: number): boolean {
     if (now() >= until) return false
     if (operation.room !== room && !room.enter(operation, until)) operation.fail(queueFull())
     return true
   }
 
-  private mayTry(operation: Operation, node: Node): boolean {
+  private mayTry(operation: Placement, node: Node): boolean {
     if (operation.verdict?.mayWrite && !node.description?.standby) return false
     return !operation.failures?.some((failure) => failure.node === node)
   }
 
-  private noPrimary(operation: Operation, what: string): Error {
-    const { cluster, monitor } = this.engine
+  private noPrimary(operation: Placement, what: string): Error {
+    const { cluster, monitor } = this.parts
     return noPrimary(cluster, what, operation.failures?.at(-1)?.error ?? monitor.discovery?.failure)
   }
 
-  private noReplica(operation: Operation, requirement: ReadRequirement | null, stale: readonly Node[]): Error {
+  private noReplica(operation: Placement, requirement: ReadRequirement | null, stale: readonly Node[]): Error {
     const why = (node: Node): string => {
       const failure = operation.failures?.find((failure) => failure.node === node)
       if (failure) return summarize(failure.error)
@@ -252,10 +267,10 @@ export class Dispatcher {
     let advice = 'No primary is reachable either.'
     if (requirement && operation.isLowPriority) advice = 'Low-priority reads never use the primary.'
     else if (requirement)
-      advice = this.engine.policy.fallback
+      advice = this.parts.policy.fallback
         ? 'Send it to the primary instead.'
         : 'Set fallback: true to let reads use the primary.'
-    return noReplica(this.engine.cluster, why, advice, operation.failures?.at(-1)?.error)
+    return noReplica(this.parts.cluster, why, advice, operation.failures?.at(-1)?.error)
   }
 }
 

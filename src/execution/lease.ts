@@ -1,21 +1,31 @@
-import { type Grant, guardsLeases, type Withdrawable } from '../adapters/postgres-js/lease.js'
-import type { Pool } from '../adapters/postgres-js/pool.js'
-import type { Submission } from '../adapters/postgres-js/submission.js'
 import type { Node } from '../cluster/node.js'
-import { connectionError, isConnectionLoss, isOutage } from '../driver/faults.js'
+import type { WriteLog } from '../consistency/write-log.js'
+import { isConnectionLoss, isOutage } from '../driver/faults.js'
+import type { Connection, Pool, Query, TextRow, Withdrawable } from '../driver/port.js'
 import { codeOf, ignore } from '../errors.js'
+import type { Footprint } from '../footprint/footprints.js'
+import type { Monitor } from '../monitor/monitor.js'
+import type { Policy } from '../options/schema.js'
+import type { PoolState } from '../router/pool-state.js'
 import type { Reason } from '../routing/verdict.js'
 import type { Scope } from '../scope/scope.js'
 import type { Effects } from '../statement/effects.js'
 import { now } from '../time.js'
-import type { Engine } from './engine.js'
-import { type ConnectionHolder, LeasedQuery } from './leased-query.js'
+import { type ConnectionHolder, LeasedQuery, type LeasedQueryParts } from './leased-query.js'
 import { type Failure, type Observation, observe } from './observation.js'
-import { Operation, type Target } from './operation.js'
+import { Operation, type OperationParts } from './operation.js'
 import type { Access } from './ordered-queue.js'
+import type { Target } from './target.js'
+
+export interface LeaseParts extends OperationParts, LeasedQueryParts {
+  readonly monitor: Monitor
+  readonly policy: Policy
+  readonly state: PoolState
+  readonly writeLog: WriteLog
+}
 
 /** One connection, held for a transaction or a reservation. `T` is what its caller is waiting for. */
-export abstract class Lease<T> extends Operation implements ConnectionHolder {
+export abstract class Lease<T> extends Operation<LeaseParts> implements ConnectionHolder {
   readonly looksLikeRead = false
   readonly result: Promise<T>
   /** Why no more queries are sent. */
@@ -33,33 +43,33 @@ export abstract class Lease<T> extends Operation implements ConnectionHolder {
   private observation: Observation | null
 
   constructor(
-    engine: Engine,
+    parts: LeaseParts,
     scope: Scope,
     target: Target,
     readonly reason: Reason,
   ) {
-    super(engine, scope, target)
+    super(parts, scope, target)
     this.result = new Promise((resolve, reject) => {
       this.resolveResult = resolve
       this.rejectResult = reject
     })
-    this.observation = observe(engine.telemetry, 'BEGIN', scope)
+    this.observation = observe(parts.telemetry, 'BEGIN', scope)
   }
 
   /** A statement on this connection has ended. */
-  abstract onQueryEnded(effects: Effects | null, mayHaveWritten: boolean, scope: Scope): void
+  abstract onQueryEnded(effects: Effects | null, written: Footprint | null, scope: Scope): void
 
   start(): void {
     if (!this.open()) return
     // A query reaches the orderedQueue a microtask after it is started, and a lease must not overtake it.
-    if (this.engine.orderedQueue) queueMicrotask(() => this.proceed())
+    if (this.parts.orderedQueue) queueMicrotask(() => this.proceed())
     else this.proceed()
   }
 
   plan(): Access {
-    const { engine, scope } = this
+    const { parts, scope } = this
     if (this.verdict === null) {
-      const isOnReplica = this.target === 'replica' && engine.cluster.isMonitored && engine.state.pin === null
+      const isOnReplica = this.target === 'replica' && parts.cluster.isMonitored && parts.state.pin === null
       const explanation = `it is a ${this.reason === 'reserved' ? 'reserved connection' : 'transaction'}`
       this.verdict = {
         target: isOnReplica ? 'replica' : 'primary',
@@ -68,21 +78,34 @@ export abstract class Lease<T> extends Operation implements ConnectionHolder {
         mayWrite: !isOnReplica || this.reason === 'reserved',
       }
       if (isOnReplica)
-        this.requirement = engine.writeLog.requirementOf(scope.consistency ?? engine.policy.consistency, scope.session)
+        this.requirement = parts.writeLog.requirementOf(
+          scope.consistency ?? parts.policy.consistency,
+          scope.session,
+          null,
+          null,
+        )
     }
     return 'lease'
   }
 
-  run(submission: Submission, grant: Grant, scope: Scope): LeasedQuery {
-    const query = new LeasedQuery(this.engine, this, submission, scope)
-    // Version 3 can cancel only the query at the head of a connection's pipeline.
-    const ahead = scope.budget && !guardsLeases() && this.queries.size > 0 ? this.lastQuery : null
-    this.queries.add(query)
-    this.lastQuery = query
-    query.watchBudget()
-    if (this.holdUp || ahead) this.hold(Promise.all([this.holdUp, ahead?.whenLeft()]).then(() => query.start(grant)))
-    else query.start(grant)
-    return query
+  run(query: Query, connection: Connection, scope: Scope): LeasedQuery {
+    const leased = new LeasedQuery(this.parts, this, query, scope)
+    // A cancel request hits whichever query is at the head of the connection's pipeline.
+    const ahead = scope.budget && this.queries.size > 0 ? this.lastQuery : null
+    this.queries.add(leased)
+    this.lastQuery = leased
+    leased.watchBudget()
+    if (this.holdUp || ahead)
+      this.hold(Promise.all([this.holdUp, ahead?.whenLeft()]).then(() => leased.start(connection)))
+    else leased.start(connection)
+    return leased
+  }
+
+  /** Runs a statement of our own, once nothing holds the connection up. */
+  async runOwn(connection: Connection, text: string): Promise<TextRow[]> {
+    if (this.holdUp) await this.whenClear()
+    if (this.stopped) throw this.stopped.error
+    return connection.run(text)
   }
 
   /** The caller has stopped waiting for the connection. */
@@ -98,43 +121,46 @@ export abstract class Lease<T> extends Operation implements ConnectionHolder {
     this.moveOn()
   }
 
+  onUnexpectedServer(): void {
+    if (this.requirement !== null) this.onRetired()
+  }
+
   onUnreachable(): void {
     const { node } = this
     if (this.isGranted || node === null || this.requirement === null || node.serverType === 'primary') return
-    this.noteFailure(node, connectionError('CONNECTION_CLOSED', node.spec.settings))
+    this.noteFailure(node, node.spec.endpoint.connectionError('CONNECTION_CLOSED'))
     this.onRetired()
   }
 
-  onQueryLeft(query: LeasedQuery, error?: unknown): void {
-    this.queries.delete(query)
-    query.markLeft()
+  onQueryLeft(leased: LeasedQuery, error?: unknown): void {
+    this.queries.delete(leased)
+    leased.markLeft()
     const { node } = this
     if (node === null) return
     if (isConnectionLoss(error)) this.onClosed(error)
     else node.answers++
-    if (codeOf(error) === '25006' && node.serverType === 'primary') void this.engine.monitor.isDemoted(node)
+    if (codeOf(error) === '25006' && node.serverType === 'primary') void this.parts.monitor.isDemoted(node)
   }
 
-  onCancelling(landed: Promise<unknown>, isCopy: boolean): void {
-    // Version 4 queues statements behind a cancel request, but refuses them during a COPY, even a ROLLBACK.
-    if (isCopy || !guardsLeases()) this.hold(landed)
+  onCancelling(landed: Promise<unknown>): void {
+    this.hold(landed)
   }
 
   protected onGranted(): void {
     this.isGranted = true
     this.observation = null
-    this.engine.orderedQueue?.onGranted(this)
+    this.parts.orderedQueue?.onGranted(this)
   }
 
   /** The driver could not give a connection, so nothing of the caller's has run. */
   protected onRequestFailed(error: unknown): void {
-    const { engine } = this
+    const { parts } = this
     const [node, pool] = [this.node as Node, this.pool as Pool]
     this.request = null
     this.vacate()
-    if (isConnectionLoss(error)) engine.monitor.onConnectionLoss(node, pool, error, true)
+    if (isConnectionLoss(error)) parts.monitor.onConnectionLoss(node, pool, error, true)
     const isNodesFault = node.serverType === 'primary' ? isOutage(error) : isConnectionLoss(error)
-    if (!isNodesFault || !engine.cluster.isMonitored || typeof this.target === 'object') {
+    if (!isNodesFault || !parts.cluster.isMonitored || typeof this.target === 'object') {
       this.fail(error)
       return
     }
@@ -147,14 +173,19 @@ export abstract class Lease<T> extends Operation implements ConnectionHolder {
     const { node, pool } = this
     if (this.isClosed) return
     this.isClosed = true
-    if (node && pool) this.engine.monitor.onConnectionLoss(node, pool, error, true)
-    if (!guardsLeases()) this.stop({ error })
+    if (node && pool) this.parts.monitor.onConnectionLoss(node, pool, error, true)
+  }
+
+  /** The connection is gone, and the driver leaves it to us to fail the queries on it. */
+  protected onLost(error: unknown): void {
+    this.onClosed(error)
+    this.stop({ error })
   }
 
   /** Sends no more queries, and gives up on those that are running. */
-  protected stop(failure: Failure, errorFor: (query: LeasedQuery) => unknown = () => failure.error): void {
+  protected stop(failure: Failure, errorFor: (leased: LeasedQuery) => unknown = () => failure.error): void {
     this.stopped ??= failure
-    for (const query of [...this.queries]) query.abandon(errorFor(query))
+    for (const leased of [...this.queries]) leased.abandon(errorFor(leased))
   }
 
   protected reject(failure: Failure): void {

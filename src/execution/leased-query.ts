@@ -1,28 +1,40 @@
-import type { Grant } from '../adapters/postgres-js/lease.js'
-import type { Observer, Submission } from '../adapters/postgres-js/submission.js'
+import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
+import type { Connection, Query, QueryObserver } from '../driver/port.js'
 import { ignore } from '../errors.js'
+import type { Footprint, Footprints } from '../footprint/footprints.js'
 import { effectsOf } from '../router/pool-state.js'
-import type { Statement } from '../router/statement-cache.js'
+import type { Router } from '../router/router.js'
+import type { Statement, Statements } from '../router/statement-cache.js'
 import type { Reason } from '../routing/verdict.js'
 import { isSpent, spentError, watchBudget } from '../scope/budget.js'
 import type { Scope } from '../scope/scope.js'
 import type { Effects } from '../statement/effects.js'
-import type { Engine } from './engine.js'
+import type { Telemetry } from '../telemetry/telemetry.js'
 import { type Failure, type Observation, observe } from './observation.js'
+import type { Planner } from './planner.js'
+
+export interface LeasedQueryParts {
+  readonly cluster: Cluster
+  readonly planner: Planner
+  readonly router: Router
+  readonly statements: Statements
+  readonly footprints: Footprints
+  readonly telemetry: Telemetry
+}
 
 /** The transaction or reservation that a query runs in. */
 export interface ConnectionHolder {
   readonly node: Node | null
   readonly reason: Reason
   readonly stopped: Failure | null
-  onQueryEnded(effects: Effects | null, mayHaveWritten: boolean, scope: Scope): void
-  onQueryLeft(query: LeasedQuery, error?: unknown): void
-  onCancelling(landed: Promise<unknown>, isCopy: boolean): void
+  onQueryEnded(effects: Effects | null, written: Footprint | null, scope: Scope): void
+  onQueryLeft(leased: LeasedQuery, error?: unknown): void
+  onCancelling(landed: Promise<unknown>): void
 }
 
 /** One query on a leased connection. It is never routed and never retried. */
-export class LeasedQuery implements Observer {
+export class LeasedQuery implements QueryObserver {
   /** Called once, when the caller has its outcome. */
   onAnswered: () => void = ignore
   isAnswered = false
@@ -34,18 +46,18 @@ export class LeasedQuery implements Observer {
   private stopWatching: () => void = ignore
 
   constructor(
-    private readonly engine: Engine,
+    private readonly parts: LeasedQueryParts,
     private readonly holder: ConnectionHolder,
-    private readonly submission: Submission,
+    private readonly query: Query,
     private readonly scope: Scope,
   ) {
-    this.statement = engine.statementOf(submission)
-    this.observation = observe(engine.telemetry, this.statement?.outline.command, scope)
-    submission.observer = this
+    this.statement = parts.planner.statementOf(query)
+    this.observation = observe(parts.telemetry, this.statement?.outline.command, scope)
+    query.observer = this
   }
 
   get sent(): boolean {
-    return this.submission.sent
+    return this.query.sent
   }
 
   /** Resolves when the connection is done with it, which can be after its caller has had an error. */
@@ -65,7 +77,7 @@ export class LeasedQuery implements Observer {
     this.stopWatching = watchBudget(budget, () => this.interrupt((state) => spentError(budget, state)))
   }
 
-  start(grant: Grant): void {
+  start(connection: Connection): void {
     const { holder } = this
     const { budget } = this.scope
     if (this.isAnswered) return
@@ -76,21 +88,21 @@ export class LeasedQuery implements Observer {
     if (this.isAnswered) return
 
     if (holder.node) this.observation?.onSent(holder.node)
-    this.submission.send(grant.channel, budget !== null)
+    this.query.send(connection, budget !== null, null)
   }
 
   onResult(value: unknown): void {
-    this.conclude(true)
+    this.conclude(true, value)
     this.holder.onQueryLeft(this)
-    this.submission.resolve(value)
+    this.query.resolve(value)
     this.answer(null)
   }
 
   onError(error: unknown): void {
     this.conclude(false)
-    this.submission.reject(error)
+    this.query.reject(error)
     this.answer({ error })
-    this.holder.onQueryLeft(this, this.submission.isCallersError(error) ? undefined : error)
+    this.holder.onQueryLeft(this, this.query.isCallersError(error) ? undefined : error)
   }
 
   onCancel(error: Error): void {
@@ -104,37 +116,39 @@ export class LeasedQuery implements Observer {
       this.abandon(errorFor('before this query was sent'))
       return
     }
-    // Its end is awaited too, or a COMMIT sent meanwhile would turn into a ROLLBACK that version 3 does not notice.
-    this.holder.onCancelling(Promise.all([this.submission.interrupt(), this.whenLeft()]), this.submission.isStream)
+    // Its end is awaited too, or a COMMIT sent meanwhile would turn into a ROLLBACK that the driver may not notice.
+    this.holder.onCancelling(Promise.all([this.query.interrupt(), this.whenLeft()]))
     const error = errorFor(`while ${this.holder.node?.name} ran this query`)
-    this.submission.reject(error)
+    this.query.reject(error)
     this.answer({ error, isAborted: true })
   }
 
   /** Rejects now, and expects nothing more from the driver. */
   abandon(error: unknown): void {
     if (this.sent) this.conclude(false)
-    this.submission.abandon()
+    this.query.abandon()
     this.holder.onQueryLeft(this)
-    this.submission.reject(error)
+    this.query.reject(error)
     this.answer({ error })
   }
 
   private get isRollback(): boolean {
-    return (this.statement ?? this.engine.statements.of(this.submission)).outline.command === 'ROLLBACK'
+    return (this.statement ?? this.parts.statements.of(this.query)).outline.command === 'ROLLBACK'
   }
 
-  private conclude(succeeded: boolean): void {
-    const { engine, statement } = this
-    const verdict = statement && engine.router.cached(statement)
+  private conclude(succeeded: boolean, result?: unknown): void {
+    const { parts, statement } = this
+    const verdict = statement && parts.router.cached(statement)
     const tookEffect =
       statement !== null &&
-      engine.cluster.isMonitored &&
+      parts.cluster.isMonitored &&
       (succeeded || !statement.outline.isSingle || statement.outline.effects?.transaction)
-    const effects = tookEffect ? effectsOf(statement.outline.effects, verdict, this.submission) : null
-    this.holder.onQueryEnded(effects, verdict?.mayWrite !== false, this.scope)
+    const effects = tookEffect ? effectsOf(statement.outline.effects, verdict, this.query) : null
+    const outcome = { failed: !succeeded, rowCount: this.query.rowCountOf(result) }
+    const written = verdict?.mayWrite === false ? null : parts.footprints.ofWrite(statement, this.query, outcome)
+    this.holder.onQueryEnded(effects, written, this.scope)
     if (statement?.outline.kind === 'read' && this.holder.node?.serverType === 'primary')
-      engine.telemetry.countPrimaryRead(this.holder.reason)
+      parts.telemetry.countPrimaryRead(this.holder.reason)
   }
 
   private answer(failure: Failure | null): void {

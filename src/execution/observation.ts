@@ -47,7 +47,7 @@ export class Observation {
   report(reason: Reason, fallback: boolean, failure: Failure | null): void {
     const endedAt = now()
     const code = failure ? codeOf(failure.error) : undefined
-    const settings = this.node?.spec.settings
+    const address = this.node?.spec.endpoint.address
     const event = {
       node: this.node?.name ?? null,
       role: this.role,
@@ -60,13 +60,7 @@ export class Observation {
       outcome: failure === null ? 'ok' : (OUTCOMES.get(code) ?? (failure.isAborted ? 'cancelled' : 'error')),
       code: code ?? null,
       fallback,
-      server: settings
-        ? {
-            address: settings.path || String(settings.host[0]),
-            port: settings.port[0] ?? null,
-            database: settings.database,
-          }
-        : null,
+      server: address ? { address: address.host, port: address.port, database: address.database } : null,
     } as const
     this.caller.runInAsyncScope(() => this.telemetry.query(event))
   }

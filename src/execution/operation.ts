@@ -1,73 +1,54 @@
-import type { Pool } from '../adapters/postgres-js/pool.js'
 import type { Node } from '../cluster/node.js'
 import type { PoolUser } from '../cluster/node-pool.js'
-import type { ReadRequirement } from '../consistency/freshness.js'
-import { connectionError } from '../driver/faults.js'
-import type { Reason, Verdict } from '../routing/verdict.js'
+import type { Driver, Pool } from '../driver/port.js'
 import { isSpent, spentError, watchBudget } from '../scope/budget.js'
 import type { Scope } from '../scope/scope.js'
-import type { Engine } from './engine.js'
+import type { Dispatcher } from './dispatcher.js'
+import type { Lifecycle } from './lifecycle.js'
 import type { Failure } from './observation.js'
-import type { Access, Ordered } from './ordered-queue.js'
+import type { Access, Ordered, OrderedQueue } from './ordered-queue.js'
+import { Placement } from './placement.js'
 import { queueFull } from './refusals.js'
-import type { Waiter, WaitQueue } from './wait-queue.js'
+import type { Target } from './target.js'
 
-/** Where a client's work goes: by its verdict, to one role, or to one node. */
-export type Target = 'auto' | 'primary' | 'replica' | Node
+export interface OperationParts {
+  readonly driver: Driver
+  readonly lifecycle: Lifecycle
+  readonly dispatcher: Dispatcher
+  readonly orderedQueue: OrderedQueue | null
+}
 
 let serials = 0
 
 /** A query, a transaction or a reservation, from its start until it has left its last node. */
-export abstract class Operation implements PoolUser, Waiter, Ordered {
+export abstract class Operation<Parts extends OperationParts = OperationParts>
+  extends Placement
+  implements PoolUser, Ordered
+{
   readonly serial = serials++
-  readonly isLowPriority: boolean
   abstract readonly looksLikeRead: boolean
 
-  verdict: Verdict | null = null
-  requirement: ReadRequirement | null = null
   node: Node | null = null
   pool: Pool | null = null
   slot = -1
-  room: WaitQueue | null = null
-  isDone = false
 
-  /** Why a read is on the primary for want of a replica. */
-  fallback: Reason | null = null
-  /** The replica that it is waiting for, until `freshBy`. */
-  awaited: Node | null = null
-  freshBy = 0
-  /** When it began to wait for a primary, or for the probes. */
-  waitingSince = 0
-  /** When low-priority work gives up waiting for its share. */
-  shareBy = 0
-  retries = 0
-  /** The nodes that have failed it, in order. */
-  failures: { node: Node; error: unknown }[] | null = null
+  isDone = false
 
   private stopWatching: (() => void) | null = null
   private isCounted = false
 
   constructor(
-    protected readonly engine: Engine,
+    protected readonly parts: Parts,
     readonly scope: Scope,
-    readonly target: Target,
+    target: Target,
   ) {
-    this.isLowPriority = scope.isLowPriority
-  }
-
-  /** Whether the primary may stand in where a replica was asked for by name. It may not for what a replica would refuse. */
-  get isFallbackSafe(): boolean {
-    return true
-  }
-
-  /** Whether it concerns one server's sessions, and so cannot be balanced over several primaries. */
-  get needsFirstPrimary(): boolean {
-    return false
+    super(target, scope.isLowPriority)
   }
 
   abstract plan(): Access | null
   abstract onRetired(): void
   abstract onUnreachable(): void
+  abstract onUnexpectedServer(): void
   abstract onEvicted(cause: unknown): void
   /** Hands the work to the driver. */
   protected abstract launch(pool: Pool, node: Node): void
@@ -77,7 +58,7 @@ export abstract class Operation implements PoolUser, Waiter, Ordered {
   abstract abort(errorFor: (state: string) => unknown): void
 
   place(): void {
-    if (!this.isDone) this.engine.dispatcher.place(this)
+    if (!this.isDone) this.parts.dispatcher.place(this)
   }
 
   runOn(node: Node): void {
@@ -96,20 +77,20 @@ export abstract class Operation implements PoolUser, Waiter, Ordered {
 
   /** Returns false where the work has been refused. */
   protected open(): boolean {
-    const { engine } = this
+    const { parts } = this
     const { budget } = this.scope
-    if (engine.isEnding) this.fail(connectionError('CONNECTION_ENDED', engine.template.settings))
+    if (parts.lifecycle.isEnding) this.fail(parts.driver.connectionError('CONNECTION_ENDED'))
     else if (budget && isSpent(budget)) this.fail(spentError(budget, 'before this was sent'), true)
     if (this.isDone) return false
 
     this.isCounted = true
-    engine.onOpened()
+    parts.lifecycle.onOpened()
     if (budget) this.stopWatching = watchBudget(budget, () => this.abort((state) => spentError(budget, state)))
     return true
   }
 
   protected proceed(): void {
-    const { orderedQueue } = this.engine
+    const { orderedQueue } = this.parts
     if (this.isDone) return
     if (orderedQueue === null || typeof this.target === 'object') {
       if (this.plan() !== null) this.place()
@@ -133,7 +114,7 @@ export abstract class Operation implements PoolUser, Waiter, Ordered {
     if (node === null || pool === null) return
     this.pool = null
     node.pools.leave(this, pool)
-    if (this.isLowPriority) this.engine.dispatcher.onLowPriorityLeft()
+    if (this.isLowPriority) this.parts.dispatcher.onLowPriorityLeft()
   }
 
   protected stopBudget(): void {
@@ -147,7 +128,7 @@ export abstract class Operation implements PoolUser, Waiter, Ordered {
     this.vacate()
     this.room?.leave(this)
     this.stopBudget()
-    this.engine.orderedQueue?.leave(this)
-    if (this.isCounted) this.engine.onClosed()
+    this.parts.orderedQueue?.leave(this)
+    if (this.isCounted) this.parts.lifecycle.onClosed()
   }
 }

@@ -1,25 +1,46 @@
-import { Pool } from '../adapters/postgres-js/pool.js'
-import type { Observer, Submission } from '../adapters/postgres-js/submission.js'
+import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
-import { connectionError, isConnectionLoss } from '../driver/faults.js'
+import type { WriteLog } from '../consistency/write-log.js'
+import { isConnectionLoss } from '../driver/faults.js'
+import type { Pool, Query, QueryObserver } from '../driver/port.js'
+import { EVERYTHING, type Footprint, type Footprints } from '../footprint/footprints.js'
+import type { Monitor } from '../monitor/monitor.js'
+import type { Policy } from '../options/schema.js'
+import type { PoolState } from '../router/pool-state.js'
 import { effectsOf } from '../router/pool-state.js'
+import type { Router } from '../router/router.js'
 import { REFUSED } from '../router/router.js'
 import type { Statement } from '../router/statement-cache.js'
 import { toPrimary, type Verdict } from '../routing/verdict.js'
 import { currentFrame, runInFrame, type Scope } from '../scope/scope.js'
+import type { Telemetry } from '../telemetry/telemetry.js'
 import { now } from '../time.js'
 import { diagnose } from './diagnosis.js'
-import type { Engine } from './engine.js'
 import { type Failure, type Observation, observe } from './observation.js'
-import { Operation, type Target } from './operation.js'
+import { Operation, type OperationParts } from './operation.js'
 import type { Access } from './ordered-queue.js'
-import { verdictFor, wantsReplica } from './planning.js'
+import type { Planner } from './planner.js'
 import { outcomeUnknown } from './refusals.js'
+import type { RetryBudget } from './retry-budget.js'
+import type { Target } from './target.js'
 
 const NOT_REPLICATED = toPrimary('refused', 'a replica lacks one of its tables')
 
+export interface PoolQueryParts extends OperationParts {
+  readonly cluster: Cluster
+  readonly monitor: Monitor
+  readonly policy: Policy
+  readonly planner: Planner
+  readonly router: Router
+  readonly state: PoolState
+  readonly writeLog: WriteLog
+  readonly footprints: Footprints
+  readonly retryBudget: RetryBudget
+  readonly telemetry: Telemetry
+}
+
 /** One query on the pool. */
-export class PoolQuery extends Operation implements Observer {
+export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserver {
   private readonly statement: Statement | null
   private observation: Observation | null
   private isResolving = false
@@ -28,19 +49,19 @@ export class PoolQuery extends Operation implements Observer {
   private isAborted = false
 
   constructor(
-    engine: Engine,
+    parts: PoolQueryParts,
     scope: Scope,
     target: Target,
-    private readonly submission: Submission,
+    private readonly query: Query,
   ) {
-    super(engine, scope, target)
-    this.statement = engine.statementOf(submission)
-    this.observation = observe(engine.telemetry, this.statement?.outline.command, scope)
-    submission.observer = this
+    super(parts, scope, target)
+    this.statement = parts.planner.statementOf(query)
+    this.observation = observe(parts.telemetry, this.statement?.outline.command, scope)
+    query.observer = this
   }
 
   get looksLikeRead(): boolean {
-    return this.statement?.outline.kind === 'read' && this.engine.state.pin === null
+    return this.statement?.outline.kind === 'read' && this.parts.state.pin === null
   }
 
   override get isFallbackSafe(): boolean {
@@ -60,8 +81,8 @@ export class PoolQuery extends Operation implements Observer {
 
   plan(): Access | null {
     if (this.verdict === null && !this.isResolving) {
-      const { engine } = this
-      const verdict = verdictFor(engine, this.statement, this.target)
+      const { parts } = this
+      const verdict = parts.planner.verdictFor(this.statement, this.target)
       this.isResolving = verdict instanceof Promise
       if (verdict instanceof Promise) void verdict.then((resolved) => this.resume(resolved))
       else this.adopt(verdict)
@@ -72,39 +93,40 @@ export class PoolQuery extends Operation implements Observer {
 
   override place(): void {
     const effects =
-      this.onEffectsEnded || !this.engine.cluster.isMonitored
+      this.onEffectsEnded || !this.parts.cluster.isMonitored
         ? null
-        : effectsOf(this.statement?.outline.effects ?? null, this.verdict, this.submission)
+        : effectsOf(this.statement?.outline.effects ?? null, this.verdict, this.query)
     if (effects && !this.isDone)
-      this.onEffectsEnded = this.engine.state.track(effects, this.statement?.outline.isSingle === true)
+      this.onEffectsEnded = this.parts.state.track(effects, this.statement?.outline.isSingle === true)
     super.place()
   }
 
   onResult(value: unknown): void {
     const node = this.node as Node
     node.answers++
-    if (node.serverType !== 'primary') this.engine.cluster.recordRead(node, true)
-    this.engine.retryBudget.earn()
-    this.conclude(node, true)
+    if (node.serverType !== 'primary') this.parts.cluster.recordRead(node, true)
+    this.parts.retryBudget.earn()
+    this.conclude(node, true, value)
     this.finish()
-    this.submission.resolve(value)
+    this.query.resolve(value)
     this.report(null)
   }
 
   onError(error: unknown): void {
-    const { engine, submission } = this
-    const [node, pool] = [this.node as Node, this.pool as Pool]
-    const isCallers = submission.isCallersError(error)
+    const { parts, query } = this
+    const [node, pool] = [this.node as Node, this.pool]
+    // It has been given up on, as at the client's end.
+    if (pool === null) return
+    const isCallers = query.isCallersError(error)
     const isLoss = !isCallers && isConnectionLoss(error)
     const diagnosis = isCallers ? 'own' : diagnose(error, node, this.target)
     if (!isLoss) node.answers++
-    if (node.serverType !== 'primary' && !submission.stopped)
-      engine.cluster.recordRead(node, diagnosis !== 'node-fault')
+    if (node.serverType !== 'primary' && !query.stopped) parts.cluster.recordRead(node, diagnosis !== 'node-fault')
 
     // It leaves first, so that the pool's retirement does not move it a second time.
     this.vacate()
-    if (isLoss && (!submission.stopped || !Pool.survivesBrokenConnection))
-      engine.monitor.onConnectionLoss(node, pool, error, submission.sent)
+    if (isLoss && (!query.stopped || !pool.survivesBrokenConnection))
+      parts.monitor.onConnectionLoss(node, pool, error, query.sent)
     if (diagnosis === 'own' || !this.mayStartOver) this.giveUp(node, error)
     else if (diagnosis === 'node-fault') this.retry(node, error, () => this.giveUp(node, error))
     else if (diagnosis === 'read-only') void this.followDemotion(node, error)
@@ -113,7 +135,7 @@ export class PoolQuery extends Operation implements Observer {
 
   onFirstRows(): void {
     const { session } = this.scope
-    if (session && this.node) this.engine.writeLog.noteRead(this.node, session)
+    if (session && this.node) this.parts.writeLog.noteRead(this.node, session)
   }
 
   onCancel(error: Error): void {
@@ -121,102 +143,111 @@ export class PoolQuery extends Operation implements Observer {
   }
 
   onRetired(): void {
-    if (this.submission.sent) return
-    this.submission.abandon()
+    if (this.query.sent) return
+    this.query.abandon()
     this.moveOn()
   }
 
   onUnreachable(): void {
     const { node } = this
-    if (node === null || node.serverType === 'primary' || this.submission.sent || !this.mayStartOver) return
-    const error = connectionError('CONNECTION_CLOSED', node.spec.settings)
-    this.submission.abandon()
-    this.engine.cluster.recordRead(node, false)
+    if (node === null || node.serverType === 'primary' || this.query.sent || !this.mayStartOver) return
+    const error = node.spec.endpoint.connectionError('CONNECTION_CLOSED')
+    this.query.abandon()
+    this.parts.cluster.recordRead(node, false)
     this.retry(node, error, () => this.fail(error))
+  }
+
+  onUnexpectedServer(): void {
+    const { node, requirement } = this
+    if (node === null || requirement === null || this.isWriteOn(node) || !this.mayStartOver) return
+    this.query.abandon()
+    this.moveOn()
   }
 
   onEvicted(cause: unknown): void {
     const node = this.node as Node
-    const lost = Object.assign(connectionError('CONNECTION_CLOSED', node.spec.settings), { cause })
-    this.submission.abandon()
+    const lost = Object.assign(node.spec.endpoint.connectionError('CONNECTION_CLOSED'), { cause })
+    this.query.abandon()
     const giveUp = (): void =>
-      this.giveUp(
-        node,
-        this.isWriteOn(node) && this.submission.sent ? outcomeUnknown(node, 'this statement', cause) : lost,
-      )
+      this.giveUp(node, this.isWriteOn(node) && this.query.sent ? outcomeUnknown(node, 'this statement', cause) : lost)
     if (this.mayStartOver) this.retry(node, cause, giveUp)
     else giveUp()
   }
 
   abort(errorFor: (state: string) => unknown): void {
-    const { node, submission } = this
+    const { node, query } = this
     if (this.isDone) return
-    if (node === null || this.pool === null || !submission.sent) {
-      submission.abandon()
+    if (node === null || this.pool === null || !query.sent) {
+      query.abandon()
       this.fail(errorFor('before this query was sent'), true)
       return
     }
     const isWrite = this.isWriteOn(node)
-    if (isWrite) this.engine.writeLog.noteWrite(node, this.scope.session)
+    if (isWrite) this.parts.writeLog.noteWrite(node, this.scope.session, EVERYTHING)
     this.stopBudget()
-    if (!this.isAborted && !this.engine.isDestroyed) void submission.interrupt()
+    if (!this.isAborted && !this.parts.lifecycle.isDestroyed) void query.interrupt()
     this.isAborted = true
     const error = errorFor(`while ${node.name} ran this query${isWrite ? ', so its outcome is unknown' : ''}`)
-    if (this.engine.isDestroyed) this.finish()
+    if (this.parts.lifecycle.isDestroyed) this.finish()
     this.reject({ error, isAborted: true })
   }
 
   protected launch(pool: Pool, node: Node): void {
-    const { submission, scope } = this
+    const { query, scope } = this
     this.observation?.onSent(node)
     // A slow report must not have urgent queries pipelined behind it either.
     const isExclusive = scope.budget !== null || this.isLowPriority
     // A connection opened inside a scope would keep that scope for all its later events.
-    if (currentFrame() === undefined) submission.send(pool.channel, isExclusive)
-    else runInFrame(undefined, () => submission.send(pool.channel, isExclusive))
+    if (currentFrame() === undefined) query.send(pool, isExclusive, null)
+    else runInFrame(undefined, () => query.send(pool, isExclusive, null))
   }
 
   protected reject(failure: Failure): void {
     this.onEffectsEnded?.(false)
     this.onEffectsEnded = null
-    this.submission.reject(failure.error)
+    this.query.reject(failure.error)
     this.report(failure)
   }
 
   private get mayStartOver(): boolean {
-    const { submission } = this
+    const { query } = this
     return (
-      this.engine.cluster.isMonitored &&
+      this.parts.cluster.isMonitored &&
       typeof this.target === 'string' &&
       !this.isAborted &&
-      !submission.stopped &&
-      !submission.delivered
+      !query.stopped &&
+      !query.delivered
     )
   }
 
   private adopt(verdict: Verdict): void {
-    const { engine, scope } = this
+    const { parts, scope } = this
     this.verdict = verdict
-    if (!wantsReplica(engine, this.statement, this.target, verdict)) return
-    this.requirement = engine.writeLog.requirementOf(scope.consistency ?? engine.policy.consistency, scope.session)
+    if (!parts.planner.wantsReplica(this.statement, this.target, verdict)) return
+    this.requirement = parts.writeLog.requirementOf(
+      scope.consistency ?? parts.policy.consistency,
+      scope.session,
+      this.statement,
+      this.query,
+    )
   }
 
   private resume(verdict: Verdict): void {
     this.adopt(verdict)
-    if (this.engine.orderedQueue) this.engine.orderedQueue.advance()
+    if (this.parts.orderedQueue) this.parts.orderedQueue.advance()
     else this.place()
   }
 
   private isWriteOn(node: Node): boolean {
-    if (this.submission.onlyDescribes) return false
+    if (this.query.onlyDescribes) return false
     const isMeantToRead = this.requirement !== null || (this.target === node && this.statement?.outline.kind === 'read')
     return this.verdict?.mayWrite === true && !(isMeantToRead && node.description?.standby)
   }
 
   /** After the node has failed it. */
   private retry(node: Node, error: unknown, giveUp: () => void): void {
-    const { policy, retryBudget } = this.engine
-    const { sent } = this.submission
+    const { policy, retryBudget } = this.parts
+    const { sent } = this.query
     const isQueuedForPrimary = !sent && node.serverType === 'primary'
     // No storm comes of a read that no server has seen, nor of a node that has been taken out and cannot fail the next.
     const isFree = !sent || node.health !== 'up'
@@ -232,7 +263,7 @@ export class PoolQuery extends Operation implements Observer {
   }
 
   private takeToPrimary(verdict: Verdict): void {
-    if (verdict === REFUSED && this.statement) this.engine.router.noteRefusal(this.statement)
+    if (verdict === REFUSED && this.statement) this.parts.router.noteRefusal(this.statement)
     this.verdict = verdict
     this.requirement = null
     this.moveOn()
@@ -241,8 +272,8 @@ export class PoolQuery extends Operation implements Observer {
   /** A primary that has turned read-only refuses in the same words as a standby, so a probe has to tell which. */
   private async followDemotion(node: Node, error: unknown): Promise<void> {
     const { outline } = this.statement as Statement
-    const couldNotCommit = outline.isSingle && outline.kind !== 'opaque' && this.engine.state.pin === null
-    const isDemoted = await this.engine.monitor.isDemoted(node)
+    const couldNotCommit = outline.isSingle && outline.kind !== 'opaque' && this.parts.state.pin === null
+    const isDemoted = await this.parts.monitor.isDemoted(node)
     if (this.isDone) return
     if (isDemoted && couldNotCommit && this.failures === null) {
       this.noteFailure(node, error)
@@ -251,15 +282,15 @@ export class PoolQuery extends Operation implements Observer {
   }
 
   private giveUp(node: Node, error: unknown): void {
-    if (this.submission.sent) this.conclude(node, false)
+    if (this.query.sent) this.conclude(node, false)
     this.fail(error)
   }
 
   /** Records what the query may have written or seen, before its caller can start another. */
-  private conclude(node: Node, succeeded: boolean): void {
-    const { writeLog, telemetry } = this.engine
+  private conclude(node: Node, succeeded: boolean, result?: unknown): void {
+    const { writeLog, telemetry } = this.parts
     const { session } = this.scope
-    if (this.isWriteOn(node)) writeLog.noteWrite(node, session)
+    if (this.isWriteOn(node)) writeLog.noteWrite(node, session, this.footprint(succeeded, result))
     else if (session) writeLog.noteRead(node, session)
     if (
       node.serverType === 'primary' &&
@@ -271,6 +302,12 @@ export class PoolQuery extends Operation implements Observer {
     }
     this.onEffectsEnded?.(succeeded)
     this.onEffectsEnded = null
+  }
+
+  private footprint(succeeded: boolean, result: unknown): Footprint {
+    if (this.target !== 'auto') return EVERYTHING
+    const outcome = { failed: !succeeded, rowCount: this.query.rowCountOf(result) }
+    return this.parts.footprints.ofWrite(this.statement, this.query, outcome)
   }
 
   private report(failure: Failure | null): void {

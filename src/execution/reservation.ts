@@ -1,24 +1,22 @@
-import { type Grant, guardsLeases, reserveOn } from '../adapters/postgres-js/lease.js'
-import type { Pool } from '../adapters/postgres-js/pool.js'
 import type { Node } from '../cluster/node.js'
-import { connectionError } from '../driver/faults.js'
+import type { Connection, Pool, Withdrawable } from '../driver/port.js'
+import { EVERYTHING, type Footprint } from '../footprint/footprints.js'
 import { runInFrame, type Scope } from '../scope/scope.js'
 import { type Effects, noEffects } from '../statement/effects.js'
-import type { Engine } from './engine.js'
-import { Lease } from './lease.js'
+import { Lease, type LeaseParts } from './lease.js'
 import type { LeasedQuery } from './leased-query.js'
-import type { Target } from './operation.js'
 import { outcomeUnknown } from './refusals.js'
+import type { Target } from './target.js'
 
 /** The driver's `reserve` on a node of our choosing. */
-export class Reservation extends Lease<Grant> {
+export class Reservation extends Lease<Connection> {
   isReleased = false
-  private grant: Grant | null = null
+  private connection: Connection | null = null
   private isInTransaction = false
   private hasUncommittedDdl = false
 
-  constructor(engine: Engine, scope: Scope, target: Target) {
-    super(engine, scope, target, 'reserved')
+  constructor(parts: LeaseParts, scope: Scope, target: Target) {
+    super(parts, scope, target, 'reserved')
   }
 
   /** It cannot be made read-only, so where a replica was asked for, the primary will not do. */
@@ -29,18 +27,23 @@ export class Reservation extends Lease<Grant> {
   release(): void {
     if (this.isReleased) return
     this.isReleased = true
-    // Version 3 puts the connection back as it is, open transaction and all.
-    if (this.isInTransaction && !guardsLeases() && !this.isClosed && this.requirement === null) {
-      this.engine.state.track({ ...noEffects(), begins: true, transaction: 'open' }, true)(true)
+    // Some drivers put the connection back as it is, open transaction and all.
+    if (
+      this.isInTransaction &&
+      this.connection?.rollsBackOnRelease === false &&
+      !this.isClosed &&
+      this.requirement === null
+    ) {
+      this.parts.state.track({ ...noEffects(), begins: true, transaction: 'open' }, true)(true)
     }
     if (this.holdUp) void this.whenClear().then(() => this.giveBack())
     else this.giveBack()
   }
 
-  onQueryEnded(effects: Effects | null, mayHaveWritten: boolean, { session }: Scope): void {
-    const { writeLog, state } = this.engine
+  onQueryEnded(effects: Effects | null, written: Footprint | null, { session }: Scope): void {
+    const { writeLog, state } = this.parts
     const node = this.node as Node
-    if (mayHaveWritten && !node.description?.standby) writeLog.noteWrite(node, session ?? this.scope.session)
+    if (written && !node.description?.standby) writeLog.noteWrite(node, session ?? this.scope.session, EVERYTHING)
     else if (session) writeLog.noteRead(node, session)
     if (effects === null || this.requirement !== null) return
 
@@ -52,7 +55,7 @@ export class Reservation extends Lease<Grant> {
 
   override onQueryLeft(query: LeasedQuery, error?: unknown): void {
     super.onQueryLeft(query, error)
-    if (this.grant === null && this.queries.size === 0) this.finish()
+    if (this.connection === null && this.queries.size === 0) this.finish()
   }
 
   onEvicted(cause: unknown): void {
@@ -61,9 +64,8 @@ export class Reservation extends Lease<Grant> {
       this.onRetired()
       return
     }
-    const error = Object.assign(connectionError('CONNECTION_CLOSED', node.spec.settings), { cause })
-    // The user's own client keeps its connection, and so must get it back.
-    this.isClosed ||= !this.pool?.borrowed
+    const error = Object.assign(node.spec.endpoint.connectionError('CONNECTION_CLOSED'), { cause })
+    this.isClosed ||= !this.pool?.isBorrowed
     this.stop({ error }, (query) =>
       query.sent && this.requirement === null ? outcomeUnknown(node, 'this statement', cause) : error,
     )
@@ -81,26 +83,26 @@ export class Reservation extends Lease<Grant> {
   }
 
   protected launch(pool: Pool): void {
-    const request = runInFrame(undefined, () =>
-      reserveOn(pool, (error) => this.request === request && this.grant && this.onClosed(error)),
+    const request: Withdrawable<Connection> = runInFrame(undefined, () =>
+      pool.reserve((error) => this.request === request && this.connection && this.onLost(error)),
     )
     this.request = request
     request.then(
-      (grant) => {
-        if (this.request !== request) return grant.handle.release?.()
-        this.grant = grant
+      (connection) => {
+        if (this.request !== request) return connection.release()
+        this.connection = connection
         // From here on, each query answers to the budget of its own scope.
         this.stopBudget()
         this.onGranted()
-        this.resolveResult(grant)
+        this.resolveResult(connection)
       },
       (error) => this.request === request && this.onRequestFailed(error),
     )
   }
 
   private giveBack(): void {
-    if (!this.isClosed || guardsLeases()) this.grant?.handle.release?.()
-    this.grant = null
+    this.connection?.release()
+    this.connection = null
     if (this.queries.size === 0) this.finish()
   }
 }

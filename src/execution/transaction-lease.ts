@@ -1,20 +1,19 @@
 import { AsyncResource } from 'node:async_hooks'
-import { beginOn, type Grant, grantOf, guardsLeases, unlessClosed } from '../adapters/postgres-js/lease.js'
-import type { Pool } from '../adapters/postgres-js/pool.js'
 import type { Node } from '../cluster/node.js'
-import { connectionError, isConnectionLoss, isServerError } from '../driver/faults.js'
+import { isConnectionLoss, isServerError } from '../driver/faults.js'
+import type { Connection, Pool, Withdrawable } from '../driver/port.js'
 import { codeOf, ignore, ResolverError } from '../errors.js'
+import { EVERYTHING, type Footprint, NOTHING } from '../footprint/footprints.js'
 import { isSpent, spentError } from '../scope/budget.js'
 import { currentFrame, runInFrame, type Scope } from '../scope/scope.js'
 import type { Effects } from '../statement/effects.js'
-import type { Engine } from './engine.js'
-import { Lease } from './lease.js'
+import { Lease, type LeaseParts } from './lease.js'
 import type { LeasedQuery } from './leased-query.js'
 import type { Failure } from './observation.js'
-import type { Target } from './operation.js'
 import { outcomeUnknown } from './refusals.js'
+import type { Target } from './target.js'
 
-export type Body = (grant: Grant) => unknown
+export type Body = (connection: Connection) => unknown
 
 /** Past this many statements with effects in one transaction, they are applied without waiting for the commit. */
 const MAX_HELD_EFFECTS = 1000
@@ -34,27 +33,24 @@ export class TransactionLease extends Lease<unknown> {
   readonly frame = currentFrame()
   private effects: Effects[] = []
   private thrown: Failure | null = null
-  private grantedPool: Pool | null = null
+  private written: Footprint = NOTHING
   /** Wakes every callback and savepoint that is still running when the transaction is stopped. */
   private readonly onStop = new Set<(error: unknown) => void>()
 
   constructor(
-    engine: Engine,
+    parts: LeaseParts,
     scope: Scope,
     target: Target,
     private readonly mode: string,
     private readonly body: Body,
   ) {
-    super(engine, scope, target, 'transaction')
+    super(parts, scope, target, 'transaction')
   }
 
-  /** `member` is the driver's `savepoint`, or version 4's nested `begin`. */
-  nest(grant: Grant, member: 'savepoint' | 'begin', args: readonly unknown[], body: Body): Promise<unknown> {
+  /** `start` has the driver open a savepoint, with the function to run in it. */
+  nest(start: (body: (connection: Connection) => Promise<unknown>) => Promise<unknown>, body: Body): Promise<unknown> {
     const frame = currentFrame()
-    const open = (): Promise<unknown> | undefined =>
-      grant.handle[member]?.(...args, (handle: unknown) =>
-        this.guard(() => runInFrame(frame, () => body(grantOf(handle, this.grantedPool as Pool)))),
-      )
+    const open = (): Promise<unknown> => start((inner) => this.guard(() => runInFrame(frame, () => body(inner))))
     return this.untilStopped(() =>
       this.holdUp ? this.whenClear().then(() => (this.stopped ? undefined : open())) : open(),
     )
@@ -66,7 +62,8 @@ export class TransactionLease extends Lease<unknown> {
     return this.isCommitting && !isRefusal
   }
 
-  onQueryEnded(effects: Effects | null): void {
+  onQueryEnded(effects: Effects | null, written: Footprint | null): void {
+    if (written) this.written = this.parts.footprints.union(this.written, written)
     if (effects && this.effects.push(effects) > MAX_HELD_EFFECTS) this.applyEffects(true)
   }
 
@@ -78,7 +75,7 @@ export class TransactionLease extends Lease<unknown> {
     }
     const error = this.isCommitting
       ? outcomeUnknown(node, 'this transaction', cause)
-      : Object.assign(connectionError('CONNECTION_CLOSED', node.spec.settings), { cause })
+      : Object.assign(node.spec.endpoint.connectionError('CONNECTION_CLOSED'), { cause })
     this.end({ error })
   }
 
@@ -90,7 +87,7 @@ export class TransactionLease extends Lease<unknown> {
     const error = errorFor(
       this.isCommitting ? 'during COMMIT, so the outcome is unknown' : 'in this transaction, which is rolled back',
     )
-    if (this.engine.isDestroyed) {
+    if (this.parts.lifecycle.isDestroyed) {
       this.end({ error })
       return
     }
@@ -103,11 +100,11 @@ export class TransactionLease extends Lease<unknown> {
 
   protected launch(pool: Pool, node: Node): void {
     const mode = this.target === 'replica' ? `${this.mode} read only` : this.mode
-    const enter = async (grant: Grant): Promise<unknown> => {
-      if (this.request !== request) throw connectionError('CONNECTION_CLOSED', node.spec.settings)
-      this.grantedPool = pool
+    const enter = async (connection: Connection): Promise<unknown> => {
+      if (this.request !== request) throw node.spec.endpoint.connectionError('CONNECTION_CLOSED')
+
       this.onGranted()
-      const result = await this.guard(() => runInFrame(this.frame, () => this.body(grant)))
+      const result = await this.guard(() => runInFrame(this.frame, () => this.body(connection)))
       // Its timer cannot fire while the callback keeps the process busy.
       const { budget } = this.scope
       if (budget && isSpent(budget)) throw spentError(budget, 'in this transaction, which is rolled back')
@@ -115,11 +112,14 @@ export class TransactionLease extends Lease<unknown> {
       return result
     }
     // The callback keeps its caller's async context, however long the wait for a node was.
-    const request = this.caller.runInAsyncScope(() => runInFrame(undefined, () => beginOn(pool, mode, enter)))
+    const onLost = (error: unknown): void => void (this.request === request && this.onLost(error))
+    const request: Withdrawable<unknown> = this.caller.runInAsyncScope(() =>
+      runInFrame(undefined, () => pool.begin(mode, enter, onLost)),
+    )
     this.request = request
     request.then(
       (result) => {
-        this.record()
+        this.record(this.queries.size === 0)
         this.end(null)
         this.resolveResult(result)
       },
@@ -132,9 +132,9 @@ export class TransactionLease extends Lease<unknown> {
     )
   }
 
-  protected override onClosed(error: unknown): void {
-    super.onClosed(error)
-    if (!guardsLeases()) this.end({ error })
+  protected override onLost(error: unknown): void {
+    super.onLost(error)
+    this.end({ error })
   }
 
   protected override stop(failure: Failure, errorFor?: (query: LeasedQuery) => unknown): void {
@@ -176,7 +176,7 @@ export class TransactionLease extends Lease<unknown> {
       const result = callback()
       return Array.isArray(result) ? Promise.all(result) : result
     }
-    const outcome = this.untilStopped(run)
+    return this.untilStopped(run)
       .finally(() => this.holdUp && this.whenClear())
       .then(
         (result) => (this.stopped ? Promise.reject(this.stopped.error) : result),
@@ -185,17 +185,16 @@ export class TransactionLease extends Lease<unknown> {
           throw error
         },
       )
-    return unlessClosed(outcome, () => this.isClosed)
   }
 
   /** Records what the transaction may have written or seen, before its caller can start a read. */
-  private record(): void {
+  private record(isComplete = false): void {
     const { node } = this
-    const { writeLog } = this.engine
+    const { writeLog } = this.parts
     const { session } = this.scope
     if (node === null) return
     if (this.verdict?.mayWrite && (this.isCommitting || this.effects.some(({ transaction }) => transaction)))
-      writeLog.noteWrite(node, session)
+      writeLog.noteWrite(node, session, isComplete && this.target === 'auto' ? this.written : EVERYTHING)
     else if (session) writeLog.noteRead(node, session)
     this.applyEffects(this.isCommitting)
   }
@@ -204,6 +203,6 @@ export class TransactionLease extends Lease<unknown> {
     const effects = this.effects.splice(0)
     // A raw COMMIT inside the callback has committed something whatever happens later.
     if (this.requirement !== null || !(isCommitted || effects.some(({ transaction }) => transaction))) return
-    for (const each of effects) this.engine.state.absorb(each)
+    for (const each of effects) this.parts.state.absorb(each)
   }
 }

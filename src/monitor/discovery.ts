@@ -1,5 +1,5 @@
-import type { NodeSpec } from '../adapters/postgres-js/nodes.js'
 import { summarize } from '../errors.js'
+import type { NodeSpec } from '../options/config.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
 import { later } from '../time.js'
 

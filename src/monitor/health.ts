@@ -2,9 +2,10 @@ import { CLOSED } from '../cluster/breaker.js'
 import type { Node } from '../cluster/node.js'
 import { isFull, isOutage } from '../driver/faults.js'
 import { codeOf } from '../errors.js'
+import type { ProbeResult } from '../topology/description.js'
 import { differ, type ServerDescription } from '../topology/description.js'
 import type { ProbeOutcome } from './node-monitor.js'
-import { NOTHING_KNOWN, type ProbeResult, resultWithout } from './probe.js'
+import { NOTHING_KNOWN, resultWithout } from './probe.js'
 
 /** What a probe's outcome means for the work that is on the node. */
 export type Consequence = 'none' | 'retire' | 'evict-soon' | 'evict'

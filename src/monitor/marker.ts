@@ -1,5 +1,5 @@
 import { randomInt } from 'node:crypto'
-import type { ControlConnection } from '../adapters/postgres-js/control-connection.js'
+import type { ControlConnection } from '../driver/port.js'
 
 const RANDOM_TRANSACTIONS = 16
 /** The server forgets old transactions in the end, so an old marker is replaced. */
@@ -22,16 +22,16 @@ export async function writeMarker(primary: ControlConnection): Promise<Marker> {
     (commit) => `begin; select pg_catalog.txid_current(); ${commit ? 'commit' : 'rollback'}`,
   )
   try {
-    const rows = await primary.query(statements.join('; '))
+    const rows = await primary.run(statements.join('; '))
     return { ids: rows.map(([id]) => BigInt(id ?? 0)), commits }
   } catch (error) {
-    await primary.query('rollback')
+    await primary.run('rollback')
     throw error
   }
 }
 
 export async function hasReplayed(standby: ControlConnection, { ids, commits }: Marker): Promise<boolean> {
-  const rows = await standby.query(
+  const rows = await standby.run(
     `select case when id < pg_catalog.txid_snapshot_xmax(pg_catalog.txid_current_snapshot()) then pg_catalog.txid_status(id) end
     from pg_catalog.unnest($1::text::bigint[]) with ordinality as marker (id, place) order by place`,
     [`{${ids.join(',')}}`],

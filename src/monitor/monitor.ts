@@ -1,13 +1,12 @@
-import type { Config } from '../adapters/postgres-js/config.js'
-import type { NodeSpec } from '../adapters/postgres-js/nodes.js'
-import { Pool } from '../adapters/postgres-js/pool.js'
 import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
 import type { NodeList } from '../cluster/node-list.js'
 import { statusOf } from '../cluster/status.js'
-import { connectionError, isOutage } from '../driver/faults.js'
+import { isOutage } from '../driver/faults.js'
+import type { Pool } from '../driver/port.js'
 import { ignore, summarize } from '../errors.js'
-import type { ClusterNode } from '../options/types.js'
+import type { Config, NodeSpec } from '../options/config.js'
+import type { NodeView } from '../options/types.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
 import { jitteredBackoff, later, now } from '../time.js'
 import { GRACE } from '../topology/topology.js'
@@ -54,7 +53,7 @@ export class Monitor {
     private readonly nodeList: NodeList,
     config: Config,
     private readonly telemetry: Telemetry,
-    viewOf: (node: Node) => ClusterNode,
+    viewOf: (node: Node) => NodeView,
   ) {
     const { interval, timeout, check } = config.policy.health
     this.interval = interval * 1000
@@ -67,7 +66,7 @@ export class Monitor {
         check ? telemetry.apart(() => probeWith(check, control, viewOf(node), node.declared)) : probe(control),
       tick: () => cluster.tick,
       onOutcome: (node, outcome) => this.onOutcome(node, outcome, check === undefined),
-      onLinkLost: (node) => this.suspect(node, connectionError('CONNECTION_CLOSED', node.spec.settings)),
+      onLinkLost: (node) => this.suspect(node, node.spec.endpoint.connectionError('CONNECTION_CLOSED')),
       pause: (node, failures) => this.pause(node, failures),
     }
   }
@@ -113,7 +112,7 @@ export class Monitor {
   /** A connection of the node's pool failed. `wasInUse` tells a broken one from one that never opened. */
   onConnectionLoss(node: Node, pool: Pool, error: unknown, wasInUse: boolean): void {
     if (isOutage(error)) this.suspect(node, error)
-    if (wasInUse && !Pool.survivesBrokenConnection) node.pools.retire(pool)
+    if (wasInUse && !pool.survivesBrokenConnection) node.pools.retire(pool)
   }
 
   sleep(): void {

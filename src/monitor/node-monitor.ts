@@ -1,8 +1,8 @@
-import { ControlConnection } from '../adapters/postgres-js/control-connection.js'
 import type { Node } from '../cluster/node.js'
-import { connectionError, isConnectionLoss } from '../driver/faults.js'
+import { isConnectionLoss } from '../driver/faults.js'
+import type { ControlConnection } from '../driver/port.js'
 import { later, now } from '../time.js'
-import type { ProbeResult } from './probe.js'
+import type { ProbeResult } from '../topology/description.js'
 
 export type ProbeOutcome = { readonly startedAt: number; readonly tick: number } & (
   | { readonly kind: 'answered'; readonly result: ProbeResult; readonly latency: number }
@@ -111,7 +111,7 @@ export class NodeMonitor {
       if (result.kind === 'failed') node.control?.close()
       return result
     }
-    const error = connectionError('CONNECT_TIMEOUT', node.spec.settings)
+    const error = node.spec.endpoint.connectionError('CONNECT_TIMEOUT')
     error.message = `no answer to a probe within ${this.watcher.timeout / 1000} s`
     node.control?.close(error)
     return result === 'busy' ? null : { ...start, kind: 'silent', error }
@@ -135,10 +135,10 @@ export class NodeMonitor {
     if (this.wantsNewLink) this.relinkedAt = now()
     this.wantsNewLink = false
     node.control?.close()
-    const control = new ControlConnection(node.spec.settings, () => watcher.onLinkLost(node))
+    const control = node.spec.endpoint.openControlConnection(() => watcher.onLinkLost(node))
     node.control = control
     // Connecting first keeps the handshake out of the latency.
-    await control.query('')
+    await control.run('')
     return timed(control)
   }
 

@@ -1,19 +1,7 @@
-import type { ControlConnection } from '../adapters/postgres-js/control-connection.js'
 import { isConnectionLoss, isServerError } from '../driver/faults.js'
-import type { CheckResult, ClusterNode, HealthCheck, Role } from '../options/types.js'
-import type { ServerDescription } from '../topology/description.js'
-import type { WalGeometry } from '../wal/history.js'
-
-export interface ProbeResult {
-  readonly description: ServerDescription
-  /** The replay lsn of a standby, or the insert lsn of a primary. */
-  readonly lsn: number | null
-  readonly flushed: number | null
-  readonly geometry: WalGeometry | null
-  /** In milliseconds, like `lag`, which only a custom check gives. */
-  readonly commitAge: number | null
-  readonly lag: number | null
-}
+import type { ControlConnection } from '../driver/port.js'
+import type { CheckResult, HealthCheck, NodeView, Role } from '../options/types.js'
+import type { ProbeResult, ServerDescription } from '../topology/description.js'
 
 const IN_RECOVERY = 'pg_catalog.pg_is_in_recovery()'
 export const INSTANCE = "pg_catalog.date_part('epoch', pg_catalog.pg_postmaster_start_time())"
@@ -64,11 +52,11 @@ export function parseLsn(text: string | null | undefined): number | null {
 }
 
 export async function probe(control: ControlConnection): Promise<ProbeResult> {
-  const [row = []] = await control.query(reducedProbes.get(control) ?? FULL_PROBE).catch(async (error) => {
+  const [row = []] = await control.run(reducedProbes.get(control) ?? FULL_PROBE).catch(async (error) => {
     if (!isRefusal(error)) throw error
     const text = probeText(await Promise.all(QUESTIONS.map((question) => ifAnswered(control, question))))
     reducedProbes.set(control, text)
-    return control.query(text)
+    return control.run(text)
   })
   const [
     recovery,
@@ -107,7 +95,7 @@ export async function probe(control: ControlConnection): Promise<ProbeResult> {
 
 async function ifAnswered(control: ControlConnection, question: string): Promise<string> {
   try {
-    await control.query(`select ${question}`)
+    await control.run(`select ${question}`)
     return question
   } catch (error) {
     if (isRefusal(error)) return 'null'
@@ -124,7 +112,7 @@ function isRefusal(error: unknown): boolean {
 export async function probeWith(
   check: HealthCheck,
   control: ControlConnection,
-  node: ClusterNode,
+  node: NodeView,
   declared: Role,
 ): Promise<ProbeResult> {
   const result = await check(control.client, node)
@@ -137,7 +125,7 @@ export async function probeWith(
 
 async function isInRecovery(control: ControlConnection, declared: Role): Promise<boolean> {
   try {
-    return (await control.query(probeText([])))[0]?.[0] === 't'
+    return (await control.run(probeText([])))[0]?.[0] === 't'
   } catch (error) {
     if (!isRefusal(error) || declared === 'unknown') throw error
     return declared === 'replica'

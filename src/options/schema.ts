@@ -55,6 +55,7 @@ const schema = z.object({
     )
     .default('round-robin'),
   consistency: choice(CONSISTENCIES).default('read-your-writes'),
+  wait_for: choice(['related', 'all']).default('related'),
   max_wait: seconds.default(0.02),
   max_lag: z.number(expecting('a number of seconds, 0 or more')).min(0).default(10),
   fallback: flag.default(true),

@@ -1,7 +1,3 @@
-import type postgres from 'postgres'
-
-type CustomTypes = Record<string, postgres.PostgresType>
-
 export type Role = 'primary' | 'replica' | 'unknown'
 
 /** `'strong'` sees every commit by anyone that came before the read. `'eventual'` never waits. */
@@ -11,8 +7,8 @@ export type ParserName = 'auto' | 'pgsql-ast-parser' | 'libpg-query'
 
 export type NamePattern = string | RegExp
 
-/** Driver options for one node, with an address either in `url` or in `host` and `port`. */
-export interface NodeOptions extends postgres.Options<CustomTypes> {
+/** What a node takes beside its driver's options. Its address is in `url`, or in `host` and `port`. */
+export interface NodeFields {
   url?: string | undefined
   /** Shown in status, errors and metrics. Defaults to `host:port`. */
   name?: string | undefined
@@ -22,15 +18,11 @@ export interface NodeOptions extends postgres.Options<CustomTypes> {
   balanced?: boolean | undefined
 }
 
-/** `undefined` is in the type for the sake of `process.env.REPLICA_URL`. An unset value throws INVALID_OPTIONS. */
-// biome-ignore lint/suspicious/noExplicitAny: a client with any custom types will do
-export type NodeInput = string | NodeOptions | postgres.Sql<any> | undefined
-
 /** A node, as a balancer and `sql.cluster` show it. The figures are live. */
-export interface ClusterNode {
+export interface NodeView<Client = unknown> {
   readonly name: string
   /** A client whose every query runs on this node. */
-  readonly sql: postgres.Sql
+  readonly sql: Client
   readonly role: Role
   readonly weight: number
   /** Seconds behind the primary, or null where that is not known. */
@@ -42,7 +34,7 @@ export interface ClusterNode {
 
 export type BalancerName = 'round-robin' | 'random' | 'least-busy' | 'lowest-latency' | 'lowest-lag'
 
-export type BalancerFunction = (candidates: ClusterNode[]) => ClusterNode | undefined
+export type BalancerFunction<Client = unknown> = (candidates: NodeView<Client>[]) => NodeView<Client> | undefined
 
 export interface CheckResult {
   role?: 'primary' | 'replica' | undefined
@@ -51,28 +43,30 @@ export interface CheckResult {
 }
 
 /** Gets a client on the node's probe connection. Throwing, or returning false, marks the node as down. */
-export type HealthCheck = (sql: postgres.Sql, node: ClusterNode) => unknown
+export type HealthCheck<Client = unknown> = (sql: Client, node: NodeView<Client>) => unknown
 
-export interface HealthOptions {
+export interface HealthOptions<Client> {
   interval?: number | undefined
   timeout?: number | undefined
   /** Replaces the built-in probe. It may return a `CheckResult`. */
-  check?: HealthCheck | undefined
+  check?: HealthCheck<Client> | undefined
 }
 
 export type LogLevel = 'debug' | 'info' | 'warn' | 'error'
 
 export type Logger = Record<LogLevel, (fields: object, message: string) => void>
 
-/** Times are in seconds. docs/options.md has the defaults. */
-export interface ResolverOptions {
+/** The options of every entry point. Times are in seconds. docs/options.md has the defaults. */
+export interface SharedOptions<NodeInput, Client> {
   replicas?: readonly NodeInput[] | undefined
   /** Several for a multi-primary set-up. Defaults to the first argument. */
   primary?: NodeInput | readonly NodeInput[]
   /** Nodes whose roles are to be detected, or a function that is polled for them. */
   nodes?: readonly NodeInput[] | (() => readonly NodeInput[] | Promise<readonly NodeInput[]>) | undefined
-  balancer?: BalancerName | BalancerFunction | undefined
+  balancer?: BalancerName | BalancerFunction<Client> | undefined
   consistency?: Consistency | undefined
+  /** Outside a session, which writes a read waits for: those that could change its answer, or all. */
+  wait_for?: 'related' | 'all' | undefined
   /** How long a read may wait for a replica to catch up before it uses the primary. */
   max_wait?: number | undefined
   /** A replica further behind gets no reads. */
@@ -87,7 +81,7 @@ export interface ResolverOptions {
   failover?: boolean | undefined
   /** How long a write waits for a primary. */
   failover_timeout?: number | undefined
-  health?: HealthOptions | undefined
+  health?: HealthOptions<Client> | undefined
   /** Asked first, once for each distinct statement. */
   classify?: ((text: string) => 'read' | 'write' | undefined) | undefined
   read_functions?: readonly NamePattern[] | undefined

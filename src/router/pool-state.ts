@@ -1,5 +1,5 @@
-import type { Submission } from '../adapters/postgres-js/submission.js'
 import type { Catalog } from '../catalog/catalog.js'
+import type { Query } from '../driver/port.js'
 import { toPrimary, type Verdict } from '../routing/verdict.js'
 import { type Effects, noEffects } from '../statement/effects.js'
 import type { Name } from '../statement/facts.js'
@@ -12,9 +12,9 @@ const IN_TRANSACTION = toPrimary('transaction', 'a transaction opened with a raw
 const BEING_SET = toPrimary('session-state', 'a statement that changes the session is running')
 
 /** A statement's effects, with what only its parameters or the catalog can tell. */
-export function effectsOf(effects: Effects | null, verdict: Verdict | null, submission: Submission): Effects | null {
+export function effectsOf(effects: Effects | null, verdict: Verdict | null, query: Query): Effects | null {
   const isSessionWide = effects?.localFlags.some(
-    (position) => !/^(true|t|on)$/i.test(String(submission.parameter(position))),
+    (position) => !/^(true|t|on)$/i.test(String(query.parameters.given(position))),
   )
   const state = verdict?.state ?? (isSessionWide ? 'set_config()' : null)
   return state ? { ...(effects ?? noEffects()), state } : effects

@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache'
-import type { Submission } from '../adapters/postgres-js/submission.js'
+import type { Query } from '../driver/port.js'
 import type { Verdict } from '../routing/verdict.js'
 import type { Facts } from '../statement/facts.js'
 import { type Outline, outlineOf, plainWriteOf } from '../statement/outline.js'
@@ -42,13 +42,13 @@ export class Statements {
   private readonly byText = new LRUCache<string, Statement>({ maxSize: MAX_CACHE_BYTES, sizeCalculation: sizeOf })
   private readonly byCallSite = new WeakMap<object, Statement>()
 
-  of(submission: Submission): Statement {
-    const { callSite } = submission
+  of(query: Query): Statement {
+    const { callSite } = query
     const known = callSite && this.byCallSite.get(callSite)
     if (known) return known
     let text = ''
     try {
-      text = submission.text(isPlainWrite)
+      text = query.text(isPlainWrite)
     } catch {
       // An empty text goes to the primary, where the driver raises the same error.
     }

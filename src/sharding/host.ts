@@ -1,38 +1,40 @@
 import { TemplateClient } from '../adapters/postgres-js/template-client.js'
-import { guards, type Host } from '../api/host.js'
+import { guards } from '../api/host.js'
+import type { SqlHost } from '../client/client.js'
+import { driverOf } from '../client/driver-of.js'
 import { ResolverError } from '../errors.js'
-import type { Engine } from '../execution/engine.js'
+import type { Resolver } from '../resolver.js'
 import { type Frame, type Scope, scopeIn, valueIn } from '../scope/scope.js'
 import { levelOf } from '../transaction/ambient.js'
 import type { Level } from '../transaction/level.js'
 import { joinTokens, splitToken, tagOf } from './tokens.js'
 
-/** Several clusters behind one client. The frames that it owns hold the chosen shard's engine. */
-export class ShardedHost implements Host {
+/** Several clusters behind one client. The frames that it owns hold the chosen shard's resolver. */
+export class ShardedHost implements SqlHost {
   readonly template: TemplateClient
-  readonly engines: readonly Engine[]
+  readonly resolvers: readonly Resolver[]
   private readonly names: Map<object, string>
   private readonly tags: readonly string[]
 
-  constructor(shards: ReadonlyMap<string, Engine>) {
-    const engines = [...shards.values()]
-    const [first] = engines as [Engine]
-    this.engines = engines
-    this.names = new Map([...shards].map(([name, engine]) => [engine, name]))
+  constructor(shards: ReadonlyMap<string, Resolver>) {
+    const resolvers = [...shards.values()]
+    const [first] = resolvers as [Resolver]
+    const templates = resolvers.map((resolver) => driverOf(resolver).template)
+    this.resolvers = resolvers
+    this.names = new Map([...shards].map(([name, resolver]) => [resolver, name]))
     this.tags = [...shards.keys()].map(tagOf)
-    this.template = new TemplateClient(first.template.settings, {
-      pools: () => engines.flatMap((engine) => engine.poolSettings()),
-      parameters: () =>
-        engines.map(({ template }) => template.parameters).find((each) => 'server_version' in each) ?? {},
-      followers: engines.map(({ template }) => template),
+    this.template = new TemplateClient(driverOf(first).template.settings, {
+      pools: () => resolvers.flatMap((resolver) => driverOf(resolver).poolSettings),
+      parameters: () => templates.map(({ parameters }) => parameters).find((each) => 'server_version' in each) ?? {},
+      followers: templates,
     })
-    for (const engine of engines)
-      guards.set(engine, [...(guards.get(engine) ?? []), (frame) => this.guard(engine, frame)])
+    for (const resolver of resolvers)
+      guards.set(resolver, [...(guards.get(resolver) ?? []), (frame) => this.guard(resolver, frame)])
   }
 
-  engineFor(frame: Frame | undefined, otherwise?: Frame): Engine {
-    const engine = valueIn<Engine>(frame, this) ?? valueIn<Engine>(otherwise, this)
-    if (engine) return engine
+  resolverFor(frame: Frame | undefined, otherwise?: Frame): Resolver {
+    const resolver = valueIn<Resolver>(frame, this) ?? valueIn<Resolver>(otherwise, this)
+    if (resolver) return resolver
     throw new ResolverError(
       'NO_SHARD',
       'no shard has been chosen. Run this inside sql.withKey(key, fn) or sql.withShard(name, fn), or use sql.shard(name).',
@@ -48,22 +50,23 @@ export class ShardedHost implements Host {
   }
 
   /** Whether the shard's own client was told to detach after that transaction began. */
-  private isDetachedSince(level: Level, engine: Engine, frame: Frame | undefined): boolean {
+  private isDetachedSince(level: Level, resolver: Resolver, frame: Frame | undefined): boolean {
     return (
-      scopeIn(frame, engine).transaction === 'detached' && scopeIn(level.lease.frame, engine).transaction !== 'detached'
+      scopeIn(frame, resolver).transaction === 'detached' &&
+      scopeIn(level.lease.frame, resolver).transaction !== 'detached'
     )
   }
 
-  private guard(engine: Engine, frame: Frame | undefined): void {
-    if (levelOf(scopeIn(frame, engine))) return
+  private guard(resolver: Resolver, frame: Frame | undefined): void {
+    if (levelOf(scopeIn(frame, resolver))) return
     const seen = new Set<object>()
     for (let at = frame; at; at = at.outer) {
       if (!this.names.has(at.owner) || seen.has(at.owner)) continue
       seen.add(at.owner)
       const scope = at.value as Scope
       const level = levelOf(scope)
-      if (!level?.isOpen || this.isDetachedSince(level, engine, frame)) continue
-      const [open, touched] = [this.names.get(at.owner), this.names.get(engine)]
+      if (!level?.isOpen || this.isDetachedSince(level, resolver, frame)) continue
+      const [open, touched] = [this.names.get(at.owner), this.names.get(resolver)]
       throw new ResolverError(
         'CROSS_SHARD_TRANSACTION',
         `shard ${touched} was used inside a transaction on shard ${open}. Do it after the transaction, or leave it with sql.with({ detach: true }, fn).`,

@@ -3,8 +3,8 @@ import { enter } from '../api/scopes.js'
 import { createClient } from '../client/client.js'
 import type { NoTypes, ResolverSql } from '../client/types.js'
 import { ResolverError } from '../errors.js'
-import type { Engine } from '../execution/engine.js'
 import { invalidOption } from '../options/schema.js'
+import type { Resolver } from '../resolver.js'
 import { checkFunction, checkOptions, type Rules } from '../scope/options.js'
 import { extend } from '../scope/scope.js'
 import { rendezvous, type ShardKey } from './hash.js'
@@ -55,8 +55,8 @@ export function sharded<Name extends string, Types extends Record<string, unknow
 ): ShardedSql<Name, Types, Key> {
   checkOptions('sharded', options, RULES)
   const clients = new Map(Object.entries(options.shards ?? {}) as [Name, ResolverSql<Types>][])
-  const engines = enginesOf(clients)
-  const host = new ShardedHost(engines)
+  const resolvers = resolversOf(clients)
+  const host = new ShardedHost(resolvers)
   const hash = rendezvous([...clients.keys()])
 
   function known(name: unknown): Name {
@@ -78,7 +78,7 @@ export function sharded<Name extends string, Types extends Record<string, unknow
   }
 
   const within = <T>(member: string, choose: () => Name, fn: () => T): T =>
-    enter(member, fn, (outer) => extend(outer, host, engines.get(choose())))
+    enter(member, fn, (outer) => extend(outer, host, resolvers.get(choose())))
   const shard = (name: Name): ResolverSql<Types> => clients.get(known(name)) as ResolverSql<Types>
 
   const members: Pick<ShardedSql<Name, Types, Key>, 'withKey' | 'withShard' | 'shard' | 'each'> = {
@@ -111,16 +111,16 @@ export function sharded<Name extends string, Types extends Record<string, unknow
   return Object.assign(createClient(host) as unknown as ResolverSql<Types>, members)
 }
 
-function enginesOf(clients: ReadonlyMap<string, object>): Map<string, Engine> {
+function resolversOf(clients: ReadonlyMap<string, object>): Map<string, Resolver> {
   if (clients.size === 0) throw invalidOption('shards must name at least one client.')
-  const engines = new Map<string, Engine>()
+  const resolvers = new Map<string, Resolver>()
   for (const [name, client] of clients) {
     const host = hosts.get(client)
-    const engine = host instanceof ShardedHost ? undefined : host?.engines[0]
-    if (!engine) throw invalidOption(`shards.${name} must be a client made by postgres-resolver's postgres().`)
-    engines.set(name, engine)
+    const resolver = host instanceof ShardedHost || typeof client !== 'function' ? undefined : host?.resolvers[0]
+    if (!resolver) throw invalidOption(`shards.${name} must be a client made by postgres-resolver's postgres().`)
+    resolvers.set(name, resolver)
   }
-  return engines
+  return resolvers
 }
 
 export default sharded

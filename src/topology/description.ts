@@ -1,4 +1,5 @@
 import type { Role } from '../options/types.js'
+import type { WalGeometry } from '../wal/history.js'
 
 /** What a probe learned. A field is null where the node would not tell. */
 export interface ServerDescription {
@@ -14,6 +15,17 @@ export interface ServerDescription {
   readonly hasLsns: boolean
   /** The server turned the probe away, so this is what was known or configured before. */
   readonly assumed: boolean
+}
+
+export interface ProbeResult {
+  readonly description: ServerDescription
+  /** The replay lsn of a standby, or the insert lsn of a primary. */
+  readonly lsn: number | null
+  readonly flushed: number | null
+  readonly geometry: WalGeometry | null
+  /** In milliseconds, like `lag`, which only a custom check gives. */
+  readonly commitAge: number | null
+  readonly lag: number | null
 }
 
 /** `suspect` lasts from a connection error until the probe that it triggers has answered. */

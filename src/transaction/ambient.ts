@@ -1,16 +1,15 @@
-import type { Handle } from '../adapters/postgres-js/internals.js'
-import type { Grant } from '../adapters/postgres-js/lease.js'
 import { isServerError } from '../driver/faults.js'
+import type { Connection, Handle } from '../driver/port.js'
 import { codeOf } from '../errors.js'
-import type { Engine } from '../execution/engine.js'
-import type { Target } from '../execution/operation.js'
+import type { LeaseParts } from '../execution/lease.js'
+import type { Target } from '../execution/target.js'
 import { TransactionLease, transactionEnded } from '../execution/transaction-lease.js'
 import { invalidOption } from '../options/schema.js'
 import { watchBudget } from '../scope/budget.js'
 import { checkFunction } from '../scope/options.js'
 import { currentFrame, extend, runInFrame, type Scope, scopeIn } from '../scope/scope.js'
 import { jitteredBackoff } from '../time.js'
-import { type Callback, readSavepointArguments, surfaceFor } from './handles.js'
+import { type Callback, handleFor, readSavepointArguments } from './handles.js'
 import { type Hook, Level } from './level.js'
 import { modeOf, readTransactionOptions, type TransactionOptions } from './options.js'
 
@@ -29,19 +28,19 @@ export function levelOf(scope: Scope): Level | null {
 }
 
 /** The innermost level around the running code, if it lies within `level`. Waiting for its turn would be a deadlock. */
-export function innermost(level: Level, engine: Engine): Level {
-  const current = levelOf(scopeIn(currentFrame(), engine))
+export function innermost(level: Level, parts: LeaseParts): Level {
+  const current = levelOf(scopeIn(currentFrame(), parts))
   return current?.isOpen && current.isWithin(level) ? current : level
 }
 
 /** The level that takes the work of the running code. */
-export function acting(level: Level, engine: Engine): Level {
-  return innermost(level, engine).acting
+export function acting(level: Level, parts: LeaseParts): Level {
+  return innermost(level, parts).acting
 }
 
 /** An outermost `sql.transaction`. */
 export async function transact(
-  engine: Engine,
+  parts: LeaseParts,
   scope: Scope,
   target: Target,
   options: TransactionOptions,
@@ -49,8 +48,8 @@ export async function transact(
 ): Promise<unknown> {
   for (let attempt = 0; ; attempt++) {
     const run: Run = { level: null, spared: null }
-    const lease: TransactionLease = new TransactionLease(engine, scope, target, modeOf(options), (grant) =>
-      enter(engine, new Level(lease, grant, options.isolation, null), run, options, callback),
+    const lease: TransactionLease = new TransactionLease(parts, scope, target, modeOf(options), (connection) =>
+      enter(parts, new Level(lease, connection, options.isolation, null), run, options, callback),
     )
     lease.start()
     let result: unknown
@@ -58,13 +57,13 @@ export async function transact(
       result = await lease.result
     } catch (error) {
       // Where the answer to a COMMIT was lost, neither kind of hook would be telling the truth.
-      await runHooks(engine, run.level, lease.isOutcomeUnknown(error) ? null : 'rollback')
+      await runHooks(parts, run.level, lease.isOutcomeUnknown(error) ? null : 'rollback')
       if (!isRetryable(error) || attempt >= (options.retries ?? 0)) throw error
       await pause(jitteredBackoff(attempt, FIRST_RETRY, LONGEST_RETRY), scope)
       continue
     }
     const fate = run.level?.fate
-    await runHooks(engine, run.level, fate === 'prepared' ? null : fate ? 'rollback' : 'commit')
+    await runHooks(parts, run.level, fate === 'prepared' ? null : fate ? 'rollback' : 'commit')
     if (run.spared) throw run.spared.error
     return result
   }
@@ -72,7 +71,7 @@ export async function transact(
 
 /** A `transaction`, `begin` or `savepoint` inside an ambient transaction. */
 export async function nest(
-  engine: Engine,
+  parts: LeaseParts,
   parent: Level,
   options: TransactionOptions,
   callback: Callback,
@@ -80,15 +79,15 @@ export async function nest(
 ): Promise<unknown> {
   const frame = currentFrame()
   const run: Run = { level: null, spared: null }
-  const body = async (grant: Grant): Promise<unknown> => {
-    const level = new Level(parent.lease, grant, parent.isolation, parent)
+  const body = async (connection: Connection): Promise<unknown> => {
+    const level = new Level(parent.lease, connection, parent.isolation, parent)
     return runInFrame(frame, () =>
-      enter(engine, level, run, options, (handle) => withinMode(handle, level, options, callback)),
+      enter(parts, level, run, options, (handle) => withinMode(handle, level, options, callback)),
     )
   }
   let isKept = false
   try {
-    const result = await parent.nest(name, scopeIn(frame, engine).budget, body)
+    const result = await parent.nest(name, scopeIn(frame, parts).budget, body)
     isKept = run.level?.fate !== 'rolled-back'
     if (run.spared) throw run.spared.error
     return result
@@ -107,8 +106,7 @@ async function withinMode(
   callback: Callback,
 ): Promise<unknown> {
   if (isolation) {
-    const actual =
-      level.isolation ?? Object.values(((await handle.unsafe('show transaction_isolation')) as object[])[0] ?? {})[0]
+    const actual = level.isolation ?? (await level.runOwn('show transaction_isolation'))[0]?.[0]
     if (isolation !== actual) {
       throw invalidOption(
         `a nested transaction is a savepoint, which cannot change the isolation level from ${actual} to ${isolation}. Set it on the outermost one.`,
@@ -117,8 +115,8 @@ async function withinMode(
   }
   if (!read_only) return callback(handle)
   // Releasing a savepoint restores the access mode, and the driver never releases its own.
-  await handle.unsafe('savepoint read_only; set transaction read only')
-  const restore = (): Promise<unknown> => level.drain().then(() => handle.unsafe('release savepoint read_only'))
+  await level.runOwn('savepoint read_only; set transaction read only')
+  const restore = (): Promise<unknown> => level.drain().then(() => level.runOwn('release savepoint read_only'))
   try {
     const returned = callback(handle)
     const result = await (Array.isArray(returned) ? Promise.all(returned) : returned)
@@ -131,7 +129,7 @@ async function withinMode(
 }
 
 function enter(
-  engine: Engine,
+  parts: LeaseParts,
   level: Level,
   run: Run,
   options: TransactionOptions,
@@ -139,11 +137,11 @@ function enter(
 ): Promise<unknown> {
   run.level = level
   const frame = currentFrame()
-  const scope = scopeIn(frame, engine)
-  const inner = extend(frame, engine, { ...scope, transaction: level })
+  const scope = scopeIn(frame, parts)
+  const inner = extend(frame, parts, { ...scope, transaction: level })
   const body = async (): Promise<unknown> => {
     try {
-      const returned = runInFrame(inner, () => callback(ambientHandle(engine, level)))
+      const returned = runInFrame(inner, () => callback(ambientHandle(parts, level)))
       return await (Array.isArray(returned) ? Promise.all(returned) : returned)
     } catch (error) {
       if (options.commit_on?.(error) !== true) throw error
@@ -156,15 +154,13 @@ function enter(
 }
 
 /** The handle of `sql.transaction`. Its queries take the same turns as those on `sql`. */
-export function ambientHandle(engine: Engine, level: Level): Handle {
-  const handle = surfaceFor(engine.template, engine, (submission, scope) =>
-    acting(level, engine).submit(submission, scope),
-  )
+export function ambientHandle(parts: LeaseParts, level: Level): Handle {
+  const handle = handleFor(parts, (query, scope) => acting(level, parts).submit(query, scope))
   const begin = async (...args: unknown[]): Promise<unknown> => {
     checkFunction('transaction', args.at(-1))
     return nest(
-      engine,
-      acting(level, engine),
+      parts,
+      acting(level, parts),
       readTransactionOptions(args.length > 1 ? args[0] : {}),
       args.at(-1) as Callback,
     )
@@ -172,10 +168,10 @@ export function ambientHandle(engine: Engine, level: Level): Handle {
   const register = (kind: 'commit' | 'rollback') => (hook: Hook) => {
     checkFunction(kind === 'commit' ? 'afterCommit' : 'afterRollback', hook)
     if (!level.isOpen) throw transactionEnded()
-    acting(level, engine).hooks[kind].push(hook)
+    acting(level, parts).hooks[kind].push(hook)
   }
-  const decide = (member: string, fate: Level['fate']): void => {
-    const native = level.grant.handle[member]
+  const decide = (member: 'rollback' | 'prepare', fate: Level['fate']): void => {
+    const native = level.connection.outcomes[member]
     if (typeof native !== 'function') return
     handle[member] = (...args: unknown[]) => {
       const result = native(...args)
@@ -190,7 +186,7 @@ export function ambientHandle(engine: Engine, level: Level): Handle {
     transaction: begin,
     savepoint: (...args: unknown[]) => {
       const [name, callback] = readSavepointArguments(args)
-      return nest(engine, acting(level, engine), {}, callback, name)
+      return nest(parts, acting(level, parts), {}, callback, name)
     },
     afterCommit: register('commit'),
     afterRollback: register('rollback'),
@@ -198,13 +194,13 @@ export function ambientHandle(engine: Engine, level: Level): Handle {
 }
 
 /** The outcome is settled by now, so a hook's error is reported and changes nothing. */
-async function runHooks(engine: Engine, level: Level | null, outcome: 'commit' | 'rollback' | null): Promise<void> {
+async function runHooks(parts: LeaseParts, level: Level | null, outcome: 'commit' | 'rollback' | null): Promise<void> {
   if (level === null) return
   for (const hook of [...level.hooks.always, ...(outcome ? level.hooks[outcome] : [])]) {
     try {
       await hook()
     } catch (error) {
-      engine.telemetry.warn(
+      parts.telemetry.warn(
         'hook',
         `an afterCommit or afterRollback hook failed with ${codeOf(error) ?? (error as Error | null)?.name ?? 'an error'}.`,
       )

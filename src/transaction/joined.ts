@@ -1,33 +1,35 @@
-import type { Handle } from '../adapters/postgres-js/internals.js'
-import { disposable } from '../adapters/postgres-js/lease.js'
-import type { Submission } from '../adapters/postgres-js/submission.js'
-import type { Engine } from '../execution/engine.js'
+import type { Query } from '../driver/port.js'
+import type { LeaseParts } from '../execution/lease.js'
 import { invalidOption } from '../options/schema.js'
 import { currentFrame, type Scope, scopeIn } from '../scope/scope.js'
 import type { Outline } from '../statement/outline.js'
 import { acting, innermost, levelOf, nest } from './ambient.js'
-import { surfaceFor } from './handles.js'
 import type { Level } from './level.js'
 import { readTransactionOptions } from './options.js'
 
 const ROLLED_BACK = Symbol('rolled back')
 
 /** Runs a query made on `sql` in the ambient transaction. */
-export function join(engine: Engine, level: Level, submission: Submission, scope: Scope): void {
-  if (engine.statements.of(submission).outline.effects?.transaction) {
-    submission.reject(
+export function join(parts: LeaseParts, level: Level, query: Query, scope: Scope): void {
+  if (parts.statements.of(query).outline.effects?.transaction) {
+    query.reject(
       invalidOption(
         'a raw BEGIN, COMMIT or ROLLBACK would end the surrounding sql.transaction. Nest sql.transaction instead.',
       ),
     )
-  } else acting(level, engine).submit(submission, scope)
+  } else acting(level, parts).submit(query, scope)
+}
+
+export interface JoinedReservation {
+  submit(query: Query, scope: Scope): void
+  release(): void
 }
 
 /**
  * What `sql.reserve` gives inside an ambient transaction: that transaction's own connection. Wrappers such as Kysely
  * send a raw BEGIN and COMMIT on it, which become a savepoint.
  */
-export function joinedReservation(engine: Engine, level: Level): Handle {
+export function joinedReservation(parts: LeaseParts, level: Level): JoinedReservation {
   let open: { level: Promise<Level>; end: (commits: boolean) => Promise<unknown> } | null = null
 
   function begin(mode: string): Promise<Level> {
@@ -38,9 +40,9 @@ export function joinedReservation(engine: Engine, level: Level): Handle {
     decided.catch(() => undefined)
     let ended: Promise<unknown>
     const opened = new Promise<Level>((resolve, reject) => {
-      const parent = innermost(level, engine)
-      ended = nest(engine, parent, readTransactionOptions(mode), () => {
-        parent.delegate = levelOf(scopeIn(currentFrame(), engine))
+      const parent = innermost(level, parts)
+      ended = nest(parts, parent, readTransactionOptions(mode), () => {
+        parent.delegate = levelOf(scopeIn(currentFrame(), parts))
         resolve(parent.delegate as Level)
         return decided
       })
@@ -64,17 +66,14 @@ export function joinedReservation(engine: Engine, level: Level): Handle {
     return open?.end(commits) ?? (commits ? null : Promise.resolve())
   }
 
-  const handle = surfaceFor(engine.template, engine, (submission, scope) => {
-    const { outline, text } = engine.statements.of(submission)
-    const reject = (error: unknown): void => submission.reject(error)
+  function submit(query: Query, scope: Scope): void {
+    const { outline, text } = parts.statements.of(query)
+    const reject = (error: unknown): void => query.reject(error)
     const controlled = outline.isSingle ? control(outline, text) : null
-    if (controlled)
-      controlled.then(() => submission.resolve(Object.assign([], { command: outline.command, count: null })), reject)
-    else if (open) open.level.then((inner) => join(engine, inner, submission, scope), reject)
-    else join(engine, level, submission, scope)
-  })
-  const release = (): void => void open?.end(false)
-  handle.release = release
-  disposable(handle, release, true)
-  return handle
+    if (controlled) controlled.then(() => query.resolveAs(outline.command), reject)
+    else if (open) open.level.then((inner) => join(parts, inner, query, scope), reject)
+    else join(parts, level, query, scope)
+  }
+
+  return { submit, release: () => void open?.end(false) }
 }

@@ -1,5 +1,4 @@
-import type { Grant } from '../adapters/postgres-js/lease.js'
-import type { Submission } from '../adapters/postgres-js/submission.js'
+import type { Connection, Query, TextRow } from '../driver/port.js'
 import { ignore } from '../errors.js'
 import { type TransactionLease, transactionEnded } from '../execution/transaction-lease.js'
 import { spentError, watchBudget, withinBudget } from '../scope/budget.js'
@@ -33,7 +32,7 @@ export class Level {
 
   constructor(
     readonly lease: TransactionLease,
-    readonly grant: Grant,
+    readonly connection: Connection,
     readonly isolation: Isolation | undefined,
     readonly parent: Level | null,
   ) {
@@ -57,29 +56,37 @@ export class Level {
     return this === other || this.parent?.isWithin(other) === true
   }
 
-  submit(submission: Submission, scope: Scope): void {
+  submit(query: Query, scope: Scope): void {
     if (!this.isOpen) {
-      submission.reject(transactionEnded())
+      query.reject(transactionEnded())
       return
     }
-    this.hasCopied ||= submission.isStream
+    this.hasCopied ||= query.isStream
     let stopWatching: (() => void) | null = null
     let hasStarted = false
     this.turns.take(false, (done) => {
       hasStarted = true
       stopWatching?.()
-      if (!this.isOpen) submission.reject(transactionEnded())
-      const query = this.isOpen && !submission.stopped ? this.lease.run(submission, this.grant, scope) : null
-      if (query === null || query.isAnswered) done()
-      else query.onAnswered = done
+      if (!this.isOpen) query.reject(transactionEnded())
+      const leased = this.isOpen && !query.stopped ? this.lease.run(query, this.connection, scope) : null
+      if (leased === null || leased.isAnswered) done()
+      else leased.onAnswered = done
     })
     const { budget } = scope
     if (hasStarted || budget === null) return
-    stopWatching = watchBudget(budget, () => submission.reject(spentError(budget, 'before this query was sent')))
+    stopWatching = watchBudget(budget, () => query.reject(spentError(budget, 'before this query was sent')))
+  }
+
+  runOwn(text: string): Promise<TextRow[]> {
+    return this.lease.runOwn(this.connection, text)
   }
 
   /** Runs `body` in a savepoint once it is this one's turn. */
-  async nest(name: string | null, budget: Budget | null, body: (grant: Grant) => Promise<unknown>): Promise<unknown> {
+  async nest(
+    name: string | null,
+    budget: Budget | null,
+    body: (connection: Connection) => Promise<unknown>,
+  ): Promise<unknown> {
     if (!this.isOpen) throw transactionEnded()
     // Queries that were started just before go first, in case the savepoint's function awaits one of them.
     this.pendingChildren++
@@ -92,7 +99,7 @@ export class Level {
     })
     try {
       if (!this.isOpen) throw transactionEnded()
-      return await this.lease.nest(this.grant, 'savepoint', name === null ? [] : [name], body)
+      return await this.lease.nest((inner) => this.connection.savepoint(name, inner), body)
     } finally {
       this.child = null
       done()
@@ -119,7 +126,7 @@ export class Level {
     const result = await callback()
     await this.drain()
     // A COPY fails after its query has resolved, so the driver would not notice that the transaction is lost.
-    if (this.hasCopied && this.isOpen && this.fate === null) await this.grant.handle.unsafe('select 1')
+    if (this.hasCopied && this.isOpen && this.fate === null) await this.runOwn('select 1')
     return result
   }
 

@@ -65,5 +65,5 @@ test.each([
   ],
 ])('a probe that meets %s decides the fate of the work on that node', (_, fields, consequence) => {
   const outcome = { kind: 'failed', startedAt: 0, error: Object.assign(new Error('no'), fields) }
-  expect(markDown(new Node('a', { settings: {} }, null), outcome, 0)).toBe(consequence)
+  expect(markDown(new Node('a', { endpoint: { limits: {} } }, null), outcome, 0)).toBe(consequence)
 })

@@ -164,7 +164,7 @@ test.each(Object.entries(scenarios))(
   '%s',
   (_, { steps, serverTypes = {}, failover = true, declared = ['primary', 'replica', 'replica'] }) => {
     const nodes = ['a', 'b', 'c'].map(
-      (name, index) => new Node(name, { declared: declared[index], settings: {} }, null),
+      (name, index) => new Node(name, { declared: declared[index], endpoint: { limits: {} } }, null),
     )
     const byName = Object.fromEntries(nodes.map((node) => [node.name, node]))
     let [topology, clock] = [initialTopology(), 1000]

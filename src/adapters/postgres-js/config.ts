@@ -6,18 +6,18 @@ import {
   type DriverOptions,
   hasAddress,
   inheritanceFrom,
-  type NodeSpec,
+  type NodeSettings,
   resolveFirstArgument,
   resolveNode,
   splitHosts,
 } from './nodes.js'
 import { isClient, parseSettings } from './settings.js'
 
-export interface Config {
+export interface ResolvedOptions {
   readonly policy: Policy
-  readonly nodes: readonly NodeSpec[]
+  readonly nodes: readonly NodeSettings[]
   /** Asks the user's `nodes` function for the present list. */
-  readonly discover: (() => Promise<NodeSpec[]>) | null
+  readonly discover: (() => Promise<NodeSettings[]>) | null
   /** The settings that `sql.options` shows. */
   readonly template: Settings
   /** False for a plain client: one server, no probes, no parser. */
@@ -26,7 +26,7 @@ export interface Config {
 
 const MONITOR_OPTIONS = ['nodes', 'health', 'failover', 'failover_timeout']
 
-export function resolveConfig(first: unknown, second: unknown): Config {
+export function resolveConfig(first: unknown, second: unknown): ResolvedOptions {
   const { url, options } = readArguments(first, second)
   rejectNearMisses(options, OPTION_NAMES, '')
   const policy = parsePolicy(options)
@@ -36,8 +36,8 @@ export function resolveConfig(first: unknown, second: unknown): Config {
   const named = isClient(first)
     ? resolveNode(first, 'primary', inheritanceFrom(shared), 'The first argument')
     : resolveFirstArgument(url, shared)
-  const resolveAll = (inputs: readonly unknown[], role: Role, option: string, model?: NodeSpec): NodeSpec[] => {
-    const specs: NodeSpec[] = []
+  const resolveAll = (inputs: readonly unknown[], role: Role, option: string, model?: NodeSettings): NodeSettings[] => {
+    const specs: NodeSettings[] = []
     for (const [index, input] of Array.from(inputs).entries()) {
       const path = Array.isArray(options[option]) || option === 'nodes' ? `${option}[${index}]` : option
       specs.push(resolveNode(input, role, inheritanceFrom(shared, model ?? specs[0]), path))
@@ -59,7 +59,7 @@ export function resolveConfig(first: unknown, second: unknown): Config {
 
   const source = typeof policy.nodes === 'function' ? policy.nodes : null
   if (all.length === 0 && !source) throw invalidOption('nodes must not be empty when no other node is given.')
-  const discover = async (): Promise<NodeSpec[]> => {
+  const discover = async (): Promise<NodeSettings[]> => {
     const found = await source?.()
     if (!Array.isArray(found)) throw invalidOption('the nodes function must return an array of nodes.')
     return resolveAll(found, 'unknown', 'nodes', model).flatMap(splitHosts)
@@ -93,7 +93,7 @@ function readArguments(first: unknown, second: unknown): { url: string | undefin
   return { url: typeof first === 'string' ? first : undefined, options: options as DriverOptions }
 }
 
-function rejectSameNames(specs: readonly NodeSpec[]): void {
+function rejectSameNames(specs: readonly NodeSettings[]): void {
   const repeated = specs.find(
     ({ name }, index) => name !== undefined && specs.findIndex((spec) => spec.name === name) < index,
   )

@@ -1,13 +1,12 @@
-import { connectionError, isConnectionLoss } from '../../driver/faults.js'
+import { isConnectionLoss } from '../../driver/faults.js'
+import type { ControlConnection, TextRow } from '../../driver/port.js'
 import { ignore } from '../../errors.js'
 import { dialect } from './dialect.js'
+import { connectionError } from './errors.js'
 import { type Channel, type Client, channelOf, handleOf, type Settings, settingsOf } from './internals.js'
-import { closeGap } from './rows.js'
+import { runOwnQuery } from './own-query.js'
 import { createClient } from './settings.js'
 import { Sockets } from './sockets.js'
-
-/** Values as the server prints them, so that no parser or transform of the user's is involved. */
-export type TextRow = (string | null)[]
 
 /** Everything of the user's that could see, change or time out the resolver's own statements. */
 const UNOBSERVED = {
@@ -40,15 +39,7 @@ function withoutPatience(settings: Settings): Partial<Settings> {
 
 const PREPARED = { prepare: true, simple: false }
 
-/** Version 3 remembers the text array of every query that failed. Our texts are few, so they are reused. */
-const MAX_INTERNED_TEXTS = 64
-const interned = new Map<string, readonly string[]>()
-
-/**
- * One connection for the resolver's own statements. It never keeps the process alive and never reconnects,
- * so all its answers come from one session.
- */
-export class ControlConnection {
+export class PostgresJsControlConnection implements ControlConnection {
   readonly client: Client
   private readonly channel: Channel
   private readonly sockets: Sockets
@@ -83,39 +74,26 @@ export class ControlConnection {
     return this.channel.settings.parameters
   }
 
-  /** Runs unprepared, which every pooler allows. Of several statements, each that returns rows adds them. */
-  query(text: string, values: string[] = [], options: object = {}): Promise<TextRow[]> {
+  run(text: string, values: string[] = [], options: object = {}): Promise<TextRow[]> {
     if (this.failure) return Promise.reject(this.failure.error)
     return new Promise((resolve, reject) => {
-      const query = handleOf(this.client).unsafe(text, values, options)
-      if (!interned.has(text) && interned.size < MAX_INTERNED_TEXTS) interned.set(text, query.strings)
-      // Handing the query straight to the pool keeps it off the driver's diagnostics channel.
-      Object.assign(query, { executed: true, isRaw: true, strings: interned.get(text) ?? query.strings })
-      query.resolve = (result) => {
-        this.pending.delete(reject)
-        resolve(decode(result as unknown[]))
-      }
-      query.reject = (error) => {
-        this.pending.delete(reject)
-        reject(error)
-      }
       this.pending.add(reject)
-      this.channel.handler(query)
+      runOwnQuery(this.channel, text, values, options)
+        .finally(() => this.pending.delete(reject))
+        .then(resolve, reject)
     })
   }
 
-  /** For a read that is sent many times a second. It is prepared unless the user's `prepare` or a pooler forbids it. */
-  async queryOften(text: string): Promise<TextRow[]> {
+  async runOften(text: string): Promise<TextRow[]> {
     try {
-      return await this.query(text, [], this.canPrepare ? PREPARED : {})
+      return await this.run(text, [], this.canPrepare ? PREPARED : {})
     } catch (error) {
       if (!this.canPrepare || isConnectionLoss(error)) throw error
       this.canPrepare = false
-      return this.query(text)
+      return this.run(text)
     }
   }
 
-  /** Rejects whatever is pending with `error`. */
   close(error: unknown = connectionError('CONNECTION_CLOSED', this.settings)): void {
     if (this.failure) return
     this.failure = { error }
@@ -140,11 +118,4 @@ export class ControlConnection {
     this.close()
     this.onLost()
   }
-}
-
-function decode(result: unknown[]): TextRow[] {
-  closeGap(result)
-  const isSeveral = Array.isArray(result[0]) && 'command' in result[0]
-  const rows = (isSeveral ? result.flat() : result) as (Buffer | null)[][]
-  return rows.map((row) => row.map((value) => value?.toString() ?? null))
 }

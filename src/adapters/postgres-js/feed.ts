@@ -1,5 +1,9 @@
+import type { Endpoint } from '../../driver/port.js'
 import { dialect } from './dialect.js'
+import type { PostgresJsEndpoint } from './endpoint.js'
 import { type Client, handleOf, settingsOf } from './internals.js'
+import { PostgresJsPool } from './pool.js'
+import type { TemplateClient } from './template-client.js'
 
 export type FeedKind = 'listen' | 'subscribe'
 
@@ -19,4 +23,12 @@ export function openFeed(client: Client, kind: FeedKind, args: unknown[], onBrok
   const open = handleOf(client)[kind] as ((...args: unknown[]) => Promise<Feed>) & { sql?: Client }
   if (kind === 'subscribe' && dialect().major === 3 && open.sql) settingsOf(open.sql).onclose = onBroken
   return open(...args)
+}
+
+/** A driver client of its own for listeners or subscriptions. */
+export function openFeedPool(endpoint: Endpoint, isWatched: boolean, template: TemplateClient): PostgresJsPool {
+  const { settings } = endpoint as PostgresJsEndpoint
+  const pool = isWatched ? PostgresJsPool.watched(settings) : PostgresJsPool.plain(settings)
+  template.adopt(pool.settings)
+  return pool
 }

@@ -100,11 +100,14 @@ export interface Handle {
 
 /** Where queries are handed to the driver: a pool, or one leased connection. */
 export interface Channel {
+  readonly handle: Handle
   readonly handler: Handler
   readonly cancel: (query: Query) => Promise<void>
   readonly settings: Settings
   readonly leased: boolean
   readonly hasNamedTypes: boolean
+  /** Hears of each error that the driver gives for a query. */
+  readonly onError?: (error: unknown) => void
 }
 
 const BLANK = Object.freeze(Object.assign([''], { raw: [''] }))
@@ -119,5 +122,12 @@ export const blankQuery = (handle: Handle): Query => handle(BLANK) as Query
 export function channelOf(handle: Handle, settings: Settings, leased: boolean): Channel {
   const { handler, canceller } = blankQuery(handle)
   const hasNamedTypes = Object.values(settings.types).some(({ to }) => typeof to === 'string')
-  return { handler, cancel: (canceller ?? handler.cancel) as Channel['cancel'], settings, leased, hasNamedTypes }
+  return {
+    handle,
+    handler,
+    cancel: (canceller ?? handler.cancel) as Channel['cancel'],
+    settings,
+    leased,
+    hasNamedTypes,
+  }
 }

@@ -10,7 +10,7 @@ import { isClient, kinshipOf, parseSettings } from './settings.js'
 export type DriverOptions = Record<string, unknown>
 
 /** A node as configured, with its driver settings complete. */
-export interface NodeSpec {
+export interface NodeSettings {
   /** The same for two specs of one database on one server. */
   readonly key: string
   readonly name: string | undefined
@@ -46,7 +46,7 @@ const only = (options: object, keys: readonly string[]): DriverOptions =>
 export const hasAddress = (options: DriverOptions): boolean => ADDRESS_OPTIONS.some((key) => options[key])
 
 /** The shared driver options, with the login and TLS settings of `primary`, and never its address. */
-export function inheritanceFrom(shared: DriverOptions, primary?: NodeSpec): Inheritance {
+export function inheritanceFrom(shared: DriverOptions, primary?: NodeSettings): Inheritance {
   const options = without(shared, [...ADDRESS_OPTIONS, 'target_session_attrs'])
   if (!primary) return { options, query: new URLSearchParams() }
   const query = new URLSearchParams(primary.query)
@@ -64,7 +64,7 @@ export function inheritanceFrom(shared: DriverOptions, primary?: NodeSpec): Inhe
 }
 
 /** The node that the first argument names. As in the driver, the options overrule the URL. */
-export function resolveFirstArgument(url: string | undefined, shared: DriverOptions): NodeSpec {
+export function resolveFirstArgument(url: string | undefined, shared: DriverOptions): NodeSettings {
   const parsed = url?.trim() ? parseUrl(url, 'The first argument') : null
   const spec = specOf(parsed, shared, inheritanceFrom({}), 'primary', 'The first argument')
   // The driver's own reading comes first, quirks included, except for the forms that version 3 cannot take.
@@ -77,7 +77,7 @@ export function resolveFirstArgument(url: string | undefined, shared: DriverOpti
   }
 }
 
-export function resolveNode(input: unknown, declared: Role, inherited: Inheritance, path: string): NodeSpec {
+export function resolveNode(input: unknown, declared: Role, inherited: Inheritance, path: string): NodeSettings {
   if (isClient(input)) return specOfClient(input, declared, path)
   const fields = typeof input === 'string' ? { url: input } : input
   const unset = (): Error =>
@@ -104,7 +104,7 @@ export function resolveNode(input: unknown, declared: Role, inherited: Inheritan
 }
 
 /** One node for each host of a multi-host address, since the monitor must know which server a pool talks to. */
-export function splitHosts(spec: NodeSpec): NodeSpec[] {
+export function splitHosts(spec: NodeSettings): NodeSettings[] {
   const { host: hosts, port: ports } = spec.settings
   if (hosts.length < 2) return [spec]
   const existing = spec.existing && { client: spec.existing.client, usable: false }
@@ -133,7 +133,7 @@ export function addressOf({ path, host, port }: Settings): string {
 
 const keyOf = (settings: Settings): string => `${addressOf(settings)}/${settings.database}`
 
-function defaultSpec(settings: Settings, declared: Role): NodeSpec {
+function defaultSpec(settings: Settings, declared: Role): NodeSettings {
   const query = new URLSearchParams()
   return {
     key: keyOf(settings),
@@ -153,7 +153,7 @@ function specOf(
   inherited: Inheritance,
   declared: Role,
   path: string,
-): NodeSpec {
+): NodeSettings {
   const stated = Object.fromEntries(Object.entries(own).filter(([, value]) => value !== undefined))
   let options = { ...inherited.options }
   for (const field of ['user', 'password', 'database'] as const) {
@@ -205,7 +205,7 @@ function addressOptions(url: ConnectionUrl | null, own: DriverOptions): DriverOp
   }
 }
 
-function specOfClient(client: Client, declared: Role, path: string): NodeSpec {
+function specOfClient(client: Client, declared: Role, path: string): NodeSettings {
   if ('cluster' in client)
     throw invalidOption(`${path} is a resolver client. Give a plain postgres.js client, or a URL.`)
   const kinship = kinshipOf(client)

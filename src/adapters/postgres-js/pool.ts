@@ -1,6 +1,9 @@
+import type { Connection, OnLost, Pool, PoolWatcher, TextRow, Withdrawable } from '../../driver/port.js'
 import { ignore } from '../../errors.js'
 import { dialect } from './dialect.js'
+import { beginOn, reserveOn } from './held-connection.js'
 import { type Channel, type Client, channelOf, handleOf, type Settings, settingsOf } from './internals.js'
+import { runOwnQuery } from './own-query.js'
 import { createClient } from './settings.js'
 import { Sockets } from './sockets.js'
 import { surviveLostTypeQueries } from './type-query.js'
@@ -11,42 +14,32 @@ const MAX_BACKOFF_SECONDS = 0.25
 /** How long idle connections get to say goodbye. A silent server never answers. */
 const GOODBYE_SECONDS = 0.5
 
-export interface PoolWatcher {
-  /** The pool has no connection, and an attempt to open one failed. */
-  onUnreachable(): void
-}
-
 /** One driver client for one node. */
-export class Pool {
-  /** Whether the driver can go on using a pool after a connection broke under a query. Version 3 cannot. */
-  static get survivesBrokenConnection(): boolean {
-    return dialect().major === 4
-  }
-
+export class PostgresJsPool implements Pool {
+  readonly survivesBrokenConnection = dialect().major === 4
   readonly channel: Channel
   readonly settings: Settings
-  /** Queries and leases that have not ended. */
-  users = 0
+  isEnded = false
+  onEnded: () => void = ignore
 
   private constructor(
     readonly client: Client,
     private readonly sockets: Sockets | null,
-    /** Whether the user made the client, and may still be using it directly. */
-    readonly borrowed: boolean,
+    readonly isBorrowed: boolean,
   ) {
     this.settings = settingsOf(client)
     this.channel = channelOf(handleOf(client), this.settings, false)
   }
 
-  static borrow(client: Client): Pool {
-    return new Pool(client, null, true)
+  static borrow(client: Client): PostgresJsPool {
+    return new PostgresJsPool(client, null, true)
   }
 
-  static plain(settings: Settings): Pool {
-    return new Pool(createClient(settings), null, false)
+  static plain(settings: Settings): PostgresJsPool {
+    return new PostgresJsPool(createClient(settings), null, false)
   }
 
-  static watched(settings: Settings, watcher?: PoolWatcher): Pool {
+  static watched(settings: Settings, watcher?: PoolWatcher): PostgresJsPool {
     const isVersion3 = dialect().major === 3
     if (isVersion3) surviveLostTypeQueries()
     const sockets = isVersion3 ? new Sockets(settings, true) : null
@@ -57,11 +50,24 @@ export class Pool {
       return Math.min(Number(seconds), MAX_BACKOFF_SECONDS)
     }
     const client = createClient(settings, sockets ? { backoff, socket: sockets.create } : { backoff })
-    return new Pool(client, sockets, false)
+    return new PostgresJsPool(client, sockets, false)
   }
 
-  /** Closes every connection, also under a running query. `politely` lets idle ones tell the server first. */
+  run(text: string, values?: string[]): Promise<TextRow[]> {
+    return runOwnQuery(this.channel, text, values)
+  }
+
+  reserve(onLost: OnLost): Withdrawable<Connection> {
+    return reserveOn(this, onLost)
+  }
+
+  begin(mode: string, body: (connection: Connection) => Promise<unknown>, onLost: OnLost): Withdrawable<unknown> {
+    return beginOn(this, mode, body, onLost)
+  }
+
   async end(politely: boolean): Promise<void> {
+    this.isEnded = true
+    this.onEnded()
     const ended = this.client.end({ timeout: politely ? GOODBYE_SECONDS : 0 }).catch(ignore)
     if (!politely) this.sockets?.destroy()
     await ended

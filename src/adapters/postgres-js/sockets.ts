@@ -1,7 +1,7 @@
 import { connect, type Socket } from 'node:net'
-import { connectionError } from '../../driver/faults.js'
 import { ignore } from '../../errors.js'
 import { dialect } from './dialect.js'
+import { connectionError } from './errors.js'
 import type { Settings } from './internals.js'
 
 type SocketFactory = (settings: Settings, ...address: unknown[]) => Socket | Promise<Socket>

@@ -1,24 +1,18 @@
-import { cancellationError, isConnectionLoss } from '../../driver/faults.js'
+import { isConnectionLoss } from '../../driver/faults.js'
+import type { Parameters } from '../../driver/parameters.js'
+import type { Query as PortQuery, QueryObserver, QueryTarget } from '../../driver/port.js'
 import { ignore, ResolverError } from '../../errors.js'
 import { copyOf, rejectParts, resolveParts } from './copies.js'
 import { type CopyStream, discardStream, isStream, postponeErrors, watchStream } from './copy-stream.js'
 import { dialect } from './dialect.js'
 import { emptyOut } from './empty-query.js'
+import { cancellationError } from './errors.js'
 import { cancelOnServer, sendExclusively } from './exclusive.js'
 import { type Channel, CONTEXT, type Listener, type Query, type Settings, SUBMISSION } from './internals.js'
+import { PostgresJsParameters } from './parameters.js'
 import { RowGate } from './row-gate.js'
 import { closeGap } from './rows.js'
-import { buildFor, isStatic, parameterOf, textOf } from './text.js'
-
-/** Hears how each attempt ends. Nothing reaches the caller until `resolve` or `reject` is called. */
-export interface Observer {
-  onResult(value: unknown): void
-  onError(error: unknown): void
-  /** The caller cancelled while no node had the query. */
-  onCancel(error: Error): void
-  /** A cursor or a `forEach` is about to hand over its first rows. */
-  onFirstRows?(): void
-}
+import { buildFor, isStatic, textOf } from './text.js'
 
 function interceptResolve(this: Query, value: unknown): void {
   this[SUBMISSION]?.onResolve(this, value)
@@ -32,8 +26,8 @@ function interceptReject(this: Query, error: unknown): void {
  * A query that its caller has started, across all attempts to run it. The first attempt of a plain query sends
  * the caller's own object, which is cheapest. Any other sends a copy, so that a node we gave up on can deliver nothing.
  */
-export class Submission implements Listener {
-  observer: Observer | null = null
+export class Submission implements Listener, PortQuery {
+  observer: QueryObserver | null = null
   /** The caller has cancelled or has had an error, or the driver's own time-out has run out. */
   stopped = false
 
@@ -86,8 +80,12 @@ export class Submission implements Listener {
     return textOf(this.query, this.settings, isEnough)
   }
 
-  parameter(position: number): unknown {
-    return parameterOf(this.query, this.settings, position)
+  get parameters(): Parameters {
+    return new PostgresJsParameters(this.query, this.settings)
+  }
+
+  rowCountOf(result: unknown): number | null {
+    return (result as { count?: number | null } | null)?.count ?? null
   }
 
   get isStream(): boolean {
@@ -107,7 +105,8 @@ export class Submission implements Listener {
     this.gate = new RowGate(this.query, enter, () => this.observer?.onFirstRows?.())
   }
 
-  send(channel: Channel, exclusive: boolean): void {
+  send(target: QueryTarget, exclusive: boolean): void {
+    const { channel } = target as QueryTarget & { channel: Channel }
     const wire = this.nextWire()
     this.wire = wire
     this.channel = channel
@@ -155,6 +154,10 @@ export class Submission implements Listener {
     this.keepListening()
   }
 
+  resolveAs(command: string): void {
+    this.resolve(Object.assign([], { command, count: null }))
+  }
+
   reject(error: unknown): void {
     this.stream?.destroy(error instanceof Error ? error : undefined)
     if (this.answered) return
@@ -192,10 +195,12 @@ export class Submission implements Listener {
 
   onReject(wire: Query, error: unknown): void {
     if (wire !== this.wire) return
+    const { channel } = this
     this.detach(wire)
     if (wire.timedOut) this.stopped = true
     if (isConnectionLoss(error) && !this.isCallersError(error)) this.gate?.close(wire)
     this.observer?.onError(error)
+    if (!this.isCallersError(error)) channel?.onError?.(error)
   }
 
   private nextWire(): Query {

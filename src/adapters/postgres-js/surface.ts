@@ -1,17 +1,10 @@
 import { readFile } from 'node:fs'
-import { cancellationError } from '../../driver/faults.js'
+import type { Receiver } from '../../driver/port.js'
 import { dialect } from './dialect.js'
+import { cancellationError } from './errors.js'
 import { CONTEXT, type Handle, type Handler, type Query, SUBMISSION } from './internals.js'
 import { Submission } from './submission.js'
 import type { TemplateClient } from './template-client.js'
-
-/** Takes the queries made on a surface. */
-export interface Receiver {
-  /** Called as a query is made. The value comes back as the submission's `context`. */
-  capture(): unknown
-  /** Called when the query is started. */
-  submit(submission: Submission): void
-}
 
 /** Members that only build values, and so need no connection. Some exist in one major version only. */
 const HELPERS = ['types', 'typed', 'json', 'array', 'identifier']

@@ -1,0 +1,76 @@
+import type { ConnectionErrorCode, Driver, Endpoint, Handle, Limits, Receiver, WaitLimit } from '../../driver/port.js'
+import type { Config, NodeSpec } from '../../options/config.js'
+import type { ResolvedOptions } from './config.js'
+import { limitsOf, PostgresJsEndpoint } from './endpoint.js'
+import { connectionError } from './errors.js'
+import type { Client, Settings } from './internals.js'
+import type { NodeSettings } from './nodes.js'
+import type { PostgresJsPool } from './pool.js'
+import { createSurface } from './surface.js'
+import { TemplateClient } from './template-client.js'
+
+/** postgres.js behind the port, for one client. */
+export class PostgresJsDriver implements Driver {
+  readonly config: Config
+  readonly limits: Limits
+  readonly template: TemplateClient
+  private readonly pools = new Map<PostgresJsPool, PostgresJsEndpoint>()
+
+  constructor(
+    { policy, nodes, discover, template, monitored }: ResolvedOptions,
+    private readonly primary: () => Endpoint | undefined,
+  ) {
+    this.limits = limitsOf(template)
+    this.template = new TemplateClient(template, { pools: () => this.poolSettings, parameters: () => this.parameters })
+    const specsOf = (list: readonly NodeSettings[]): NodeSpec[] => list.map((node) => this.specOf(node))
+    this.config = { policy, monitored, nodes: specsOf(nodes), discover: discover && (() => discover().then(specsOf)) }
+  }
+
+  /** The driver's own clients behind the open pools. */
+  get clients(): Client[] {
+    return [...this.pools.keys()].map(({ client }) => client)
+  }
+
+  get poolSettings(): Settings[] {
+    return [...this.pools.keys()].map(({ settings }) => settings)
+  }
+
+  connectionError(code: ConnectionErrorCode): Error {
+    return connectionError(code, this.template.settings)
+  }
+
+  queueLimit(): WaitLimit | null {
+    return null
+  }
+
+  createHandle(receiver: Receiver): Handle {
+    return createSurface(this.template, receiver)
+  }
+
+  lastCall(): Promise<unknown> {
+    return this.template.lastCall()
+  }
+
+  /** The primary's, even if only replicas have had a query so far. */
+  private get parameters(): Record<string, string> {
+    const primary = this.primary() as PostgresJsEndpoint | undefined
+    const sources = [
+      ...[...this.pools].flatMap(([pool, endpoint]) => (endpoint === primary ? [pool.settings] : [])),
+      ...(primary?.control ? [primary.control] : []),
+      ...this.poolSettings,
+    ]
+    return (
+      sources.find(({ parameters }) => 'server_version' in parameters)?.parameters ?? this.template.settings.parameters
+    )
+  }
+
+  private specOf(node: NodeSettings): NodeSpec {
+    const { key, name, declared, weight, balanced } = node
+    const endpoint = new PostgresJsEndpoint(node, (pool, owner) => {
+      this.template.adopt(pool.settings)
+      this.pools.set(pool, owner)
+      pool.onEnded = () => this.pools.delete(pool)
+    })
+    return { key, name, declared, weight, balanced, endpoint }
+  }
+}

@@ -1,0 +1,28 @@
+import type { Target } from '../execution/target.js'
+import { checkFunction } from '../scope/options.js'
+import type { Scope } from '../scope/scope.js'
+import { levelOf, nest, transact } from '../transaction/ambient.js'
+import type { Callback } from '../transaction/handles.js'
+import { checkForReplica, readTransactionOptions, type TransactionOptions } from '../transaction/options.js'
+import type { Host } from './host.js'
+import { locate } from './queries.js'
+
+/** A scope's target moves queries. It sends no transaction to a replica, as `sql.replica` does. */
+export function transactionTarget(fixed: Target, scope: Scope): Target {
+  return fixed === 'auto' && scope.target === 'primary' ? 'primary' : fixed
+}
+
+export function nestedOptions(fixed: Target, options: TransactionOptions): TransactionOptions {
+  return fixed === 'replica' ? { ...options, read_only: true } : options
+}
+
+export async function transaction(host: Host, fixed: Target, args: readonly unknown[]): Promise<unknown> {
+  const callback = args.at(-1) as Callback
+  checkFunction('sql.transaction', callback)
+  const options = readTransactionOptions(args.length > 1 ? (args[0] ?? {}) : {})
+  const { resolver, scope } = locate(host)
+  const level = levelOf(scope)
+  if (level) return nest(resolver, level.acting, nestedOptions(fixed, options), callback)
+  if (fixed === 'replica') checkForReplica(options)
+  return transact(resolver, scope, transactionTarget(fixed, scope), options, callback)
+}

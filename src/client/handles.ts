@@ -1,0 +1,51 @@
+import type { HeldConnection } from '../adapters/postgres-js/held-connection.js'
+import { disposable, guardsLeases } from '../adapters/postgres-js/lease.js'
+import type { Connection, Handle, Query } from '../driver/port.js'
+import { PoolQuery } from '../execution/pool-query.js'
+import type { Reservation } from '../execution/reservation.js'
+import type { TransactionLease } from '../execution/transaction-lease.js'
+import type { Resolver } from '../resolver.js'
+import type { Scope } from '../scope/scope.js'
+import { type Callback, handleFor, readSavepointArguments } from '../transaction/handles.js'
+
+/** What `sql.begin` gives its callback. */
+export function transactionHandle(resolver: Resolver, lease: TransactionLease, connection: Connection): Handle {
+  const held = connection as HeldConnection
+  const handle = handleFor(resolver, (query, scope) => lease.run(query, connection, scope))
+  const nest = (member: 'savepoint' | 'begin', first: unknown, callback: Callback): Promise<unknown> =>
+    lease.nest(
+      (body) => held.nest(member, first, body),
+      (inner) => callback(transactionHandle(resolver, lease, inner)),
+    )
+
+  handle.savepoint = (...args: unknown[]) => nest('savepoint', ...readSavepointArguments(args))
+  if (held.canBegin)
+    handle.begin = (...args: unknown[]) => nest('begin', args.length > 1 && args[0], args.at(-1) as Callback)
+  for (const member of ['prepare', 'rollback'] as const)
+    if (member in connection.outcomes) handle[member] = connection.outcomes[member]
+  return handle
+}
+
+/** What `sql.reserve` resolves to. */
+export function reservedHandle(
+  resolver: Resolver,
+  held: { submit(query: Query, scope: Scope): void; release(): void },
+): Handle {
+  const handle = handleFor(resolver, (query, scope) => held.submit(query, scope))
+  const release = (): void => held.release()
+  handle.release = release
+  disposable(handle, release, true)
+  return handle
+}
+
+export function reservationHandle(resolver: Resolver, reservation: Reservation, connection: Connection): Handle {
+  return reservedHandle(resolver, {
+    release: () => reservation.release(),
+    submit(query, scope) {
+      // Version 3 lets a released handle go on running queries, as if on the pool.
+      if (reservation.isReleased && !guardsLeases() && !reservation.stopped)
+        new PoolQuery(resolver, scope, 'primary', query).start()
+      else reservation.run(query, connection, scope)
+    },
+  })
+}

@@ -1,0 +1,44 @@
+import type { Node } from '../cluster/node.js'
+import type { ReadRequirement } from '../consistency/freshness.js'
+import type { Reason, Verdict } from '../routing/verdict.js'
+import type { Target } from './target.js'
+import type { Waiter, WaitQueue } from './wait-queue.js'
+
+/** What the dispatcher knows of an operation while it looks for a node. Times are in milliseconds. */
+export abstract class Placement implements Waiter {
+  verdict: Verdict | null = null
+  /** What a replica must have replayed. Null for an operation that needs the primary. */
+  requirement: ReadRequirement | null = null
+  room: WaitQueue | null = null
+  /** Why a read is on the primary for want of a replica. */
+  fallback: Reason | null = null
+  /** The replica that it is waiting for, until `freshBy`. */
+  awaited: Node | null = null
+  freshBy = 0
+  /** When it began to wait for a primary, or for the probes. */
+  waitingSince = 0
+  /** When a low-priority operation gives up waiting for its share. */
+  shareBy = 0
+  retries = 0
+  /** The nodes that have failed it, in order. */
+  failures: { node: Node; error: unknown }[] | null = null
+
+  constructor(
+    readonly target: Target,
+    readonly isLowPriority: boolean,
+  ) {}
+
+  /** Whether the primary may stand in where a replica was asked for by name. It may not for what a replica would refuse. */
+  get isFallbackSafe(): boolean {
+    return true
+  }
+
+  /** Whether it concerns one server's sessions, and so cannot be balanced over several primaries. */
+  get needsFirstPrimary(): boolean {
+    return false
+  }
+
+  abstract place(): void
+  abstract runOn(node: Node): void
+  abstract fail(error: unknown): void
+}

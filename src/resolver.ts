@@ -1,0 +1,118 @@
+import { Catalog } from './catalog/catalog.js'
+import { CatalogReader } from './catalog/reader.js'
+import { Cluster } from './cluster/cluster.js'
+import { identification, onConnection } from './cluster/identity.js'
+import type { Node } from './cluster/node.js'
+import { NodeList } from './cluster/node-list.js'
+import { Freshness } from './consistency/freshness.js'
+import { LsnPoller } from './consistency/lsn-poller.js'
+import { WriteLog } from './consistency/write-log.js'
+import type { Driver } from './driver/port.js'
+import { balancerFor } from './execution/balancer.js'
+import { ClusterWaiter } from './execution/cluster-waiter.js'
+import { Dispatcher } from './execution/dispatcher.js'
+import { Lifecycle } from './execution/lifecycle.js'
+import type { Operation } from './execution/operation.js'
+import { OrderedQueue } from './execution/ordered-queue.js'
+import { Planner } from './execution/planner.js'
+import { RetryBudget } from './execution/retry-budget.js'
+import { Footprints } from './footprint/footprints.js'
+import { Monitor } from './monitor/monitor.js'
+import type { Config } from './options/config.js'
+import type { Policy } from './options/schema.js'
+import type { NodeView } from './options/types.js'
+import { PoolState } from './router/pool-state.js'
+import { Router } from './router/router.js'
+import { Statements } from './router/statement-cache.js'
+import { createOverrides } from './routing/overrides.js'
+import { Telemetry } from './telemetry/telemetry.js'
+
+/**
+ * The composition root: the parts of one cluster's client, wired together. Only entry points import it. Each part names
+ * the collaborators that it takes, and scopes use this object as their key.
+ */
+export class Resolver {
+  readonly policy: Policy
+  readonly telemetry: Telemetry
+  readonly nodeList: NodeList
+  readonly cluster: Cluster
+  readonly monitor: Monitor
+  readonly writeLog: WriteLog
+  readonly footprints: Footprints
+  readonly state: PoolState
+  readonly router: Router
+  readonly planner: Planner
+  readonly dispatcher: Dispatcher
+  readonly orderedQueue: OrderedQueue | null
+  readonly lifecycle: Lifecycle
+  readonly waiter: ClusterWaiter
+  readonly statements = new Statements()
+  readonly retryBudget = new RetryBudget()
+  /** What an entry point has to close with the client, such as its listeners. */
+  readonly onDestroy: (() => Promise<unknown>)[] = []
+
+  constructor(
+    readonly driver: Driver,
+    config: Config,
+    readonly viewOf: (node: Node) => NodeView,
+  ) {
+    const { policy, monitored } = config
+    const telemetry = new Telemetry(policy.logger)
+    const nodeList = new NodeList(config, {
+      identification,
+      onConnection: (node, row, processId) => onConnection(cluster, node, row, processId),
+    })
+    const cluster: Cluster = new Cluster(nodeList, policy, telemetry, monitored)
+    const monitor = new Monitor(cluster, nodeList, config, telemetry, viewOf)
+    const wake = (): void => void (monitored && monitor.wake())
+    const lifecycle = new Lifecycle(driver, wake, (timeout) => this.destroy(timeout))
+    const waiter = new ClusterWaiter(cluster, lifecycle, policy, wake)
+
+    const reader = new CatalogReader(cluster, policy.health.timeout * 1000)
+    const catalog = new Catalog(reader, createOverrides(policy), telemetry)
+    const isSingle = driver.limits.connections === 1
+    const state = new PoolState(isSingle, policy.session_state === 'pin', catalog, telemetry)
+    const router = new Router(policy, this.statements, catalog, state, telemetry, () => waiter.whenSettled())
+
+    const poller = new LsnPoller(cluster, (node, error) => monitor.suspect(node, error))
+    const freshness = new Freshness(cluster, poller, policy)
+    const footprints = new Footprints()
+    const writeLog = new WriteLog(cluster, poller)
+
+    const createBalancer = () => balancerFor(policy.balancer, viewOf, telemetry)
+    const dispatcher = new Dispatcher({ cluster, freshness, policy, state, monitor, lifecycle, driver }, createBalancer)
+
+    poller.onProgress = () => dispatcher.onReplayProgress()
+    cluster.onChange(() => dispatcher.onClusterChange())
+    monitor.onSleep = () => {
+      catalog.suspend()
+      poller.stop()
+    }
+
+    this.policy = policy
+    this.telemetry = telemetry
+    this.nodeList = nodeList
+    this.cluster = cluster
+    this.monitor = monitor
+    this.lifecycle = lifecycle
+    this.waiter = waiter
+    this.state = state
+    this.router = router
+    this.footprints = footprints
+    this.writeLog = writeLog
+    this.dispatcher = dispatcher
+    this.planner = new Planner({ cluster, monitor, router, state, statements: this.statements, telemetry })
+    this.orderedQueue = isSingle && monitored ? new OrderedQueue() : null
+  }
+
+  private destroy(timeout: number | undefined): Promise<unknown> {
+    const destroyed = (): Error => this.driver.connectionError('CONNECTION_DESTROYED')
+    const closing = this.nodeList.end(timeout)
+    for (const { pools } of this.nodeList.occupied)
+      for (const user of [...pools.users]) (user as Operation).abort(destroyed)
+    this.dispatcher.wakeAll()
+    const others = this.onDestroy.map((close) => close())
+    this.monitor.end()
+    return Promise.all([closing, ...others])
+  }
+}
