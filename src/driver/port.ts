@@ -129,13 +129,18 @@ export interface ControlConnection extends QueryTarget {
  * the driver can pipeline. If one fails, the query does not run and gets that error.
  */
 export interface Prelude {
-  /** They have no parameters. */
+  /** Each is one statement, with no parameters. */
   readonly statements: readonly string[]
   /**
    * False where the connection is in a transaction already. Otherwise one is opened for the prelude and the query, and
    * has ended before the connection runs anything else. A failure to commit it is the query's error.
    */
   readonly opensTransaction: boolean
+  /**
+   * Whether the query is known not to write. Only then may it be sent before the prelude has answered: a cancel request
+   * that lands on our BEGIN leaves no transaction to abort, so what is pipelined behind it runs and can only be discarded.
+   */
+  readonly onlyReads: boolean
   /**
    * Judges the prelude's rows. Where it says no, nothing of the query's reaches the caller, and the observer hears
    * `onDeclined`. The query takes its snapshot after the prelude, whatever the default isolation level.

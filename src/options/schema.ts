@@ -68,9 +68,10 @@ const schema = z.object({
       {
         interval: period.default(1),
         timeout: period.default(2),
+        abandon_after: period.default(300),
         check: z.custom<HealthCheck>(isFunction, 'a function').optional(),
       },
-      expecting('an object with only interval, timeout and check'),
+      expecting('an object with only interval, timeout, abandon_after and check'),
     )
     .default({}),
   classify: z

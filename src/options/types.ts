@@ -48,6 +48,8 @@ export type HealthCheck<Client = unknown> = (sql: Client, node: NodeView<Client>
 export interface HealthOptions<Client> {
   interval?: number | undefined
   timeout?: number | undefined
+  /** How long a write or a transaction stays on a node that answers nothing. */
+  abandon_after?: number | undefined
   /** Replaces the built-in probe. It may return a `CheckResult`. */
   check?: HealthCheck<Client> | undefined
 }
