@@ -1,10 +1,5 @@
-import { createRequire } from 'node:module'
 import { type Ctes, FactCollector, type Facts, type Parser } from './facts.js'
-
-interface Library {
-  loadModule(): Promise<void>
-  parseSync(text: string): unknown
-}
+import { importLibpgQuery } from './libpg-query-loader.js'
 
 type NameParts = { String?: { sval: string } }[]
 
@@ -22,13 +17,9 @@ const WRITES = new Map([
   ['lockingClause', 'a row lock'],
 ])
 
-/** PostgreSQL's own grammar. Rejects where the package or its WebAssembly file is missing. */
+/** PostgreSQL's own grammar. Rejects where WebAssembly cannot be compiled. */
 export async function loadLibpgQuery(): Promise<Parser> {
-  // Out of a bundler's sight: bundled, the package cannot find its .wasm file, and says so on stderr.
-  const load = createRequire(import.meta.url)
-  load.resolve('libpg-query/wasm/libpg-query.wasm')
-  const library: Library = load('libpg-query')
-  await library.loadModule()
+  const library = await importLibpgQuery()
   return {
     name: 'libpg-query',
     maxLength: 100_000,
