@@ -1,4 +1,4 @@
-import { spawn, spawnSync } from 'node:child_process'
+import { type ChildProcess, spawn, spawnSync } from 'node:child_process'
 import { once } from 'node:events'
 import { chmodSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
@@ -23,6 +23,12 @@ const DEFAULTS: Settings = {
   server_login_retry: 0.2,
 }
 
+const running = new Set<ChildProcess>()
+
+process.on('exit', () => {
+  for (const child of running) child.kill('SIGKILL')
+})
+
 /** PgBouncer on loopback, in front of a server or a relay. The settings are its own, such as `pool_mode`. */
 export async function startPgBouncer(server: { port: number }, settings: Settings = {}) {
   const port = await freePort()
@@ -37,16 +43,15 @@ export async function startPgBouncer(server: { port: number }, settings: Setting
 
   const child = spawn('pgbouncer', [...(serverUser ? ['-u', 'nobody'] : []), file], { env })
   const closed = once(child, 'close')
-  const kill = () => void child.kill('SIGKILL')
+  running.add(child)
   let log = ''
   child.stderr.on('data', (data) => {
     log = (log + data).slice(-100_000)
   })
-  process.on('exit', kill)
 
   async function close() {
-    process.off('exit', kill)
-    kill()
+    running.delete(child)
+    child.kill('SIGKILL')
     await closed
     rmSync(folder, { recursive: true, force: true })
   }
