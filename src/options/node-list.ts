@@ -1,0 +1,116 @@
+import { rejectNearMisses } from './near-miss.js'
+import { invalidOption, OPTION_NAMES, type Policy, parsePolicy } from './schema.js'
+import type { Role } from './types.js'
+
+export type DriverOptions = Record<string, unknown>
+
+interface Keyed {
+  readonly key: string
+  readonly name: string | undefined
+}
+
+/** How an adapter reads the nodes of one client. */
+export interface NodeReader<Node extends Keyed> {
+  /** Whether the driver's own arguments give an address. */
+  readonly isNamed: boolean
+  /** The node that they name, or else the driver's default. */
+  readonly named: Node
+  /** What `input` does not state, other than an address, it takes from `model`. */
+  resolve(input: unknown, declared: Role, model: Node | undefined, path: string): Node
+  /** One node for each host of an address that has several. */
+  split(node: Node): Node[]
+}
+
+export interface ResolvedNodes<Node> {
+  readonly policy: Policy
+  readonly nodes: readonly Node[]
+  /** Asks the user's `nodes` function for the present list. */
+  readonly discover: (() => Promise<Node[]>) | null
+  /** The node that the others take after. */
+  readonly model: Node | undefined
+  /** False for a plain client: one server, no probes, no parser. */
+  readonly monitored: boolean
+}
+
+const MONITOR_OPTIONS = ['nodes', 'health', 'failover', 'failover_timeout']
+
+/** Checks the resolver's options and lists the nodes. `createReader` gets the options that are the driver's. */
+export function resolveNodes<Node extends Keyed>(
+  options: DriverOptions,
+  createReader: (shared: DriverOptions) => NodeReader<Node>,
+): ResolvedNodes<Node> {
+  rejectNearMisses(options, OPTION_NAMES, '')
+  const policy = parsePolicy(options)
+  const { isNamed, named, resolve, split } = createReader(
+    Object.fromEntries(Object.entries(options).filter(([key]) => !OPTION_NAMES.includes(key))),
+  )
+  const resolveAll = (inputs: readonly unknown[], role: Role, option: string, model?: Node): Node[] => {
+    const nodes: Node[] = []
+    for (const [index, input] of Array.from(inputs).entries()) {
+      const path = Array.isArray(options[option]) || option === 'nodes' ? `${option}[${index}]` : option
+      nodes.push(resolve(input, role, model ?? nodes[0], path))
+    }
+    return nodes
+  }
+
+  let primaries = isNamed || !policy.nodes ? [named] : []
+  if (policy.primary !== undefined || ('primary' in options && !isNamed && !policy.nodes)) {
+    primaries = resolveAll([policy.primary].flat(), 'primary', 'primary', isNamed ? named : undefined)
+    if (primaries.length === 0)
+      throw invalidOption('primary must not be an empty array. Give a node, or leave the option out.')
+  }
+  const listed = Array.isArray(policy.nodes) ? resolveAll(policy.nodes, 'unknown', 'nodes', primaries[0]) : []
+  const model = primaries[0] ?? listed[0]
+  const all = [...primaries, ...resolveAll(policy.replicas, 'replica', 'replicas', model)]
+  all.push(...listed.filter((node) => !all.some(({ key }) => key === node.key)))
+  rejectSameNames(all)
+
+  const source = typeof policy.nodes === 'function' ? policy.nodes : null
+  if (all.length === 0 && !source) throw invalidOption('nodes must not be empty when no other node is given.')
+  const discover = async (): Promise<Node[]> => {
+    const found = await source?.()
+    if (!Array.isArray(found)) throw invalidOption('the nodes function must return an array of nodes.')
+    return resolveAll(found, 'unknown', 'nodes', model).flatMap(split)
+  }
+
+  const monitored = all.length > 1 || MONITOR_OPTIONS.some((name) => options[name] !== undefined)
+  return { policy, nodes: monitored ? all.flatMap(split) : all, discover: source && discover, model, monitored }
+}
+
+export interface ReadNode {
+  readonly url: string | undefined
+  readonly name: string | undefined
+  readonly weight: number
+  readonly balanced: boolean
+  /** The rest, which is the driver's. */
+  readonly own: DriverOptions
+}
+
+export function unsetNode(path: string): Error {
+  return invalidOption(`${path} has no address. Is its environment variable set? Give a URL, or leave the node out.`)
+}
+
+/** Checks the fields that a node has on every driver. `forms` says what the driver takes for a node. */
+export function readNode(input: unknown, path: string, forms: string): ReadNode {
+  const fields = typeof input === 'string' ? { url: input } : input
+  if (fields === undefined || fields === null) throw unsetNode(path)
+  if (typeof fields !== 'object' || Array.isArray(fields) || fields instanceof URL)
+    throw invalidOption(`${path} must be ${forms}.`)
+  rejectNearMisses(fields, ['url', 'name', 'weight', 'balanced'], `${path}.`)
+
+  const { url, name, weight = 1, balanced = false, ...own } = fields as DriverOptions
+  if (url !== undefined && typeof url !== 'string') throw invalidOption(`${path}.url must be a string.`)
+  if (name !== undefined && (typeof name !== 'string' || !name))
+    throw invalidOption(`${path}.name must be a string that is not empty.`)
+  if (typeof weight !== 'number' || !Number.isFinite(weight) || weight <= 0)
+    throw invalidOption(`${path}.weight must be a number above 0.`)
+  if (typeof balanced !== 'boolean') throw invalidOption(`${path}.balanced must be true or false.`)
+  return { url, name, weight, balanced, own }
+}
+
+function rejectSameNames(nodes: readonly Keyed[]): void {
+  const repeated = nodes.find(
+    ({ name }, index) => name !== undefined && nodes.findIndex((node) => node.name === name) < index,
+  )
+  if (repeated) throw invalidOption(`two nodes have the name ${JSON.stringify(repeated.name)}. Give each its own.`)
+}
