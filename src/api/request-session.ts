@@ -1,5 +1,6 @@
 import type { Session } from '../consistency/session.js'
 import { invalidOption } from '../options/schema.js'
+import type { Resolver } from '../resolver.js'
 import { currentFrame, extend, type Frame, runInFrame, scopeIn } from '../scope/scope.js'
 import { type Host, hosts } from './host.js'
 import { token } from './scopes.js'
@@ -47,6 +48,13 @@ export class RequestSession {
 
   run<T>(callback: () => T): T {
     return runInFrame(this.frame, callback)
+  }
+
+  /** Like `run`, except that a caller that is already inside keeps the scopes that it has entered since. */
+  reenter<T>(callback: () => T): T {
+    const [resolver] = this.host.resolvers as [Resolver]
+    const isInside = scopeIn(currentFrame(), resolver).session?.state === this.sessions[0]?.state
+    return isInside ? callback() : this.run(callback)
   }
 
   token(): Promise<string> {
