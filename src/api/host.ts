@@ -1,3 +1,4 @@
+import { processWide } from '../process-wide.js'
 import type { Resolver } from '../resolver.js'
 import type { Frame } from '../scope/scope.js'
 
@@ -12,10 +13,10 @@ export interface Host {
 }
 
 /** The host of each client, for the entry points that build on clients. */
-export const hosts = new WeakMap<object, Host>()
+export const hosts = processWide('hosts', () => new WeakMap<object, Host>())
 
 /** The resolvers that are shards of one database, and so must not be touched from one another's transactions. */
-export const guards = new WeakMap<Resolver, ((frame: Frame | undefined) => void)[]>()
+export const guards = processWide('guards', () => new WeakMap<Resolver, ((frame: Frame | undefined) => void)[]>())
 
 export function checkGuards(resolver: Resolver, frame: Frame | undefined): void {
   for (const guard of guards.get(resolver) ?? []) guard(frame)
