@@ -3,7 +3,7 @@ import type { ControlConnection, TextRow } from '../../driver/port.js'
 import { ignore } from '../../errors.js'
 import { dialect } from './dialect.js'
 import { connectionError } from './errors.js'
-import { type Channel, type Client, channelOf, handleOf, type Settings, settingsOf } from './internals.js'
+import { type Client, type DriverTarget, handleOf, type Settings, settingsOf, targetOf } from './internals.js'
 import { runOwnQuery } from './own-query.js'
 import { createClient } from './settings.js'
 import { Sockets } from './sockets.js'
@@ -41,7 +41,7 @@ const PREPARED = { prepare: true, simple: false }
 
 export class PostgresJsControlConnection implements ControlConnection {
   readonly client: Client
-  private readonly channel: Channel
+  private readonly target: DriverTarget
   private readonly sockets: Sockets
   private readonly pending = new Set<(error: unknown) => void>()
   private failure: { error: unknown } | null = null
@@ -62,7 +62,7 @@ export class PostgresJsControlConnection implements ControlConnection {
       socket: this.dial,
       onclose: () => this.lose(),
     })
-    this.channel = channelOf(handleOf(this.client), settingsOf(this.client), false)
+    this.target = targetOf(handleOf(this.client), settingsOf(this.client), false)
   }
 
   get closed(): boolean {
@@ -71,14 +71,14 @@ export class PostgresJsControlConnection implements ControlConnection {
 
   /** What the server reported about itself on connecting. */
   get parameters(): Record<string, string> {
-    return this.channel.settings.parameters
+    return this.target.settings.parameters
   }
 
   run(text: string, values: string[] = [], options: object = {}): Promise<TextRow[]> {
     if (this.failure) return Promise.reject(this.failure.error)
     return new Promise((resolve, reject) => {
       this.pending.add(reject)
-      runOwnQuery(this.channel, text, values, options)
+      runOwnQuery(this.target, text, values, options)
         .finally(() => this.pending.delete(reject))
         .then(resolve, reject)
     })

@@ -31,9 +31,9 @@ export function resolveParts(batch: Query, results: unknown): void {
   for (const [index, part] of (batch.parts ?? []).entries()) part.resolve((results as unknown[])[index])
 }
 
-export function rejectParts(batch: Query, wire: Query | null, error: unknown): void {
+export function rejectParts(batch: Query, attempt: Query | null, error: unknown): void {
   for (const [index, part] of (batch.parts ?? []).entries()) {
-    const copy = wire?.parts?.[index]
+    const copy = attempt?.parts?.[index]
     part.reject((copy && partErrors.get(copy)) ?? error)
     part.catch(ignore)
   }

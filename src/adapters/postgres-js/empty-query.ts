@@ -1,10 +1,10 @@
 import { ignore } from '../../errors.js'
 import { dialect } from './dialect.js'
-import type { Channel, Connection, Query, Settings } from './internals.js'
+import type { Connection, DriverTarget, Query, Settings } from './internals.js'
 
 /**
- * Version 3 shows a pooled connection only to a query without parameters, as it is being sent. A carrier is an
- * empty statement sent for that purpose. It shares a packet with what follows it.
+ * Version 3 shows a pooled connection only to a query without parameters, as it is being sent. An empty
+ * statement is sent for that purpose. It shares a packet with what follows it.
  */
 const EMPTY_TEXT = '/* postgres-resolver */'
 const EMPTY_STRINGS = [EMPTY_TEXT]
@@ -32,8 +32,8 @@ export function createEmptyQuery(settings: Settings, onConnection?: (connection:
 }
 
 /** Empties a query that version 3 has queued. Cancelling it instead can leave its connection unusable for good. */
-export function emptyOut(query: Query, channel: Channel): void {
-  hideFromDebug(channel.settings)
+export function emptyOut(query: Query, target: DriverTarget): void {
+  hideFromDebug(target.settings)
   Object.assign(query, {
     strings: EMPTY_STRINGS,
     args: [],

@@ -1,7 +1,7 @@
 import { ignore } from '../../errors.js'
 import { dialect } from './dialect.js'
 import { createEmptyQuery } from './empty-query.js'
-import type { Channel, Connection, Query } from './internals.js'
+import type { Connection, DriverTarget, Query } from './internals.js'
 import { withoutHangingUp } from './sockets.js'
 import { isBuildable } from './text.js'
 
@@ -14,44 +14,44 @@ const ALWAYS: PropertyDescriptor = { get: () => true, set: ignore, configurable:
 
 const connections = new WeakMap<Query, Connection>()
 
-export function sendExclusively(wire: Query, channel: Channel): void {
+export function sendExclusively(attempt: Query, target: DriverTarget): void {
   if (dialect().major === 4) {
-    Object.defineProperty(wire.parts?.at(-1) ?? wire, 'alone', ALWAYS)
-    channel.handler(wire)
-  } else if (channel.leased || !isBuildable(wire, channel.settings)) {
+    Object.defineProperty(attempt.parts?.at(-1) ?? attempt, 'alone', ALWAYS)
+    target.handler(attempt)
+  } else if (target.isHeld || !isBuildable(attempt, target.settings)) {
     // Early releases of 3 lose their place in a pipeline when a query in it cannot be built.
-    channel.handler(wire)
+    target.handler(attempt)
   } else {
-    sendBehindEmptyQuery(wire, channel)
+    sendBehindEmptyQuery(attempt, target)
   }
 }
 
-function sendBehindEmptyQuery(wire: Query, channel: Channel): void {
-  const empty = createEmptyQuery(channel.settings, (connection) => {
-    connections.set(wire, connection)
-    connection.execute(wire)
+function sendBehindEmptyQuery(attempt: Query, target: DriverTarget): void {
+  const empty = createEmptyQuery(target.settings, (connection) => {
+    connections.set(attempt, connection)
+    connection.execute(attempt)
     return false
   })
-  // A connection whose pipeline is full takes the carrier without calling back.
-  empty.resolve = () => connections.has(wire) || channel.handler(wire)
-  empty.reject = (error) => connections.has(wire) || wire.reject(error)
-  channel.handler(empty)
+  // A connection whose pipeline is full takes the empty query without calling back.
+  empty.resolve = () => connections.has(attempt) || target.handler(attempt)
+  empty.reject = (error) => connections.has(attempt) || attempt.reject(error)
+  target.handler(empty)
 }
 
 /** Cancels a query that a connection has. Resolves when the request has landed or failed. */
-export async function cancelOnServer(wire: Query, channel: Channel): Promise<void> {
-  if (dialect().major === 4) return withoutHangingUp(channel.settings, () => channel.cancel(wire)).catch(ignore)
+export async function cancelOnServer(attempt: Query, target: DriverTarget): Promise<void> {
+  if (dialect().major === 4) return withoutHangingUp(target.settings, () => target.cancel(attempt)).catch(ignore)
 
-  const connection = connections.get(wire)
+  const connection = connections.get(attempt)
   // Version 3 skips a pipelined query that was cancelled before its turn, unless it is the last one.
-  if (connection === undefined) return wire.active ? channel.cancel(wire).catch(ignore) : undefined
+  if (connection === undefined) return attempt.active ? target.cancel(attempt).catch(ignore) : undefined
 
   let becameIdle = false
   const hold = Object.assign(() => (becameIdle = true), { release: true })
   connection.reserved = hold
-  await channel.cancel(wire).catch(ignore)
+  await target.cancel(attempt).catch(ignore)
   if (connection.reserved !== hold) return
   connection.reserved = null
   // Only an answer from the server returns a connection to the pool.
-  if (becameIdle) connection.execute(createEmptyQuery(channel.settings))
+  if (becameIdle) connection.execute(createEmptyQuery(target.settings))
 }

@@ -2,7 +2,7 @@ import { isConnectionLoss } from '../../driver/faults.js'
 import type { Connection, OnLost, TextRow, Withdrawable } from '../../driver/port.js'
 import { ignore } from '../../errors.js'
 import { createEmptyQuery } from './empty-query.js'
-import { type Channel, type Client, channelOf, type Handle, handleOf, type Settings } from './internals.js'
+import { type Client, type DriverTarget, type Handle, handleOf, type Settings, targetOf } from './internals.js'
 import { guardsLeases } from './lease.js'
 import { runOwnQuery } from './own-query.js'
 
@@ -42,14 +42,14 @@ class Hold {
 
 /** A transaction, a savepoint or a reserved connection, as the driver hands it out. */
 export class HeldConnection implements Connection {
-  readonly channel: Channel
+  readonly target: DriverTarget
   readonly rollsBackOnRelease = guardsLeases()
 
   constructor(
     private readonly handle: Handle,
     private readonly hold: Hold,
   ) {
-    this.channel = { ...channelOf(handle, hold.pool.settings, true), onError: hold.onError }
+    this.target = { ...targetOf(handle, hold.pool.settings, true), onError: hold.onError }
   }
 
   get outcomes(): Connection['outcomes'] {
@@ -62,7 +62,7 @@ export class HeldConnection implements Connection {
   }
 
   run(text: string, values?: string[]): Promise<TextRow[]> {
-    return runOwnQuery(this.channel, text, values)
+    return runOwnQuery(this.target, text, values)
   }
 
   savepoint(name: string | null, body: Body): Promise<unknown> {
@@ -91,15 +91,15 @@ export function beginOn(pool: Owner, mode: string, body: Body, onLost: OnLost): 
 export function reserveOn(pool: Owner, onLost: OnLost): Withdrawable<Connection> {
   const hold = new Hold(pool, onLost)
   const reserving: Withdrawable<unknown> = pool.client.reserve()
-  const granted = reserving.then((handle) => {
+  const reserved = reserving.then((handle) => {
     const held = new HeldConnection(handleOf(handle), hold)
     if (guardsLeases()) return held
     const watch = createEmptyQuery(pool.settings, (connection) => {
       connection.onclose = (error) => hold.lose(error)
       return true
     })
-    held.channel.handler(watch)
+    held.target.handler(watch)
     return held
   })
-  return Object.assign(granted, { cancel: reserving.cancel })
+  return Object.assign(reserved, { cancel: reserving.cancel })
 }

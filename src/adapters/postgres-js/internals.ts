@@ -81,8 +81,8 @@ export interface Query extends Promise<unknown> {
 /** What a query in flight reports to. */
 export interface Listener {
   cancel(): Promise<void>
-  onResolve(wire: Query, value: unknown): void
-  onReject(wire: Query, error: unknown): void
+  onResolve(attempt: Query, value: unknown): void
+  onReject(attempt: Query, error: unknown): void
 }
 
 export type QueryClass = new (strings: readonly string[], args: unknown[], handler: Handler, cancel?: unknown) => Query
@@ -98,17 +98,19 @@ export interface Handle {
   [member: string]: unknown
 }
 
-/** Where queries are handed to the driver: a pool, or one leased connection. */
-export interface Channel {
+/** Where queries are handed to the driver: a pool, or one held connection. */
+export interface DriverTarget {
   readonly handle: Handle
   readonly handler: Handler
   readonly cancel: (query: Query) => Promise<void>
   readonly settings: Settings
-  readonly leased: boolean
+  readonly isHeld: boolean
   readonly hasNamedTypes: boolean
   /** Hears of each error that the driver gives for a query. */
   readonly onError?: (error: unknown) => void
 }
+
+export type Channel = DriverTarget
 
 const BLANK = Object.freeze(Object.assign([''], { raw: [''] }))
 
@@ -119,15 +121,15 @@ export const settingsOf = (client: Client): Settings => client.options as unknow
 /** A query that is never started. It shows which class and which handler the handle uses. */
 export const blankQuery = (handle: Handle): Query => handle(BLANK) as Query
 
-export function channelOf(handle: Handle, settings: Settings, leased: boolean): Channel {
+export function targetOf(handle: Handle, settings: Settings, isHeld: boolean): DriverTarget {
   const { handler, canceller } = blankQuery(handle)
   const hasNamedTypes = Object.values(settings.types).some(({ to }) => typeof to === 'string')
   return {
     handle,
     handler,
-    cancel: (canceller ?? handler.cancel) as Channel['cancel'],
+    cancel: (canceller ?? handler.cancel) as DriverTarget['cancel'],
     settings,
-    leased,
+    isHeld,
     hasNamedTypes,
   }
 }

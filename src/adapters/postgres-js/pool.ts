@@ -2,7 +2,7 @@ import type { Connection, OnLost, Pool, PoolWatcher, TextRow, Withdrawable } fro
 import { ignore } from '../../errors.js'
 import { dialect } from './dialect.js'
 import { beginOn, reserveOn } from './held-connection.js'
-import { type Channel, type Client, channelOf, handleOf, type Settings, settingsOf } from './internals.js'
+import { type Client, type DriverTarget, handleOf, type Settings, settingsOf, targetOf } from './internals.js'
 import { runOwnQuery } from './own-query.js'
 import { createClient } from './settings.js'
 import { Sockets } from './sockets.js'
@@ -17,7 +17,7 @@ const GOODBYE_SECONDS = 0.5
 /** One driver client for one node. */
 export class PostgresJsPool implements Pool {
   readonly survivesBrokenConnection = dialect().major === 4
-  readonly channel: Channel
+  readonly target: DriverTarget
   readonly settings: Settings
   isEnded = false
   onEnded: () => void = ignore
@@ -28,7 +28,7 @@ export class PostgresJsPool implements Pool {
     readonly isBorrowed: boolean,
   ) {
     this.settings = settingsOf(client)
-    this.channel = channelOf(handleOf(client), this.settings, false)
+    this.target = targetOf(handleOf(client), this.settings, false)
   }
 
   static borrow(client: Client): PostgresJsPool {
@@ -54,7 +54,7 @@ export class PostgresJsPool implements Pool {
   }
 
   run(text: string, values?: string[]): Promise<TextRow[]> {
-    return runOwnQuery(this.channel, text, values)
+    return runOwnQuery(this.target, text, values)
   }
 
   reserve(onLost: OnLost): Withdrawable<Connection> {

@@ -20,17 +20,17 @@ export class RowGate {
     private readonly onFirstRows: () => void,
   ) {}
 
-  open(wire: Query): void {
+  open(attempt: Query): void {
     const { query } = this
-    this.current = wire
+    this.current = attempt
     // A cursor's iterator takes an inactive query for a finished one.
     query.active = true
-    if (query.forEachFn) wire.forEachFn = (row, result) => this.pass(wire, () => query.forEachFn?.(row, result))
-    if (query.cursorFn) wire.cursorFn = (rows) => this.passBatch(wire, rows)
+    if (query.forEachFn) attempt.forEachFn = (row, result) => this.pass(attempt, () => query.forEachFn?.(row, result))
+    if (query.cursorFn) attempt.cursorFn = (rows) => this.passBatch(attempt, rows)
   }
 
-  close(wire: Query): void {
-    if (this.current === wire) this.current = null
+  close(attempt: Query): void {
+    if (this.current === attempt) this.current = null
   }
 
   threw(error: unknown): boolean {
@@ -49,8 +49,8 @@ export class RowGate {
     this.batchInHand.then(rejectAgain, rejectAgain)
   }
 
-  private pass(wire: Query, callback: () => unknown): unknown {
-    if (wire !== this.current || this.failed) return undefined
+  private pass(attempt: Query, callback: () => unknown): unknown {
+    if (attempt !== this.current || this.failed) return undefined
     if (!this.delivered) this.onFirstRows()
     this.delivered = true
     try {
@@ -62,9 +62,9 @@ export class RowGate {
   }
 
   // The driver writes to the socket when this settles. On a closed connection that crashes version 3.
-  private passBatch(wire: Query, rows: unknown): Promise<unknown> {
+  private passBatch(attempt: Query, rows: unknown): Promise<unknown> {
     closeGap(rows)
-    const batch = Promise.resolve(this.pass(wire, () => this.query.cursorFn?.(rows)))
+    const batch = Promise.resolve(this.pass(attempt, () => this.query.cursorFn?.(rows)))
     this.batchInHand = batch
     const taken = new Promise((resolve, reject) => {
       this.stopWaiting = resolve
@@ -72,12 +72,12 @@ export class RowGate {
     })
     return taken.then(
       (next) => {
-        if (wire !== this.current) return forever()
+        if (attempt !== this.current) return forever()
         return this.failed ? dialect().CLOSE : next
       },
       (error) => {
         this.thrown = { error }
-        return wire === this.current ? Promise.reject(error) : forever()
+        return attempt === this.current ? Promise.reject(error) : forever()
       },
     )
   }

@@ -8,7 +8,7 @@ import { dialect } from './dialect.js'
 import { emptyOut } from './empty-query.js'
 import { cancellationError } from './errors.js'
 import { cancelOnServer, sendExclusively } from './exclusive.js'
-import { type Channel, CONTEXT, type Listener, type Query, type Settings, SUBMISSION } from './internals.js'
+import { CONTEXT, type DriverTarget, type Listener, type Query, type Settings, SUBMISSION } from './internals.js'
 import { PostgresJsParameters } from './parameters.js'
 import { RowGate } from './row-gate.js'
 import { closeGap } from './rows.js'
@@ -32,14 +32,14 @@ export class Submission implements Listener, PortQuery {
   stopped = false
 
   /** The object that the driver holds now. */
-  private wire: Query | null = null
-  private channel: Channel | null = null
+  private attempt: Query | null = null
+  private target: DriverTarget | null = null
   private copySource: Query | null = null
   private nativeResolve: Query['resolve'] | null = null
   private nativeReject: Query['reject'] | null = null
   private gate: RowGate | null = null
   private stream: CopyStream | null = null
-  private lastWire: Query | null = null
+  private lastAttempt: Query | null = null
   private answered = false
 
   constructor(
@@ -62,8 +62,8 @@ export class Submission implements Listener, PortQuery {
 
   /** Whether the server may have seen the latest attempt. */
   get sent(): boolean {
-    const wire = this.wire ?? this.lastWire
-    return wire !== null && (wire.state !== null || wire.connection !== undefined)
+    const attempt = this.attempt ?? this.lastAttempt
+    return attempt !== null && (attempt.state !== null || attempt.connection !== undefined)
   }
 
   /** Whether the caller has been given rows, so that the query cannot start over. */
@@ -105,50 +105,50 @@ export class Submission implements Listener, PortQuery {
     this.gate = new RowGate(this.query, enter, () => this.observer?.onFirstRows?.())
   }
 
-  send(target: QueryTarget, exclusive: boolean): void {
-    const { channel } = target as QueryTarget & { channel: Channel }
-    const wire = this.nextWire()
-    this.wire = wire
-    this.channel = channel
-    this.nativeResolve ??= wire === this.query ? wire.resolve : null
-    this.nativeReject ??= wire === this.query ? wire.reject : null
-    if (wire === this.query) {
-      wire.resolve = interceptResolve
-      wire.reject = interceptReject
+  send(destination: QueryTarget, exclusive: boolean): void {
+    const { target } = destination as QueryTarget & { target: DriverTarget }
+    const attempt = this.nextAttempt()
+    this.attempt = attempt
+    this.target = target
+    this.nativeResolve ??= attempt === this.query ? attempt.resolve : null
+    this.nativeReject ??= attempt === this.query ? attempt.reject : null
+    if (attempt === this.query) {
+      attempt.resolve = interceptResolve
+      attempt.reject = interceptReject
     }
     // A transaction handles the rejections of what it is given, which here is the copy.
-    if (channel.leased && wire !== this.query) Promise.prototype.then.call(this.query, undefined, ignore)
-    if (channel.hasNamedTypes) buildFor(wire, channel)
-    if (exclusive) sendExclusively(wire, channel)
-    else channel.handler(wire)
+    if (target.isHeld && attempt !== this.query) Promise.prototype.then.call(this.query, undefined, ignore)
+    if (target.hasNamedTypes) buildFor(attempt, target)
+    if (exclusive) sendExclusively(attempt, target)
+    else target.handler(attempt)
   }
 
   /** Forgets the current attempt. If it is still queued in the driver, it will not be sent. */
   abandon(): void {
-    const { wire, channel, sent } = this
-    if (wire === null || channel === null) return
-    this.detach(wire)
-    this.gate?.close(wire)
-    if (wire.timer) clearTimeout(wire.timer)
+    const { attempt, target, sent } = this
+    if (attempt === null || target === null) return
+    this.detach(attempt)
+    this.gate?.close(attempt)
+    if (attempt.timer) clearTimeout(attempt.timer)
     if (sent) return
-    if (dialect().major === 4) return void channel.cancel(wire).catch(ignore)
-    if (wire === this.query) this.copySource = copyOf(wire)
-    emptyOut(wire, channel)
+    if (dialect().major === 4) return void target.cancel(attempt).catch(ignore)
+    if (attempt === this.query) this.copySource = copyOf(attempt)
+    emptyOut(attempt, target)
   }
 
   /** Asks the server to stop the current attempt, which still reports how it ends. */
   interrupt(): Promise<void> {
     // The driver takes a COPY for finished once it has handed over the stream, and would never send the request.
-    if (this.wire && this.stream) this.wire.active = true
-    return this.wire && this.channel ? cancelOnServer(this.wire, this.channel) : Promise.resolve()
+    if (this.attempt && this.stream) this.attempt.active = true
+    return this.attempt && this.target ? cancelOnServer(this.attempt, this.target) : Promise.resolve()
   }
 
   resolve(value: unknown): void {
     if (this.answered) return
     this.answered = true
-    const { query, lastWire } = this
-    if (lastWire !== null && lastWire !== query) query.state = lastWire.state
-    if (lastWire?.source) query.source = lastWire.source
+    const { query, lastAttempt } = this
+    if (lastAttempt !== null && lastAttempt !== query) query.state = lastAttempt.state
+    if (lastAttempt?.source) query.source = lastAttempt.source
     if (query.parts) resolveParts(query, value)
     ;(this.nativeResolve ?? query.resolve).call(query, value)
     this.keepListening()
@@ -163,21 +163,21 @@ export class Submission implements Listener, PortQuery {
     if (this.answered) return
     this.answered = true
     this.stopped = true
-    const { query, lastWire } = this
-    if (lastWire?.timedOut) query.timedOut = true
+    const { query, lastAttempt } = this
+    if (lastAttempt?.timedOut) query.timedOut = true
     if (error instanceof ResolverError && query.origin) error.stack += query.origin.replace(/.*\n/, '\n')
-    if (query.parts) rejectParts(query, lastWire, error)
+    if (query.parts) rejectParts(query, lastAttempt, error)
     ;(this.nativeReject ?? query.reject).call(query, error)
     this.keepListening()
     this.gate?.fail(error)
   }
 
   cancel(): Promise<void> {
-    const { wire, channel, sent } = this
-    if (this.answered && wire === null) return Promise.resolve()
+    const { attempt, target, sent } = this
+    if (this.answered && attempt === null) return Promise.resolve()
     this.stopped = true
-    if (wire && channel && sent) {
-      const request = channel.cancel(wire)
+    if (attempt && target && sent) {
+      const request = target.cancel(attempt)
       // Version 3 discards this promise.
       request.catch(ignore)
       return request
@@ -188,24 +188,24 @@ export class Submission implements Listener, PortQuery {
     return Promise.resolve()
   }
 
-  onResolve(wire: Query, value: unknown): void {
-    if (wire.streaming && isStream(value)) this.follow(wire, value)
-    else this.complete(wire, value)
+  onResolve(attempt: Query, value: unknown): void {
+    if (attempt.streaming && isStream(value)) this.follow(attempt, value)
+    else this.complete(attempt, value)
   }
 
-  onReject(wire: Query, error: unknown): void {
-    if (wire !== this.wire) return
-    const { channel } = this
-    this.detach(wire)
-    if (wire.timedOut) this.stopped = true
-    if (isConnectionLoss(error) && !this.isCallersError(error)) this.gate?.close(wire)
+  onReject(attempt: Query, error: unknown): void {
+    if (attempt !== this.attempt) return
+    const { target } = this
+    this.detach(attempt)
+    if (attempt.timedOut) this.stopped = true
+    if (isConnectionLoss(error) && !this.isCallersError(error)) this.gate?.close(attempt)
     this.observer?.onError(error)
-    if (!this.isCallersError(error)) channel?.onError?.(error)
+    if (!this.isCallersError(error)) target?.onError?.(error)
   }
 
-  private nextWire(): Query {
+  private nextAttempt(): Query {
     const { query } = this
-    if (!this.hasCallbacks && !query.parts && this.lastWire === null) return query
+    if (!this.hasCallbacks && !query.parts && this.lastAttempt === null) return query
 
     const copy = copyOf(this.copySource ?? query)
     const { resolve, reject } = copy
@@ -228,30 +228,30 @@ export class Submission implements Listener, PortQuery {
   }
 
   /** A COPY hands over its stream at once, and is finished when the stream is. */
-  private follow(wire: Query, stream: CopyStream): void {
-    const isCurrent = wire === this.wire
+  private follow(attempt: Query, stream: CopyStream): void {
+    const isCurrent = attempt === this.attempt
     if (isCurrent) this.stream = stream
     postponeErrors(stream)
-    watchStream(stream, () => this.complete(wire, stream))
+    watchStream(stream, () => this.complete(attempt, stream))
     if (isCurrent && !this.answered) this.resolve(stream)
     else discardStream(stream)
   }
 
-  private complete(wire: Query, value: unknown): void {
-    if (wire !== this.wire) return
-    this.detach(wire)
+  private complete(attempt: Query, value: unknown): void {
+    if (attempt !== this.attempt) return
+    this.detach(attempt)
     closeGap(value)
     this.observer?.onResult(value)
   }
 
   /** Version 4 says nothing more of a settled query. After a time-out or at the start of a COPY, we still need to hear its end. */
   private keepListening(): void {
-    if (this.wire?.settled) this.wire.settled = false
+    if (this.attempt?.settled) this.attempt.settled = false
   }
 
-  private detach(wire: Query): void {
-    this.wire = null
-    this.lastWire = wire
-    if (this.answered && wire.settled === false) wire.settled = true
+  private detach(attempt: Query): void {
+    this.attempt = null
+    this.lastAttempt = attempt
+    if (this.answered && attempt.settled === false) attempt.settled = true
   }
 }

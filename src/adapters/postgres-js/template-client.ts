@@ -16,7 +16,7 @@ export interface Backing {
   /** The settings of every pool that may run a query. */
   pools(): Iterable<Settings>
   parameters(): Record<string, string>
-  /** Other fronts that take every change made to this one. */
+  /** Other templates that take every change made to this one. */
   followers?: readonly TemplateClient[]
 }
 
