@@ -1,20 +1,22 @@
 import { ignore } from '../../errors.js'
 import { dialect } from './dialect.js'
+import { adapter } from './installed.js'
 import type { Query } from './internals.js'
-
-const UNSENT = { state: null, active: false, cancelled: null, executed: true }
-const UNSENT_IN_3 = { ...UNSENT, statement: null, parameters: undefined, retried: undefined }
-const UNSENT_IN_4 = { ...UNSENT, connection: undefined, wire: undefined, onwrite: undefined, timer: null, aborts: null }
 
 const partErrors = new WeakMap<Query, unknown>()
 
 /** An unsent query with the same text and modifiers, and a promise of its own that nobody awaits. */
 export function copyOf(query: Query): Query {
-  const { Query, major } = dialect()
-  const copy = new Query(query.strings, [], query.handler)
+  const copy = new (dialect().Query)(query.strings, [], query.handler)
   const { resolve, reject, fulfil, fail } = copy as Query & { fulfil: unknown }
-  Object.assign(copy, query, { resolve, reject, options: { ...query.options } })
-  Object.assign(copy, major === 3 ? UNSENT_IN_3 : { ...UNSENT_IN_4, fulfil, fail, settled: false })
+  Object.assign(copy, query, adapter().unsentFields, {
+    resolve,
+    reject,
+    fulfil,
+    fail,
+    executed: true,
+    options: { ...query.options },
+  })
   if (query.parts) copy.parts = query.parts.map(copyOfPart)
   Promise.prototype.then.call(copy, undefined, ignore)
   return copy

@@ -1,8 +1,6 @@
-import type { Readable, Writable } from 'node:stream'
 import { ignore } from '../../errors.js'
-import { dialect } from './dialect.js'
-
-export type CopyStream = Readable | Writable
+import { adapter } from './installed.js'
+import type { CopyStream } from './internals.js'
 
 export function isStream(value: unknown): value is CopyStream {
   return typeof value === 'object' && value !== null && 'pipe' in value
@@ -12,8 +10,7 @@ export function isStream(value: unknown): value is CopyStream {
 export function watchStream(stream: CopyStream, onOver: () => void): void {
   stream.prependOnceListener('finish', onOver)
   stream.prependOnceListener('end', onOver)
-  if (dialect().major === 3 && 'push' in stream) stream.prependOnceListener('close', () => discardRest(stream))
-  else stream.prependOnceListener('close', onOver)
+  adapter().onStreamClosed(stream, onOver)
 }
 
 /** The error of a COPY that fails early comes in one packet with its stream, before the caller can listen for it. */
@@ -26,14 +23,4 @@ export function postponeErrors(stream: CopyStream): void {
 export function discardStream(stream: CopyStream): void {
   stream.on('error', ignore)
   stream.destroy(new Error('The caller gave up this COPY'))
-}
-
-/** Version 3 pauses the socket for a slow reader, and leaves it paused if the stream then ends or is destroyed. */
-function discardRest(stream: Readable): void {
-  stream.push = () => true
-  try {
-    stream._read(0)
-  } catch {
-    // The socket has closed.
-  }
 }

@@ -1,10 +1,10 @@
 import { isConnectionLoss } from '../../driver/faults.js'
 import type { Connection, OnLost, TextRow, Withdrawable } from '../../driver/port.js'
 import { ignore } from '../../errors.js'
-import { createEmptyQuery } from './empty-query.js'
 import { type Client, type DriverTarget, type Handle, handleOf, type Settings, targetOf } from './internals.js'
 import { guardsLeases } from './lease.js'
 import { runOwnQuery } from './own-query.js'
+import { createEmptyQuery } from './v3/empty-query.js'
 
 interface Owner {
   readonly client: Client

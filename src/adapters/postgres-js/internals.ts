@@ -1,3 +1,4 @@
+import type { Readable, Writable } from 'node:stream'
 import type postgres from 'postgres'
 
 /** The shapes inside postgres.js that this folder relies on. `dialect.ts` checks them at start-up. */
@@ -35,6 +36,8 @@ export interface Connection {
   onclose?: ((error: Error) => void) | null
   reserved?: ((() => void) & { release?: boolean }) | null
 }
+
+export type CopyStream = Readable | Writable
 
 export const CONTEXT = Symbol('context')
 export const SUBMISSION = Symbol('submission')

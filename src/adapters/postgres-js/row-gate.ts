@@ -1,5 +1,6 @@
 import { ignore } from '../../errors.js'
 import { dialect } from './dialect.js'
+import { adapter } from './installed.js'
 import type { Query } from './internals.js'
 import { closeGap } from './rows.js'
 
@@ -42,11 +43,7 @@ export class RowGate {
     this.failed = true
     // An iterator that has thrown never asks for the next batch, and the cursor would stay open.
     this.stopWaiting(undefined)
-    if (dialect().major === 4 || this.batchInHand === null) return
-    // Version 3's iterator drops an error that arrives between two batches, and ends as if it had every row.
-    const rejectAgain = (): void => this.query.reject(error)
-    this.query.active = true
-    this.batchInHand.then(rejectAgain, rejectAgain)
+    if (this.batchInHand) adapter().failIterator(this.query, error, this.batchInHand)
   }
 
   private pass(attempt: Query, callback: () => unknown): unknown {

@@ -3,11 +3,10 @@ import type { Parameters } from '../../driver/parameters.js'
 import type { Query as PortQuery, QueryObserver, QueryTarget } from '../../driver/port.js'
 import { ignore, ResolverError } from '../../errors.js'
 import { copyOf, rejectParts, resolveParts } from './copies.js'
-import { type CopyStream, discardStream, isStream, postponeErrors, watchStream } from './copy-stream.js'
-import { dialect } from './dialect.js'
-import { emptyOut } from './empty-query.js'
+import { discardStream, isStream, postponeErrors, watchStream } from './copy-stream.js'
 import { cancellationError } from './errors.js'
-import { cancelOnServer, sendExclusively } from './exclusive.js'
+import { adapter } from './installed.js'
+import type { CopyStream } from './internals.js'
 import { CONTEXT, type DriverTarget, type Listener, type Query, type Settings, SUBMISSION } from './internals.js'
 import { PostgresJsParameters } from './parameters.js'
 import { RowGate } from './row-gate.js'
@@ -63,7 +62,7 @@ export class Submission implements Listener, PortQuery {
   /** Whether the server may have seen the latest attempt. */
   get sent(): boolean {
     const attempt = this.attempt ?? this.lastAttempt
-    return attempt !== null && (attempt.state !== null || attempt.connection !== undefined)
+    return attempt !== null && adapter().isSent(attempt)
   }
 
   /** Whether the caller has been given rows, so that the query cannot start over. */
@@ -119,7 +118,7 @@ export class Submission implements Listener, PortQuery {
     // A transaction handles the rejections of what it is given, which here is the copy.
     if (target.isHeld && attempt !== this.query) Promise.prototype.then.call(this.query, undefined, ignore)
     if (target.hasNamedTypes) buildFor(attempt, target)
-    if (exclusive) sendExclusively(attempt, target)
+    if (exclusive) adapter().sendAlone(attempt, target)
     else target.handler(attempt)
   }
 
@@ -131,16 +130,15 @@ export class Submission implements Listener, PortQuery {
     this.gate?.close(attempt)
     if (attempt.timer) clearTimeout(attempt.timer)
     if (sent) return
-    if (dialect().major === 4) return void target.cancel(attempt).catch(ignore)
     if (attempt === this.query) this.copySource = copyOf(attempt)
-    emptyOut(attempt, target)
+    adapter().unsend(attempt, target)
   }
 
   /** Asks the server to stop the current attempt, which still reports how it ends. */
   interrupt(): Promise<void> {
     // The driver takes a COPY for finished once it has handed over the stream, and would never send the request.
     if (this.attempt && this.stream) this.attempt.active = true
-    return this.attempt && this.target ? cancelOnServer(this.attempt, this.target) : Promise.resolve()
+    return this.attempt && this.target ? adapter().interrupt(this.attempt, this.target) : Promise.resolve()
   }
 
   resolve(value: unknown): void {

@@ -1,9 +1,9 @@
-import { ignore } from '../../errors.js'
-import { dialect } from './dialect.js'
-import type { Connection, DriverTarget, Query, Settings } from './internals.js'
+import { ignore } from '../../../errors.js'
+import { dialect } from '../dialect.js'
+import type { Connection, DriverTarget, Query, Settings } from '../internals.js'
 
 /**
- * Version 3 shows a pooled connection only to a query without parameters, as it is being sent. An empty
+ * The driver shows a pooled connection only to a query without parameters, as it is being sent. An empty
  * statement is sent for that purpose. It shares a packet with what follows it.
  */
 const EMPTY_TEXT = '/* postgres-resolver */'
@@ -31,7 +31,7 @@ export function createEmptyQuery(settings: Settings, onConnection?: (connection:
   })
 }
 
-/** Empties a query that version 3 has queued. Cancelling it instead can leave its connection unusable for good. */
+/** Empties a query that the driver has queued. Cancelling it instead can leave its connection unusable for good. */
 export function emptyOut(query: Query, target: DriverTarget): void {
   hideFromDebug(target.settings)
   Object.assign(query, {

@@ -1,0 +1,39 @@
+import { ignore } from '../../../errors.js'
+import type { Connection, DriverTarget, Query } from '../internals.js'
+import { isBuildable } from '../text.js'
+import { createEmptyQuery } from './empty-query.js'
+
+const connections = new WeakMap<Query, Connection>()
+
+export function sendAlone(attempt: Query, target: DriverTarget): void {
+  // Early releases lose their place in a pipeline when a query in it cannot be built.
+  if (target.isHeld || !isBuildable(attempt, target.settings)) target.handler(attempt)
+  else sendBehindEmptyQuery(attempt, target)
+}
+
+function sendBehindEmptyQuery(attempt: Query, target: DriverTarget): void {
+  const empty = createEmptyQuery(target.settings, (connection) => {
+    connections.set(attempt, connection)
+    connection.execute(attempt)
+    return false
+  })
+  // A connection whose pipeline is full takes the empty query without calling back.
+  empty.resolve = () => connections.has(attempt) || target.handler(attempt)
+  empty.reject = (error) => connections.has(attempt) || attempt.reject(error)
+  target.handler(empty)
+}
+
+export async function interrupt(attempt: Query, target: DriverTarget): Promise<void> {
+  const connection = connections.get(attempt)
+  // The driver skips a pipelined query that was cancelled before its turn, unless it is the last one.
+  if (connection === undefined) return attempt.active ? target.cancel(attempt).catch(ignore) : undefined
+
+  let becameIdle = false
+  const hold = Object.assign(() => (becameIdle = true), { release: true })
+  connection.reserved = hold
+  await target.cancel(attempt).catch(ignore)
+  if (connection.reserved !== hold) return
+  connection.reserved = null
+  // Only an answer from the server returns a connection to the pool.
+  if (becameIdle) connection.execute(createEmptyQuery(target.settings))
+}

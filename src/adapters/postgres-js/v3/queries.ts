@@ -1,0 +1,40 @@
+import type { Readable } from 'node:stream'
+import type { QueryAdapter } from '../adapter.js'
+import { emptyOut } from './empty-query.js'
+import { interrupt, sendAlone } from './exclusive.js'
+
+export const queries: QueryAdapter = {
+  isSent: (query) => query.state !== null,
+  unsend: emptyOut,
+  sendAlone,
+  interrupt,
+  unsentFields: {
+    state: null,
+    active: false,
+    cancelled: null,
+    statement: null,
+    parameters: undefined,
+    retried: undefined,
+  },
+
+  onStreamClosed(stream, onOver) {
+    stream.prependOnceListener('close', 'push' in stream ? () => discardRest(stream) : onOver)
+  },
+
+  // The iterator drops an error that arrives between two batches, and ends as if it had every row.
+  failIterator(query, error, batch) {
+    const rejectAgain = (): void => query.reject(error)
+    query.active = true
+    batch.then(rejectAgain, rejectAgain)
+  },
+}
+
+/** The driver pauses the socket for a slow reader, and leaves it paused if the stream then ends or is destroyed. */
+function discardRest(stream: Readable): void {
+  stream.push = () => true
+  try {
+    stream._read(0)
+  } catch {
+    // The socket has closed.
+  }
+}

@@ -1,0 +1,4 @@
+import type { Adapter } from '../adapter.js'
+import { queries } from './queries.js'
+
+export const v4: Adapter = { ...queries }
