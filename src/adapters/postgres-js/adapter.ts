@@ -1,7 +1,7 @@
-import type { CopyStream, DriverTarget, Query } from './internals.js'
+import type { CopyStream, DriverTarget, Handle, Query, Settings } from './internals.js'
 
 /** What each major version of postgres.js does in its own way. `v3` and `v4` implement it, and share the rest. */
-export type Adapter = QueryAdapter
+export type Adapter = QueryAdapter & ClientAdapter
 
 export interface QueryAdapter {
   /** Whether the server may have seen it. */
@@ -21,4 +21,25 @@ export interface QueryAdapter {
   onStreamClosed(stream: CopyStream, onOver: () => void): void
   /** Sees that a cursor's iterator throws an error that came while its caller had a batch. */
   failIterator(query: Query, error: unknown, batch: Promise<unknown>): void
+}
+
+/** The settings of every pool that may run a query. */
+export type Pools = () => Iterable<Settings>
+
+export interface ClientAdapter {
+  /** Gives a client that was made from `from` the parsers and serializers that were assigned there. */
+  copyTypeHandlers(from: Settings, to: Settings): void
+  /** Lets a client that never connects make the helpers that need a connected one's knowledge. */
+  prepareTemplate(template: Settings, pools: Pools): void
+  /** Lets a new pool use what the others have learned of types. */
+  adoptPool(settings: Settings, pools: Pools): void
+  /** Resolves when a plain client that was told to end now would stop taking queries. */
+  lastCall(template: Handle): Promise<unknown>
+  cancelUnstarted(query: Query): void
+  /** Adds `cancel` and `signal` to the promise of a `begin` or a `reserve`, where the driver has them. */
+  withdrawable<T>(promise: Promise<T>, withdraw: () => void): Promise<T>
+  /** Adds disposal to a client or a reserved connection, where the driver has it. */
+  disposable(object: object, dispose: () => unknown, isSynchronous: boolean): void
+  /** Takes over from a driver that cannot renew a subscription by itself. */
+  onSubscriptionBroken(subscribe: unknown, onBroken: () => void): void
 }

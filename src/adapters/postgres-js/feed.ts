@@ -1,7 +1,7 @@
 import type { Endpoint } from '../../driver/port.js'
-import { dialect } from './dialect.js'
 import type { PostgresJsEndpoint } from './endpoint.js'
-import { type Client, handleOf, settingsOf } from './internals.js'
+import { adapter } from './installed.js'
+import { type Client, handleOf } from './internals.js'
 import { PostgresJsPool } from './pool.js'
 import type { TemplateClient } from './template-client.js'
 
@@ -15,13 +15,10 @@ export interface Feed {
   sql?: unknown
 }
 
-/**
- * Starts `listen` or `subscribe` on a client. A version 3 subscription that loses its connection
- * calls `onBroken`: its own attempt to reconnect ends the process when the server is down.
- */
+/** Starts `listen` or `subscribe` on a client. `onBroken` is for a subscription that the driver cannot renew. */
 export function openFeed(client: Client, kind: FeedKind, args: unknown[], onBroken: () => void): Promise<Feed> {
-  const open = handleOf(client)[kind] as ((...args: unknown[]) => Promise<Feed>) & { sql?: Client }
-  if (kind === 'subscribe' && dialect().major === 3 && open.sql) settingsOf(open.sql).onclose = onBroken
+  const open = handleOf(client)[kind] as (...args: unknown[]) => Promise<Feed>
+  if (kind === 'subscribe') adapter().onSubscriptionBroken(open, onBroken)
   return open(...args)
 }
 

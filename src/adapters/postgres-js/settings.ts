@@ -1,5 +1,6 @@
 import postgres from 'postgres'
 import { dialect, dialectOf } from './dialect.js'
+import { adapter } from './installed.js'
 import { type Client, handleOf, type Settings, settingsOf } from './internals.js'
 
 type Connect = (first: unknown, second?: unknown) => Client
@@ -21,10 +22,7 @@ export function createClient(settings: Settings, changes: Partial<Settings> = {}
     shared: { retries: 0, typeArrayMap: { ...settings.shared.typeArrayMap } },
     ...changes,
   })
-  if (dialect().major === 4 && changes.parsers === undefined) {
-    Object.assign(client.options.parsers, settings.parsers)
-    Object.assign(client.options.serializers, settings.serializers)
-  }
+  if (changes.parsers === undefined) adapter().copyTypeHandlers(settings, settingsOf(client))
   return client
 }
 

@@ -2,7 +2,8 @@ import { readFile } from 'node:fs'
 import type { Receiver } from '../../driver/port.js'
 import { dialect } from './dialect.js'
 import { cancellationError } from './errors.js'
-import { CONTEXT, type Handle, type Handler, type Query, SUBMISSION } from './internals.js'
+import { adapter } from './installed.js'
+import { blankQuery, CONTEXT, type Handle, type Handler, type Query, SUBMISSION } from './internals.js'
 import { Submission } from './submission.js'
 import type { TemplateClient } from './template-client.js'
 
@@ -13,14 +14,13 @@ const NOTIFY = Object.freeze(Object.assign(['select pg_notify(', ', ', ')'], { r
 
 /** The query-making part of a client or a handle. Its queries are the driver's own, so they nest and stay lazy. */
 export function createSurface(template: TemplateClient, receiver: Receiver): Handle {
-  const { Query, major } = dialect()
+  const { Query } = dialect()
   const { handle, settings } = template
 
   function cancel(query: Query): Promise<void> {
     const submission = query[SUBMISSION]
     if (submission) return submission.cancel()
-    query.cancelled = true
-    if (major === 3) query.reject(cancellationError())
+    adapter().cancelUnstarted(query)
     return Promise.resolve()
   }
 
@@ -32,7 +32,7 @@ export function createSurface(template: TemplateClient, receiver: Receiver): Han
   const asHandler = (run: (query: Query) => void): Handler =>
     Object.assign(run, { debug: settings.debug, options: settings, cancel })
   const handler = asHandler(start)
-  const canceller = major === 3 ? cancel : undefined
+  const canceller = blankQuery(handle).canceller && cancel
 
   function claim(query: Query, claimant: Handler): Query {
     query.handler = claimant

@@ -1,13 +1,9 @@
-import { dialect } from './dialect.js'
+import { adapter } from './installed.js'
 import { type Client, type Handle, handleOf, type Settings, settingsOf } from './internals.js'
 import { createClient } from './settings.js'
 
 /** Options that belong to one node. Assigning to any other reaches them all. */
 const OWN_TO_A_NODE = new Set(['host', 'port', 'path', 'parameters', 'shared', 'socket', 'parsers', 'serializers'])
-
-type TypeIds = (type: unknown) => unknown
-
-const ownTypeIds = new WeakMap<Settings, TypeIds>()
 
 type Edit = (settings: Settings) => void
 
@@ -39,7 +35,7 @@ export class TemplateClient {
     this.handle = handleOf(client)
     this.settings = settingsOf(client)
     this.options = this.shareOptions()
-    if (dialect().major === 3) this.borrowArrayTypes()
+    adapter().prepareTemplate(this.settings, () => backing.pools())
   }
 
   get parameters(): Record<string, string> {
@@ -48,13 +44,13 @@ export class TemplateClient {
 
   /** Resolves when a plain client that was told to end now would stop taking queries. Those just started arrive by then. */
   lastCall(): Promise<unknown> {
-    return dialect().major === 3 ? Promise.resolve() : (this.handle.end as () => Promise<void>)()
+    return adapter().lastCall(this.handle)
   }
 
   /** Brings a new pool up to date with the changes made so far. */
   adopt(settings: Settings): void {
     for (const edit of this.edits.values()) edit(settings)
-    if (dialect().major === 4) this.borrowTypeIds(settings)
+    adapter().adoptPool(settings, () => this.backing.pools())
   }
 
   private apply(key: string, edit: Edit): true {
@@ -90,22 +86,5 @@ export class TemplateClient {
       deleteProperty: (_, oid) =>
         this.apply(`${table}.${String(oid)}`, (target) => Reflect.deleteProperty(target[table], oid)),
     })
-  }
-
-  /** Version 4 builds a pool's first queries before it has looked up the types given by name. Another pool may have. */
-  private borrowTypeIds(settings: Settings): void {
-    if (ownTypeIds.has(settings)) return
-    const own = settings.resolve as TypeIds
-    ownTypeIds.set(settings, own)
-    const borrow = (name: string): unknown =>
-      [...this.backing.pools()].map((pool) => ownTypeIds.get(pool)?.(name)).find(Boolean) ?? 0
-    settings.resolve = (type: unknown): unknown => own(type) || (typeof type === 'string' ? borrow(type) : type)
-  }
-
-  /** Version 3's `sql.array` looks its type up in a table that a client fills on connecting, which this one never does. */
-  private borrowArrayTypes(): void {
-    const get = (_: object, oid: string): unknown =>
-      [...this.backing.pools()].map(({ shared }) => shared.typeArrayMap?.[oid]).find(Boolean)
-    this.settings.shared.typeArrayMap = new Proxy({}, { get })
   }
 }

@@ -1,4 +1,5 @@
 import type { Adapter } from '../adapter.js'
+import { clients } from './clients.js'
 import { queries } from './queries.js'
 
-export const v3: Adapter = { ...queries }
+export const v3: Adapter = { ...queries, ...clients }

@@ -1,4 +1,5 @@
 import type { Adapter } from '../adapter.js'
+import { clients } from './clients.js'
 import { queries } from './queries.js'
 
-export const v4: Adapter = { ...queries }
+export const v4: Adapter = { ...queries, ...clients }
