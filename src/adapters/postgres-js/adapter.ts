@@ -1,7 +1,8 @@
-import type { CopyStream, DriverTarget, Handle, Query, Settings } from './internals.js'
+import type { OnLost, PoolWatcher, Withdrawable } from '../../driver/port.js'
+import type { Client, CopyStream, DriverTarget, Handle, Query, Settings } from './internals.js'
 
 /** What each major version of postgres.js does in its own way. `v3` and `v4` implement it, and share the rest. */
-export type Adapter = QueryAdapter & ClientAdapter
+export type Adapter = QueryAdapter & ClientAdapter & PoolAdapter
 
 export interface QueryAdapter {
   /** Whether the server may have seen it. */
@@ -42,4 +43,40 @@ export interface ClientAdapter {
   disposable(object: object, dispose: () => unknown, isSynchronous: boolean): void
   /** Takes over from a driver that cannot renew a subscription by itself. */
   onSubscriptionBroken(subscribe: unknown, onBroken: () => void): void
+}
+
+export interface PoolAdapter {
+  readonly survivesBrokenConnection: boolean
+  /** Whether the driver itself refuses queries on a held connection that was released or lost, and rolls it back. */
+  readonly guardsLeases: boolean
+  openWatched(
+    settings: Settings,
+    watcher: PoolWatcher | null,
+    createClient: (changes: Partial<Settings>) => Client,
+  ): WatchedClient
+  /** What makes a client give up at its first failure to connect. */
+  controlSettings(settings: Settings): Partial<Settings>
+  createLease(pool: LeaseOwner, onLost: OnLost): Lease
+}
+
+export interface WatchedClient {
+  readonly client: Client
+  /** Closes the sockets that the driver would leave open to a silent server. */
+  destroy(): void
+}
+
+export interface LeaseOwner {
+  readonly client: Client
+  readonly settings: Settings
+  readonly isEnded: boolean
+}
+
+/** One connection's time out of the pool: for a transaction and its savepoints, or reserved. */
+export interface Lease {
+  begin(mode: string, body: (handle: unknown) => Promise<unknown>): Withdrawable<unknown>
+  reserve(): Withdrawable<Handle>
+  targetOf(handle: Handle): DriverTarget
+  /** What to give the driver as the outcome of a transaction's or a savepoint's callback. */
+  guard(outcome: Promise<unknown>): Promise<unknown>
+  release(handle: Handle): void
 }

@@ -1,8 +1,8 @@
 import { isConnectionLoss } from '../../driver/faults.js'
 import type { ControlConnection, TextRow } from '../../driver/port.js'
 import { ignore } from '../../errors.js'
-import { dialect } from './dialect.js'
 import { connectionError } from './errors.js'
+import { adapter } from './installed.js'
 import { type Client, type DriverTarget, handleOf, type Settings, settingsOf, targetOf } from './internals.js'
 import { runOwnQuery } from './own-query.js'
 import { createClient } from './settings.js'
@@ -31,12 +31,6 @@ const UNOBSERVED = {
   transform: { column: {}, value: {}, row: {} },
 }
 
-/** Version 4 retries a full server until its time is up, and keeps the error to itself. Here the time is always up. */
-function withoutPatience(settings: Settings): Partial<Settings> {
-  if (dialect().major === 3) return {}
-  return { connect_timeout: -1, timers: { ...(settings.timers as object), setTimeout: () => null } }
-}
-
 const PREPARED = { prepare: true, simple: false }
 
 export class PostgresJsControlConnection implements ControlConnection {
@@ -52,10 +46,10 @@ export class PostgresJsControlConnection implements ControlConnection {
     private readonly settings: Settings,
     private readonly onLost: () => void = ignore,
   ) {
-    this.sockets = new Sockets(settings, false)
+    this.sockets = new Sockets(settings, 'control')
     this.client = createClient(settings, {
       ...UNOBSERVED,
-      ...withoutPatience(settings),
+      ...adapter().controlSettings(settings),
       types: {},
       parsers: {},
       serializers: {},

@@ -25,7 +25,7 @@ export function openFeed(client: Client, kind: FeedKind, args: unknown[], onBrok
 /** A driver client of its own for listeners or subscriptions. */
 export function openFeedPool(endpoint: Endpoint, isWatched: boolean, template: TemplateClient): PostgresJsPool {
   const { settings } = endpoint as PostgresJsEndpoint
-  const pool = isWatched ? PostgresJsPool.watched(settings) : PostgresJsPool.plain(settings)
+  const pool = isWatched ? PostgresJsPool.watched(settings, null) : PostgresJsPool.plain(settings)
   template.adopt(pool.settings)
   return pool
 }

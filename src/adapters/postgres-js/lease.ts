@@ -1,10 +1,9 @@
 import type { Adapter } from './adapter.js'
-import { dialect } from './dialect.js'
 import { adapter } from './installed.js'
 
 /** Whether the driver itself refuses queries on a lease that has ended or lost its connection. */
 export function guardsLeases(): boolean {
-  return dialect().major === 4
+  return adapter().guardsLeases
 }
 
 export const withdrawable: Adapter['withdrawable'] = (promise, withdraw) => adapter().withdrawable(promise, withdraw)

@@ -1,6 +1,5 @@
 import { connect, type Socket } from 'node:net'
 import { ignore } from '../../errors.js'
-import { dialect } from './dialect.js'
 import { connectionError } from './errors.js'
 import type { Settings } from './internals.js'
 
@@ -16,7 +15,8 @@ export class Sockets {
 
   constructor(
     private readonly settings: Settings,
-    private readonly keepsProcessAlive: boolean,
+    /** A control connection does not keep the process alive. */
+    private readonly purpose: 'pool' | 'control',
   ) {}
 
   /** The driver's `socket` option. */
@@ -28,7 +28,10 @@ export class Sockets {
     const socket = custom ? await custom(settings, ...address) : dial(this.settings)
     for (const known of this.open) if (known.destroyed) this.open.delete(known)
     this.open.add(socket)
-    if (!this.keepsProcessAlive) socket.unref?.()
+    if (this.purpose === 'control') {
+      socket.unref?.()
+      socket.setNoDelay?.(true)
+    }
     if (this.destroyed) socket.destroy()
     return socket
   }
@@ -40,30 +43,9 @@ export class Sockets {
   }
 }
 
-function dial({ path, host, port }: Settings): Socket {
+export function dial({ path, host, port }: Settings): Socket {
   const address = { host: host[0], port: Number(port[0]) }
   const socket = connect(path ? { path } : address).on('error', ignore)
-  if (dialect().major === 4) socket.setNoDelay(true)
   // Version 3 takes the TLS server name and the address in its errors from the socket.
   return path ? socket : Object.assign(socket, address)
-}
-
-/**
- * Version 4 closes its side of the socket along with a cancel request. PgBouncer 1.18 then drops the request, or
- * crashes. Under TLS that close is out of reach.
- */
-export function withoutHangingUp<T>(settings: Settings, cancel: () => T): T {
-  const { socket } = settings
-  if (socket || settings.ssl) return cancel()
-  settings.socket = async (_: Settings, host: string, port: number): Promise<Socket> => {
-    await null
-    const opened = dial({ ...settings, host: [host], port: [port] })
-    const end = opened.end.bind(opened)
-    return Object.assign(opened, { end: (request?: Uint8Array) => (request ? opened.write(request) : end()) })
-  }
-  try {
-    return cancel()
-  } finally {
-    settings.socket = socket
-  }
 }

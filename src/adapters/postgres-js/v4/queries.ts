@@ -1,6 +1,6 @@
 import { ignore } from '../../../errors.js'
 import type { QueryAdapter } from '../adapter.js'
-import { withoutHangingUp } from '../sockets.js'
+import { withoutHangingUp } from './cancel.js'
 
 const ALWAYS: PropertyDescriptor = { get: () => true, set: ignore, configurable: true }
 

@@ -1,11 +1,11 @@
-import { isConnectionLoss } from '../../driver/faults.js'
-import { dialect } from './dialect.js'
-import type { Query } from './internals.js'
+import { isConnectionLoss } from '../../../driver/faults.js'
+import { dialect } from '../dialect.js'
+import type { Query } from '../internals.js'
 
 let isInstalled = false
 
 /**
- * Version 3 opens each connection with a query for array types, and nothing handles its rejection: a server that
+ * The driver opens each connection with a query for array types, and nothing handles its rejection: a server that
  * dies at that moment ends the process. That query is out of a client's reach, so this changes its class, once.
  * The caller's own query still gets the error.
  */

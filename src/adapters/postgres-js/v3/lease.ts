@@ -1,0 +1,56 @@
+import { isConnectionLoss } from '../../../driver/faults.js'
+import type { OnLost, Withdrawable } from '../../../driver/port.js'
+import { ignore } from '../../../errors.js'
+import type { Lease, LeaseOwner } from '../adapter.js'
+import { type DriverTarget, type Handle, handleOf, targetOf } from '../internals.js'
+import { createEmptyQuery } from './empty-query.js'
+
+/** The driver goes on writing to a held connection that has closed, which crashes, or reaches another caller's. */
+export class WatchedLease implements Lease {
+  private isLost = false
+
+  constructor(
+    private readonly pool: LeaseOwner,
+    private readonly onLost: OnLost,
+  ) {}
+
+  begin(mode: string, body: (handle: unknown) => Promise<unknown>): Withdrawable<unknown> {
+    const transaction = this.pool.client.begin(mode, body)
+    transaction.catch((error) => {
+      this.isLost ||= isConnectionLoss(error)
+    })
+    return transaction
+  }
+
+  async reserve(): Promise<Handle> {
+    const handle = handleOf(await this.pool.client.reserve())
+    const watch = createEmptyQuery(this.pool.settings, (connection) => {
+      connection.onclose = (error) => this.lose(error)
+      return true
+    })
+    this.targetOf(handle).handler(watch)
+    return handle
+  }
+
+  targetOf(handle: Handle): DriverTarget {
+    const onError = (error: unknown): void => {
+      if (isConnectionLoss(error)) this.lose(error)
+    }
+    return { ...targetOf(handle, this.pool.settings, true), onError }
+  }
+
+  // The driver would answer the outcome with COMMIT or ROLLBACK.
+  guard(outcome: Promise<unknown>): Promise<unknown> {
+    return outcome.finally(() => (this.isLost ? new Promise(ignore) : undefined))
+  }
+
+  release(handle: Handle): void {
+    if (!this.isLost && !this.pool.isEnded) handle.release?.()
+  }
+
+  private lose(error: unknown): void {
+    if (this.isLost) return
+    this.isLost = true
+    this.onLost(error)
+  }
+}

@@ -1,0 +1,23 @@
+import type { Socket } from 'node:net'
+import type { Settings } from '../internals.js'
+import { dial } from '../sockets.js'
+
+/**
+ * The driver closes its side of the socket along with a cancel request. PgBouncer 1.18 then drops the request, or
+ * crashes. Under TLS that close is out of reach.
+ */
+export function withoutHangingUp<T>(settings: Settings, cancel: () => T): T {
+  const { socket } = settings
+  if (socket || settings.ssl) return cancel()
+  settings.socket = async (_: Settings, host: string, port: number): Promise<Socket> => {
+    await null
+    const opened = dial({ ...settings, host: [host], port: [port] }).setNoDelay(true)
+    const end = opened.end.bind(opened)
+    return Object.assign(opened, { end: (request?: Uint8Array) => (request ? opened.write(request) : end()) })
+  }
+  try {
+    return cancel()
+  } finally {
+    settings.socket = socket
+  }
+}
