@@ -25,7 +25,7 @@ const STRAINED = /^(53[123]00|58...|XX00[12])$/
 /** Where a standby raises the refusals whose codes have other meanings too. Routines, unlike messages, are not translated. */
 const REFUSING_ROUTINES = /^(get_relation_info|check_|GetSerializable|GetNew|currval_oid|lastval$)/
 
-interface ServerError {
+interface ServerError extends Error {
   code: string
   message: string
   severity?: string

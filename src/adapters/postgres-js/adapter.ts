@@ -1,5 +1,6 @@
 import type { OnLost, PoolWatcher, Withdrawable } from '../../driver/port.js'
-import type { Client, CopyStream, DriverTarget, Handle, Query, Settings } from './internals.js'
+import type { Client, CopyStream, Handle, Query, Settings } from './internals.js'
+import type { DriverTarget } from './target.js'
 
 /** What each major version of postgres.js does in its own way. `v3` and `v4` implement it, and share the rest. */
 export type Adapter = QueryAdapter & ClientAdapter & PoolAdapter
@@ -16,12 +17,39 @@ export interface QueryAdapter {
   sendAlone(query: Query, target: DriverTarget): void
   /** Cancels a query that a connection has. Resolves when the request has landed or failed. */
   interrupt(query: Query, target: DriverTarget): Promise<void>
+  /** Asks for a connection that runs nobody else's query until it is released. Returns what withdraws the request. */
+  acquire(target: DriverTarget, request: ConnectionRequest): () => void
+  /** Keeps the driver from sending the query again by itself when its prepared statement has gone stale. */
+  forbidRepeat(query: Query): void
+  /** Whether the driver would have done so, outside a transaction. */
+  isStale(query: Query, error: unknown): boolean
   /** The fields of a query that no connection has had. */
   readonly unsentFields: object
   /** Calls back when a COPY's stream has closed, if the connection is then done with it. */
   onStreamClosed(stream: CopyStream, onOver: () => void): void
   /** Sees that a cursor's iterator throws an error that came while its caller had a batch. */
   failIterator(query: Query, error: unknown, batch: Promise<unknown>): void
+}
+
+export interface ConnectionRequest {
+  onAcquired(connection: ExclusiveConnection): void
+  onRefused(error: unknown): void
+}
+
+/** Once it is lost, it rejects what it is sent. */
+export interface ExclusiveConnection {
+  /** Whether the query may be sent behind a statement that is unanswered. */
+  canPipeline(query: Query): boolean
+  /** For a statement of ours. */
+  send(statement: Query): void
+  /** For the user's query. `next` is called once, as soon as a statement may be sent behind it. */
+  sendQuery(query: Query, next: () => void): void
+  /** Calls back when any query may be sent, after the last statement has had its outcome. */
+  whenIdle(next: () => void): void
+  /** Resolves when the request has landed or failed. */
+  cancel(query: Query): Promise<void>
+  /** One that may still be in a transaction is not clean, and is closed. */
+  release(isClean: boolean): void
 }
 
 /** The settings of every pool that may run a query. */

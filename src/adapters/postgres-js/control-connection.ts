@@ -3,10 +3,11 @@ import type { ControlConnection, TextRow } from '../../driver/port.js'
 import { ignore } from '../../errors.js'
 import { connectionError } from './errors.js'
 import { adapter } from './installed.js'
-import { type Client, type DriverTarget, handleOf, type Settings, settingsOf, targetOf } from './internals.js'
+import { type Client, handleOf, type Settings, settingsOf } from './internals.js'
 import { runOwnQuery } from './own-query.js'
 import { createClient } from './settings.js'
 import { Sockets } from './sockets.js'
+import { type DriverTarget, targetOf } from './target.js'
 
 /** Everything of the user's that could see, change or time out the resolver's own statements. */
 const UNOBSERVED = {
@@ -30,8 +31,6 @@ const UNOBSERVED = {
   onparameter: undefined,
   transform: { column: {}, value: {}, row: {} },
 }
-
-const PREPARED = { prepare: true, simple: false }
 
 export class PostgresJsControlConnection implements ControlConnection {
   readonly client: Client
@@ -68,11 +67,11 @@ export class PostgresJsControlConnection implements ControlConnection {
     return this.target.settings.parameters
   }
 
-  run(text: string, values: string[] = [], options: object = {}): Promise<TextRow[]> {
+  run(text: string, values: string[] = [], prepare = false): Promise<TextRow[]> {
     if (this.failure) return Promise.reject(this.failure.error)
     return new Promise((resolve, reject) => {
       this.pending.add(reject)
-      runOwnQuery(this.target, text, values, options)
+      runOwnQuery(this.target, text, values, prepare)
         .finally(() => this.pending.delete(reject))
         .then(resolve, reject)
     })
@@ -80,7 +79,7 @@ export class PostgresJsControlConnection implements ControlConnection {
 
   async runOften(text: string): Promise<TextRow[]> {
     try {
-      return await this.run(text, [], this.canPrepare ? PREPARED : {})
+      return await this.run(text, [], this.canPrepare)
     } catch (error) {
       if (!this.canPrepare || isConnectionLoss(error)) throw error
       this.canPrepare = false

@@ -24,3 +24,10 @@ export function discardStream(stream: CopyStream): void {
   stream.on('error', ignore)
   stream.destroy(new Error('The caller gave up this COPY'))
 }
+
+/** Holds back the 'finish' of a COPY FROM. `onWritten` gets the function that lets it through. */
+export function delayFinish(stream: CopyStream, onWritten: (finish: () => void) => void): void {
+  if (!('write' in stream)) return
+  const final = stream._final.bind(stream)
+  stream._final = (done) => final((error) => (error ? done(error) : onWritten(done)))
+}

@@ -1,5 +1,6 @@
+import { isConnectionLoss, isServerError } from '../../driver/faults.js'
 import type { ConnectionErrorCode } from '../../driver/port.js'
-import type { Settings } from './internals.js'
+import type { Query, Settings } from './internals.js'
 
 /** An error like the driver's own, for work that ends before the driver has seen it. */
 export function connectionError(code: ConnectionErrorCode, settings: Settings): Error {
@@ -11,4 +12,28 @@ export function connectionError(code: ConnectionErrorCode, settings: Settings): 
 
 export function cancellationError(): Error {
   return Object.assign(new Error('57014: canceling statement due to user request'), { code: '57014' })
+}
+
+export function copyInProgressError(): Error {
+  return Object.assign(new Error('COPY_IN_PROGRESS: You cannot execute queries during copy'), {
+    code: 'COPY_IN_PROGRESS',
+  })
+}
+
+/** The server's error for a statement of ours, as the driver would have given it for the user's query. */
+export function attributeTo(query: Query, error: unknown): unknown {
+  if (!isServerError(error) || isConnectionLoss(error)) return error
+  const { built, strings, args, origin = '', handler } = query
+  const fields = {
+    query: built?.text ?? query.string ?? strings.join('?'),
+    parameters: built?.values ?? query.parameters,
+    args,
+    types: built?.oids ?? query.statement?.types,
+  }
+  const own = Object.entries(error).filter(([key]) => key !== 'stack' && !(key in fields))
+  const copy: Error = Object.setPrototypeOf(new Error(error.message), Object.getPrototypeOf(error))
+  Object.assign(copy, Object.fromEntries(own), { stack: error.stack + origin.replace(/.*\n/, '\n') })
+  for (const [key, value] of Object.entries(fields))
+    Object.defineProperty(copy, key, { value, enumerable: Boolean(handler.debug), writable: true, configurable: true })
+  return copy
 }

@@ -1,8 +1,9 @@
 import type { Connection, OnLost, TextRow, Withdrawable } from '../../driver/port.js'
 import type { Lease, LeaseOwner } from './adapter.js'
 import { adapter } from './installed.js'
-import { type DriverTarget, type Handle, handleOf } from './internals.js'
+import { type Handle, handleOf } from './internals.js'
 import { runOwnQuery } from './own-query.js'
+import type { DriverTarget } from './target.js'
 
 type Body = (connection: Connection) => Promise<unknown>
 
@@ -40,7 +41,7 @@ export class HeldConnection implements Connection {
   }
 
   release(): void {
-    this.lease.release(this.handle)
+    this.target.queue?.run(() => this.lease.release(this.handle))
   }
 }
 

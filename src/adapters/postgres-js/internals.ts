@@ -14,6 +14,7 @@ export interface Settings {
   max: number
   idle_timeout: number | null
   debug: unknown
+  transform: { row: { from?: ((row: unknown) => unknown) | undefined } }
   connection: Record<string, unknown>
   types: Record<string, { to?: unknown }>
   parsers: Record<string, unknown>
@@ -33,8 +34,14 @@ export interface Handler {
 /** Version 3's pooled connection. */
 export interface Connection {
   execute(query: Query): unknown
+  end(): unknown
   onclose?: ((error: Error) => void) | null
   reserved?: ((() => void) & { release?: boolean }) | null
+}
+
+/** Version 4's pooled connection. */
+export interface PooledConnection {
+  readonly prepared: Map<string, { state: string }>
 }
 
 export type CopyStream = Readable | Writable
@@ -53,6 +60,7 @@ export interface Query extends Promise<unknown> {
   executed: boolean
   cancelled: unknown
   streaming?: boolean
+  isRaw?: boolean | 'values'
   onlyDescribe?: boolean
   cursorFn?: (rows: unknown) => unknown
   forEachFn?: (row: unknown, result: unknown) => unknown
@@ -62,14 +70,21 @@ export interface Query extends Promise<unknown> {
   // Version 3 only
   canceller?: (query: Query) => Promise<void>
   origin?: string
+  describeFirst?: unknown
+  string?: string
+  parameters?: unknown[]
+  statement?: { types?: unknown[]; columns?: unknown } | null
 
   // Version 4 only
   text?: string
   build?: () => unknown
   settled?: boolean
-  built?: { values: unknown[] } | null
+  built?: { text: string; values: unknown[]; oids: unknown[] } | null
+  wire?: { statement: { name: string } }
+  onwrite?: () => void
+  untransformed?: boolean
   parts?: Query[]
-  connection?: unknown
+  connection?: PooledConnection
   trace?: unknown
   timer?: NodeJS.Timeout | null
   timedOut?: boolean
@@ -101,19 +116,7 @@ export interface Handle {
   [member: string]: unknown
 }
 
-/** Where queries are handed to the driver: a pool, or one held connection. */
-export interface DriverTarget {
-  readonly handle: Handle
-  readonly handler: Handler
-  readonly cancel: (query: Query) => Promise<void>
-  readonly settings: Settings
-  readonly isHeld: boolean
-  readonly hasNamedTypes: boolean
-  /** Hears of each error that the driver gives for a query. */
-  readonly onError?: (error: unknown) => void
-}
-
-export type Channel = DriverTarget
+export type Channel = { readonly handler: Handler }
 
 const BLANK = Object.freeze(Object.assign([''], { raw: [''] }))
 
@@ -123,16 +126,3 @@ export const settingsOf = (client: Client): Settings => client.options as unknow
 
 /** A query that is never started. It shows which class and which handler the handle uses. */
 export const blankQuery = (handle: Handle): Query => handle(BLANK) as Query
-
-export function targetOf(handle: Handle, settings: Settings, isHeld: boolean): DriverTarget {
-  const { handler, canceller } = blankQuery(handle)
-  const hasNamedTypes = Object.values(settings.types).some(({ to }) => typeof to === 'string')
-  return {
-    handle,
-    handler,
-    cancel: (canceller ?? handler.cancel) as DriverTarget['cancel'],
-    settings,
-    isHeld,
-    hasNamedTypes,
-  }
-}

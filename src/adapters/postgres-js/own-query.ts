@@ -1,35 +1,96 @@
 import type { TextRow } from '../../driver/port.js'
-import type { DriverTarget } from './internals.js'
-import { closeGap } from './rows.js'
+import { ignore } from '../../errors.js'
+import { dialect } from './dialect.js'
+import type { Query, Settings } from './internals.js'
+import type { DriverTarget } from './target.js'
 
-/** Version 3 remembers the text array of every query that failed. Our texts are few, so they are reused. */
-const MAX_INTERNED_TEXTS = 64
-const interned = new Map<string, readonly string[]>()
+/** Starts the text of a statement that the user's `debug` is not to see. */
+export const OWN_MARK = '/* postgres-resolver */'
 
-/** Runs unprepared, which every pooler allows. Of several statements, each that returns rows adds them. */
+const filtered = new WeakSet<object>()
+
+export function hideFromDebug(settings: Settings): void {
+  const { debug } = settings
+  if (typeof debug !== 'function' || filtered.has(debug)) return
+  const filter = (id: number, text: string, ...rest: unknown[]): void => {
+    const start = text.indexOf(OWN_MARK)
+    if (start !== 0) debug(id, start < 0 ? text : text.slice(0, start), ...rest)
+  }
+  filtered.add(filter)
+  settings.debug = filter
+}
+
+/** Version 3 keeps the text of every failed query whose origin it has read. */
+const NO_ORIGIN: PropertyDescriptor = { value: '' }
+
+/**
+ * A statement of ours, to be handed straight to a pool, which keeps it off the driver's diagnostics channel. It is
+ * unprepared, which every pooler allows. Of several statements, each that returns rows adds them.
+ */
+export function createOwnQuery(
+  target: DriverTarget,
+  text: string,
+  onRows: (rows: TextRow[]) => void,
+  onError: (error: unknown) => void = ignore,
+): Query {
+  const { settings } = target
+  const isObserved = typeof settings.debug === 'function'
+  if (isObserved) hideFromDebug(settings)
+  const query = new (dialect().Query)([isObserved ? `${OWN_MARK} ${text}` : text], [], target.direct)
+  const rows: TextRow[] = []
+  let isSettled = false
+  // The drivers may settle a query twice. Version 4 sends nothing more on a held connection until `onwrite` is called.
+  const isFirst = (): boolean => {
+    query.onwrite?.()
+    if (isSettled) return false
+    isSettled = query.settled = true
+    return true
+  }
+  query.executed = true
+  query.options = { simple: true, prepare: false }
+  // Version 4 starts its `query_timeout` for a query that has no timer.
+  query.timer = true as unknown as NodeJS.Timeout
+  query.isRaw = query.untransformed = true
+  query.resolve = () => isFirst() && onRows(rows)
+  query.reject = (error) => isFirst() && onError(error)
+  collectRows(query, settings, rows)
+  return Object.defineProperty(query, 'origin', NO_ORIGIN)
+}
+
+export const decodeRow = (row: unknown): TextRow => (row as (Buffer | null)[]).map((value) => value?.toString() ?? null)
+
+/** Version 3 gives even a raw row to the user's transform, just after it has looked for `forEachFn`. */
+export function collectRows(query: Query, settings: Settings, rows: TextRow[]): void {
+  const transform = settings.transform.row
+  const { from } = transform
+  const collect = (row: unknown): void => {
+    if (from) transform.from = from
+    rows.push(decodeRow(row))
+  }
+  if (!from) {
+    query.forEachFn = collect
+    return
+  }
+  const get = (): typeof collect | undefined => {
+    transform.from = undefined
+    return collect
+  }
+  Object.defineProperty(query, 'forEachFn', { get, configurable: true })
+}
+
 export function runOwnQuery(
   target: DriverTarget,
   text: string,
   values: string[] = [],
-  options: object = {},
+  prepare = false,
 ): Promise<TextRow[]> {
   return new Promise((resolve, reject) => {
-    const query = target.handle.unsafe(text, values, options)
-    if (!interned.has(text) && interned.size < MAX_INTERNED_TEXTS) interned.set(text, query.strings)
-    // Handing the query straight to the pool keeps it off the driver's diagnostics channel.
-    Object.assign(query, { executed: true, isRaw: true, strings: interned.get(text) ?? query.strings })
-    query.resolve = (result) => resolve(decode(result as unknown[]))
-    query.reject = (error) => {
+    const query = createOwnQuery(target, text, resolve, (error) => {
       reject(error)
       target.onError?.(error)
-    }
+    })
+    query.args = values
+    query.options = { simple: values.length === 0 && !prepare, prepare }
     target.handler(query)
   })
-}
-
-function decode(result: unknown[]): TextRow[] {
-  closeGap(result)
-  const isSeveral = Array.isArray(result[0]) && 'command' in result[0]
-  const rows = (isSeveral ? result.flat() : result) as (Buffer | null)[][]
-  return rows.map((row) => row.map((value) => value?.toString() ?? null))
 }

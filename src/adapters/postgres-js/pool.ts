@@ -3,9 +3,10 @@ import { ignore } from '../../errors.js'
 import type { WatchedClient } from './adapter.js'
 import { beginOn, reserveOn } from './held-connection.js'
 import { adapter } from './installed.js'
-import { type Client, type DriverTarget, handleOf, type Settings, settingsOf, targetOf } from './internals.js'
+import { type Client, handleOf, type Settings, settingsOf } from './internals.js'
 import { runOwnQuery } from './own-query.js'
 import { createClient } from './settings.js'
+import { type DriverTarget, targetOf } from './target.js'
 
 /** The monitor decides when a node is back. The driver's own back-off would keep it idle for up to 20 s more. */
 const MAX_BACKOFF_SECONDS = 0.25
@@ -57,11 +58,11 @@ export class PostgresJsPool implements Pool {
   }
 
   reserve(onLost: OnLost): Withdrawable<Connection> {
-    return reserveOn(this, onLost)
+    return this.inTurn(() => reserveOn(this, onLost))
   }
 
   begin(mode: string, body: (connection: Connection) => Promise<unknown>, onLost: OnLost): Withdrawable<unknown> {
-    return beginOn(this, mode, body, onLost)
+    return this.inTurn(() => beginOn(this, mode, body, onLost))
   }
 
   async end(politely: boolean): Promise<void> {
@@ -71,5 +72,9 @@ export class PostgresJsPool implements Pool {
     if (!politely) this.watched.destroy()
     await ended
     this.watched.destroy()
+  }
+
+  private inTurn<T>(start: () => Withdrawable<T>): Withdrawable<T> {
+    return this.target.queue ? this.target.queue.request(start) : start()
   }
 }

@@ -1,16 +1,19 @@
 import { isConnectionLoss } from '../../driver/faults.js'
 import type { Parameters } from '../../driver/parameters.js'
-import type { Query as PortQuery, QueryObserver, QueryTarget } from '../../driver/port.js'
+import type { Query as PortQuery, Prelude, QueryObserver, QueryTarget } from '../../driver/port.js'
 import { ignore, ResolverError } from '../../errors.js'
 import { copyOf, rejectParts, resolveParts } from './copies.js'
 import { discardStream, isStream, postponeErrors, watchStream } from './copy-stream.js'
 import { cancellationError } from './errors.js'
 import { adapter } from './installed.js'
 import type { CopyStream } from './internals.js'
-import { CONTEXT, type DriverTarget, type Listener, type Query, type Settings, SUBMISSION } from './internals.js'
+import { CONTEXT, type Listener, type Query, type Settings, SUBMISSION } from './internals.js'
 import { PostgresJsParameters } from './parameters.js'
+import { PreludeRun } from './prelude.js'
+import { PreludeTransaction } from './prelude-transaction.js'
 import { RowGate } from './row-gate.js'
 import { closeGap } from './rows.js'
+import type { DriverTarget } from './target.js'
 import { buildFor, isStatic, textOf } from './text.js'
 
 function interceptResolve(this: Query, value: unknown): void {
@@ -39,6 +42,7 @@ export class Submission implements Listener, PortQuery {
   private gate: RowGate | null = null
   private stream: CopyStream | null = null
   private lastAttempt: Query | null = null
+  private preludeRun: PreludeRun | null = null
   private answered = false
 
   constructor(
@@ -104,9 +108,9 @@ export class Submission implements Listener, PortQuery {
     this.gate = new RowGate(this.query, enter, () => this.observer?.onFirstRows?.())
   }
 
-  send(destination: QueryTarget, exclusive: boolean): void {
+  send(destination: QueryTarget, exclusive: boolean, prelude: Prelude | null): void {
     const { target } = destination as QueryTarget & { target: DriverTarget }
-    const attempt = this.nextAttempt()
+    const attempt = this.nextAttempt(prelude !== null)
     this.attempt = attempt
     this.target = target
     this.nativeResolve ??= attempt === this.query ? attempt.resolve : null
@@ -118,7 +122,12 @@ export class Submission implements Listener, PortQuery {
     // A transaction handles the rejections of what it is given, which here is the copy.
     if (target.isHeld && attempt !== this.query) Promise.prototype.then.call(this.query, undefined, ignore)
     if (target.hasNamedTypes) buildFor(attempt, target)
-    if (exclusive) adapter().sendAlone(attempt, target)
+    this.preludeRun = null
+    if (prelude) {
+      const Run = prelude.opensTransaction ? PreludeTransaction : PreludeRun
+      this.preludeRun = new Run(attempt, target, prelude, () => this.onDeclined(attempt))
+      this.preludeRun.start()
+    } else if (exclusive) adapter().sendAlone(attempt, target)
     else target.handler(attempt)
   }
 
@@ -128,6 +137,7 @@ export class Submission implements Listener, PortQuery {
     if (attempt === null || target === null) return
     this.detach(attempt)
     this.gate?.close(attempt)
+    this.preludeRun?.abandon()
     if (attempt.timer) clearTimeout(attempt.timer)
     if (sent) return
     if (attempt === this.query) this.copySource = copyOf(attempt)
@@ -138,6 +148,7 @@ export class Submission implements Listener, PortQuery {
   interrupt(): Promise<void> {
     // The driver takes a COPY for finished once it has handed over the stream, and would never send the request.
     if (this.attempt && this.stream) this.attempt.active = true
+    if (this.attempt && this.preludeRun) return this.preludeRun.cancel()
     return this.attempt && this.target ? adapter().interrupt(this.attempt, this.target) : Promise.resolve()
   }
 
@@ -175,7 +186,7 @@ export class Submission implements Listener, PortQuery {
     if (this.answered && attempt === null) return Promise.resolve()
     this.stopped = true
     if (attempt && target && sent) {
-      const request = target.cancel(attempt)
+      const request = this.preludeRun?.cancel() ?? target.cancel(attempt)
       // Version 3 discards this promise.
       request.catch(ignore)
       return request
@@ -201,9 +212,15 @@ export class Submission implements Listener, PortQuery {
     if (!this.isCallersError(error)) target?.onError?.(error)
   }
 
-  private nextAttempt(): Query {
+  private onDeclined(attempt: Query): void {
+    if (attempt !== this.attempt) return
+    this.abandon()
+    this.observer?.onDeclined?.()
+  }
+
+  private nextAttempt(hasPrelude: boolean): Query {
     const { query } = this
-    if (!this.hasCallbacks && !query.parts && this.lastAttempt === null) return query
+    if (!hasPrelude && !this.hasCallbacks && !query.parts && this.lastAttempt === null) return query
 
     const copy = copyOf(this.copySource ?? query)
     const { resolve, reject } = copy

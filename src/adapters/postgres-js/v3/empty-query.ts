@@ -1,24 +1,14 @@
 import { ignore } from '../../../errors.js'
 import { dialect } from '../dialect.js'
-import type { Connection, DriverTarget, Query, Settings } from '../internals.js'
+import type { Connection, Query, Settings } from '../internals.js'
+import { hideFromDebug, OWN_MARK } from '../own-query.js'
+import type { DriverTarget } from '../target.js'
 
 /**
  * The driver shows a pooled connection only to a query without parameters, as it is being sent. An empty
  * statement is sent for that purpose. It shares a packet with what follows it.
  */
-const EMPTY_TEXT = '/* postgres-resolver */'
-const EMPTY_STRINGS = [EMPTY_TEXT]
-
-const filtered = new WeakSet<object>()
-
-function hideFromDebug(settings: Settings): void {
-  const { debug } = settings
-  if (typeof debug !== 'function' || filtered.has(debug)) return
-  const filter = (id: number, text: string, ...rest: unknown[]): unknown =>
-    text === EMPTY_TEXT || debug(id, text, ...rest)
-  filtered.add(filter)
-  settings.debug = filter
-}
+const EMPTY_STRINGS = [OWN_MARK]
 
 export function createEmptyQuery(settings: Settings, onConnection?: (connection: Connection) => boolean): Query {
   hideFromDebug(settings)

@@ -1,5 +1,6 @@
 import { ignore } from '../../../errors.js'
-import type { Connection, DriverTarget, Query } from '../internals.js'
+import type { Connection, Query } from '../internals.js'
+import type { DriverTarget } from '../target.js'
 import { isBuildable } from '../text.js'
 import { createEmptyQuery } from './empty-query.js'
 

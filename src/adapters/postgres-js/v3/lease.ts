@@ -2,7 +2,10 @@ import { isConnectionLoss } from '../../../driver/faults.js'
 import type { OnLost, Withdrawable } from '../../../driver/port.js'
 import { ignore } from '../../../errors.js'
 import type { Lease, LeaseOwner } from '../adapter.js'
-import { type DriverTarget, type Handle, handleOf, targetOf } from '../internals.js'
+import { connectionError } from '../errors.js'
+import { type Handle, handleOf } from '../internals.js'
+import type { Interceptor } from '../target.js'
+import { type DriverTarget, targetOf } from '../target.js'
 import { createEmptyQuery } from './empty-query.js'
 
 /** The driver goes on writing to a held connection that has closed, which crashes, or reaches another caller's. */
@@ -36,7 +39,9 @@ export class WatchedLease implements Lease {
     const onError = (error: unknown): void => {
       if (isConnectionLoss(error)) this.lose(error)
     }
-    return { ...targetOf(handle, this.pool.settings, true), onError }
+    const unlessLost: Interceptor = (query, handler) =>
+      this.isLost ? query.reject(connectionError('CONNECTION_CLOSED', this.pool.settings)) : handler(query)
+    return { ...targetOf(handle, this.pool.settings, true, unlessLost), onError }
   }
 
   // The driver would answer the outcome with COMMIT or ROLLBACK.

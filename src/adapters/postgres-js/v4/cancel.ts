@@ -1,12 +1,18 @@
 import type { Socket } from 'node:net'
-import type { Settings } from '../internals.js'
+import { ignore } from '../../../errors.js'
+import type { Query, Settings } from '../internals.js'
 import { dial } from '../sockets.js'
+import type { DriverTarget } from '../target.js'
+
+export function interrupt(query: Query, target: DriverTarget): Promise<void> {
+  return withoutHangingUp(target.settings, () => target.cancel(query)).catch(ignore)
+}
 
 /**
  * The driver closes its side of the socket along with a cancel request. PgBouncer 1.18 then drops the request, or
  * crashes. Under TLS that close is out of reach.
  */
-export function withoutHangingUp<T>(settings: Settings, cancel: () => T): T {
+function withoutHangingUp<T>(settings: Settings, cancel: () => T): T {
   const { socket } = settings
   if (socket || settings.ssl) return cancel()
   settings.socket = async (_: Settings, host: string, port: number): Promise<Socket> => {

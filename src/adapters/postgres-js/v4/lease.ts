@@ -1,6 +1,7 @@
 import type { Withdrawable } from '../../../driver/port.js'
 import type { Lease, LeaseOwner } from '../adapter.js'
-import { type DriverTarget, type Handle, targetOf } from '../internals.js'
+import type { Handle } from '../internals.js'
+import { type DriverTarget, targetOf } from '../target.js'
 
 /** The driver itself refuses queries on a connection that was released or lost. */
 export class PlainLease implements Lease {

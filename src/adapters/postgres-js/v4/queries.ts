@@ -1,6 +1,7 @@
 import { ignore } from '../../../errors.js'
 import type { QueryAdapter } from '../adapter.js'
-import { withoutHangingUp } from './cancel.js'
+import { acquire, isStale } from './acquire.js'
+import { interrupt } from './cancel.js'
 
 const ALWAYS: PropertyDescriptor = { get: () => true, set: ignore, configurable: true }
 
@@ -13,7 +14,11 @@ export const queries: QueryAdapter = {
     target.handler(query)
   },
 
-  interrupt: (query, target) => withoutHangingUp(target.settings, () => target.cancel(query)).catch(ignore),
+  interrupt,
+  acquire,
+  // It never does in a transaction.
+  forbidRepeat: ignore,
+  isStale,
 
   unsentFields: {
     state: null,
