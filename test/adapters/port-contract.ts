@@ -161,6 +161,65 @@ export function portContract(open: Open) {
     })
   })
 
+  describe("a pool's watcher", () => {
+    const PID = 'select pg_backend_pid()::text as pid'
+    const ignore = () => {}
+
+    test('hears of each connection once, before its first query, transaction or reservation', async () => {
+      const { pool, run, watcher } = setUp({ max: 6 })
+      async function expectKnown(target) {
+        const known = watcher.seen.map(({ row }) => row[0])
+        const [{ pid }] = await run(`${PID}, pg_sleep(0.05)`, [], null, target)
+        expect(target === pool ? watcher.seen.map(({ row }) => row[0]) : known).toContain(pid)
+      }
+      const reserved = () => pool.reserve(ignore).then((held) => expectKnown(held).finally(() => held.release()))
+      const uses = [() => expectKnown(pool), reserved, () => pool.begin('', expectKnown, ignore)]
+      for (let round = 0; round < 2; round++) await Promise.all([...uses, ...uses].map((use) => use()))
+      expect(new Set(watcher.seen.map(({ processId }) => processId)).size).toBe(watcher.seen.length)
+      expect(watcher.seen).toEqual(watcher.seen.map(({ processId }) => ({ row: [`${processId}`, null], processId })))
+    })
+
+    test('hears of the connection that takes the place of another', async () => {
+      const { run, watcher } = setUp()
+      const [{ pid }] = await run(PID)
+      await cluster.primary.admin`select pg_terminate_backend(${pid}, 5000)`
+      const [next] = await until(() => run(PID))
+      expect(watcher.seen.map(({ row }) => row[0])).toEqual([pid, next.pid])
+    })
+
+    test('can keep the query that opened a connection from being sent', async () => {
+      const { pool, start, run, watcher } = setUp()
+      const n = unique()
+      const write = await start(`insert into notes (n) values (${n})`)
+      const sent = []
+      watcher.onConnection = () => void [sent.push(write.query.sent), write.query.abandon()]
+      void send(write, pool)
+      await run('select 1')
+      expect([sent, await tenantsOf(n)]).toEqual([[false], []])
+    })
+
+    test.each(['query', 'prelude', 'own', 'reserve', 'begin'])('that is refused fails no %s', async (kind) => {
+      const { pool, run, tenant, watcher, notices } = setUp({ watcher: watching('select pg_switch_wal()') })
+      const uses = {
+        query: () => run('select $1::int', [1]),
+        prelude: () => tenant(asTenant('a')),
+        own: () => pool.run('select 1'),
+        reserve: () => pool.reserve(ignore).then((held) => held.run('select 1')),
+        begin: () => pool.begin('', (connection) => connection.run('select 1'), ignore),
+      }
+      expect(await uses[kind]()).toHaveLength(1)
+      expect([watcher.seen.map(({ row }) => row), notices]).toEqual([[null], []])
+    })
+
+    test("leaves a new connection's transaction its mode, and no snapshot", async () => {
+      const body = async (connection) => {
+        await connection.run('set transaction isolation level serializable')
+        return connection.run('show transaction_read_only')
+      }
+      expect(await setUp().pool.begin('read only', body, ignore)).toEqual([['on']])
+    })
+  })
+
   describe('a control connection', () => {
     test('answers from one session, and never reconnects', async () => {
       const relay = await relayTo(cluster.primary)
@@ -299,6 +358,8 @@ export function portContract(open: Open) {
     /** Callers of several tenants and of none, with errors and with cancel requests that hit whatever is running. */
     async function mixTenants(url: string, prepare: boolean) {
       const { run } = setUp({ url, max: 2, prepare })
+      // PgBouncer drops a client if a cancel request hits the statement with which it prepares a server connection.
+      await Promise.all([1, 2].map(() => run('select pg_sleep(0.2)')))
       const random = seededRandom(15)
       const written = new Map<number, string>()
       let isDone = false

@@ -2,7 +2,7 @@ import { Readable } from 'node:stream'
 import { text as readAll } from 'node:stream/consumers'
 import { pipeline } from 'node:stream/promises'
 import { describe, expect, test } from 'vitest'
-import { errorOf, isVersion4, relayTo, untilRunning } from '../support/index.js'
+import { closing, driver, errorOf, isVersion4, relayTo, untilRunning } from '../support/index.js'
 import { asTenant, poolOf, portContract, send, TENANT, unique } from './port-contract.js'
 import { openAdapter } from './postgres-js.js'
 
@@ -188,3 +188,14 @@ describe('a prelude on postgres.js', () => {
     expect(error.query).toBe('select 2')
   })
 })
+
+test.each([{}, { fetch_types: false }, { transform: { column: driver.toPascal } }])(
+  "a connection's identification leaves arrays and debug as the driver has them: %o",
+  async (options) => {
+    const [ours, theirs] = [[], []]
+    const read = (sql) => sql`select array[1, 2] as numbers`
+    const bare = closing(driver(cluster.primary.url, { ...options, debug: (_, text) => theirs.push(text) }))
+    const { run } = setUp({ ...options, debug: (_, text) => ours.push(text) })
+    expect([[...(await run(read))], ours]).toEqual([[...(await read(bare))], theirs])
+  },
+)

@@ -1,6 +1,6 @@
 import type { OnLost, PoolWatcher, Withdrawable } from '../../driver/port.js'
 import type { Client, CopyStream, Handle, Query, Settings } from './internals.js'
-import type { DriverTarget } from './target.js'
+import type { DriverTarget, Interceptor } from './target.js'
 
 /** What each major version of postgres.js does in its own way. `v3` and `v4` implement it, and share the rest. */
 export type Adapter = QueryAdapter & ClientAdapter & PoolAdapter
@@ -89,6 +89,7 @@ export interface PoolAdapter {
 
 export interface WatchedClient {
   readonly client: Client
+  readonly intercept?: Interceptor | undefined
   /** Closes the sockets that the driver would leave open to a silent server. */
   destroy(): void
 }

@@ -41,6 +41,9 @@ export interface Connection {
 
 /** Version 4's pooled connection. */
 export interface PooledConnection {
+  readonly id: number
+  readonly backend: { pid: number | null }
+  simple(query: Query, text: string): void
   readonly prepared: Map<string, { state: string }>
 }
 

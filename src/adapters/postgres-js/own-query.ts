@@ -53,29 +53,27 @@ export function createOwnQuery(
   query.isRaw = query.untransformed = true
   query.resolve = () => isFirst() && onRows(rows)
   query.reject = (error) => isFirst() && onError(error)
-  collectRows(query, settings, rows)
+  const get = rowCollector(settings, rows)
+  if (settings.transform.row.from) Object.defineProperty(query, 'forEachFn', { get })
+  else query.forEachFn = get()
   return Object.defineProperty(query, 'origin', NO_ORIGIN)
 }
 
-export const decodeRow = (row: unknown): TextRow => (row as (Buffer | null)[]).map((value) => value?.toString() ?? null)
-
-/** Version 3 gives even a raw row to the user's transform, just after it has looked for `forEachFn`. */
-export function collectRows(query: Query, settings: Settings, rows: TextRow[]): void {
+/**
+ * Makes the getter of a `forEachFn` that adds raw rows as text. Version 3 gives even those to the user's transform,
+ * just after it has read that field, so the transform is put away until the row has come.
+ */
+export function rowCollector(settings: Settings, rows: TextRow[]): () => (row: unknown) => void {
   const transform = settings.transform.row
   const { from } = transform
   const collect = (row: unknown): void => {
     if (from) transform.from = from
-    rows.push(decodeRow(row))
+    rows.push((row as (Buffer | null)[]).map((value) => value?.toString() ?? null))
   }
-  if (!from) {
-    query.forEachFn = collect
-    return
-  }
-  const get = (): typeof collect | undefined => {
-    transform.from = undefined
+  return () => {
+    if (from) transform.from = undefined
     return collect
   }
-  Object.defineProperty(query, 'forEachFn', { get, configurable: true })
 }
 
 export function runOwnQuery(

@@ -30,7 +30,7 @@ export class PostgresJsPool implements Pool {
     const { client } = watched
     this.client = client
     this.settings = settingsOf(client)
-    this.target = targetOf(handleOf(client), this.settings, false)
+    this.target = targetOf(handleOf(client), this.settings, false, watched.intercept)
   }
 
   static borrow(client: Client): PostgresJsPool {

@@ -1,16 +1,22 @@
 import type { PoolAdapter } from '../adapter.js'
 import { Sockets } from '../sockets.js'
+import { identifyConnections } from './identification.js'
 import { WatchedLease } from './lease.js'
-import { surviveLostTypeQueries } from './type-query.js'
+import { interceptTypeQueries } from './type-query.js'
 
 export const pools: PoolAdapter = {
   survivesBrokenConnection: false,
   guardsLeases: false,
 
-  openWatched(settings, _watcher, createClient) {
-    surviveLostTypeQueries()
+  openWatched(settings, watcher, createClient) {
+    interceptTypeQueries()
     const sockets = new Sockets(settings, 'pool')
-    return { client: createClient({ socket: sockets.create }), destroy: () => sockets.destroy() }
+    const client = createClient({ socket: sockets.create })
+    return {
+      client,
+      intercept: watcher ? identifyConnections(client, watcher) : undefined,
+      destroy: () => sockets.destroy(),
+    }
   },
 
   controlSettings: () => ({}),

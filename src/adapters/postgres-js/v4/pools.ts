@@ -1,5 +1,6 @@
 import { ignore } from '../../../errors.js'
 import type { PoolAdapter } from '../adapter.js'
+import { ConnectionIdentifier } from './identification.js'
 import { PlainLease } from './lease.js'
 
 export const pools: PoolAdapter = {
@@ -13,7 +14,11 @@ export const pools: PoolAdapter = {
       return (settings.backoff as (attempts: number) => number)(attempts)
     }
     const client = createClient({ backoff })
-    return { client, destroy: ignore }
+    return {
+      client,
+      intercept: watcher ? new ConnectionIdentifier(client, watcher).intercept : undefined,
+      destroy: ignore,
+    }
   },
 
   // The driver retries a full server until its time is up, and keeps the error to itself. Here the time is always up.

@@ -2,11 +2,12 @@ import { ignore } from '../../../errors.js'
 import type { QueryAdapter } from '../adapter.js'
 import { acquire, isStale } from './acquire.js'
 import { interrupt } from './cancel.js'
+import { heldBack } from './identification.js'
 
 const ALWAYS: PropertyDescriptor = { get: () => true, set: ignore, configurable: true }
 
 export const queries: QueryAdapter = {
-  isSent: (query) => query.connection !== undefined,
+  isSent: (query) => query.connection !== undefined && !heldBack.has(query),
   unsend: (query, target) => void target.cancel(query).catch(ignore),
 
   sendAlone(query, target) {
