@@ -25,24 +25,40 @@ const STRAINED = /^(53[123]00|58...|XX00[12])$/
 /** Where a standby raises the refusals whose codes have other meanings too. Routines, unlike messages, are not translated. */
 const REFUSING_ROUTINES = /^(get_relation_info|check_|GetSerializable|GetNew|currval_oid|lastval$)/
 
+/** PgBouncer's words, and Supavisor's. Neither has a code for it. */
+const FULL_POOLER = /^no more connections allowed|\(EMAXCONN(SESSION)?\)/
+
 interface ServerError extends Error {
   code: string
-  message: string
   severity?: string
-  severity_local: string
+  severity_local?: string
   routine?: string
   file?: string
 }
 
+/** Kept beside the errors, which reach the user as the driver made them. */
+const losses = new WeakSet<object>()
+
+/** For an adapter that knows that an error ended its connection, or kept it from opening, whatever it says. */
+export function markConnectionLoss(error: unknown): void {
+  if (typeof error === 'object' && error !== null) losses.add(error)
+}
+
+/** For an error that came before its connection was ready. Proxies refuse a login with any severity and any code. */
+export function markLoginRefusal(error: unknown): void {
+  if (isServerError(error)) losses.add(error)
+}
+
 export function isServerError(error: unknown): error is ServerError {
-  return error instanceof Error && 'severity_local' in error
+  return error instanceof Error && ('severity_local' in error || ('severity' in error && codeOf(error)?.length === 5))
 }
 
 /** Whether the error ended its connection, or kept it from opening. */
 export function isConnectionLoss(error: unknown): boolean {
+  if (losses.has(error as object)) return true
   if (!isServerError(error)) return NETWORK_CODES.has(codeOf(error) ?? '')
   // A pooler names no routine. A class 08 error that does, at ERROR level, is about a foreign server.
-  return isFatal(error) || (error.code.startsWith('08') && error.routine === undefined)
+  return isFatal(error) || (error.code?.startsWith('08') && error.routine === undefined)
 }
 
 /** Whether the error says that the node is gone, starting or stopping, rather than that it dislikes this caller. */
@@ -56,7 +72,7 @@ export function isOutage(error: unknown): boolean {
 
 /** Whether the server, or a pooler before it, has no connection to spare. */
 export function isFull(error: unknown): boolean {
-  return isServerError(error) && (error.code === '53300' || error.message.startsWith('no more connections allowed'))
+  return isServerError(error) && (error.code === '53300' || FULL_POOLER.test(error.message))
 }
 
 /** Whether a read that failed this way on a replica is worth trying on another node. */

@@ -1,7 +1,10 @@
+import { once } from 'node:events'
+import { type AddressInfo, createServer } from 'node:net'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { isConnectionLoss } from '../../src/driver/faults.js'
 import type { Driver, Endpoint, Prelude, Query, QueryTarget } from '../../src/driver/port.js'
 import { hasPgBouncer, startPgBouncer } from '../harness/pgbouncer.js'
+import { urlFor } from '../harness/server.js'
 import { errorOf, relayTo, sharedCluster, until, untilNotRunning, untilRunning } from '../support/index.js'
 import { seededRandom } from '../support/random.js'
 
@@ -75,6 +78,23 @@ export function poolOf({ endpoint }: Pick<Opened, 'endpoint'>, watcher = watchin
   return pool
 }
 
+/** Answers every login with one error, given by its protocol fields, and hangs up. */
+export async function refusingProxy(fields: Record<string, string>) {
+  const body = Buffer.from(
+    `${Object.entries(fields)
+      .map(([type, value]) => `${type}${value}\0`)
+      .join('')}\0`,
+  )
+  const header = Buffer.from('E\0\0\0\0')
+  header.writeInt32BE(body.length + 4, 1)
+  const server = createServer((socket) =>
+    socket.on('error', () => {}).once('data', () => socket.end(Buffer.concat([header, body]))),
+  )
+  await once(server.listen(0, '127.0.0.1'), 'listening')
+  onTestFinished(() => void server.close())
+  return { url: urlFor((server.address() as AddressInfo).port) }
+}
+
 let serial = 0
 /** A value of `notes.n` that no other test uses. */
 export const unique = () => ++serial
@@ -143,6 +163,29 @@ export function portContract(open: Open) {
       relay.dropAll()
       expect(isConnectionLoss(await failure)).toBe(true)
       expect(slow.query.sent).toBe(true)
+    })
+
+    test("takes a proxy's refusal of a login for a lost connection, whatever its severity", async () => {
+      const { url } = await refusingProxy({ S: 'ERROR', C: 'XX000', M: 'The compute is not reachable' })
+      const uses = [
+        ({ run }) => run('select 1'),
+        ({ tenant }) => tenant(asTenant('a')),
+        ({ pool }) => pool.run('select 1'),
+        ({ pool }) =>
+          pool.begin(
+            '',
+            async () => {},
+            () => {},
+          ),
+        ({ pool }) => pool.reserve(() => {}),
+        ({ endpoint }) => endpoint.openControlConnection().run('select 1'),
+      ]
+      for (const use of uses) {
+        const error = await errorOf(use(setUp({ url })))
+        expect([error.code, isConnectionLoss(error)]).toEqual(['XX000', true])
+      }
+      const raised = await errorOf(setUp().run(`do $$ begin raise sqlstate 'XX000'; end $$`))
+      expect([raised.code, isConnectionLoss(raised)]).toEqual(['XX000', false])
     })
 
     test('commits a transaction, and rolls back a savepoint or a body that fails', async () => {

@@ -97,6 +97,7 @@ export interface WatchedClient {
 export interface LeaseOwner {
   readonly client: Client
   readonly settings: Settings
+  readonly target: DriverTarget
   readonly isEnded: boolean
 }
 

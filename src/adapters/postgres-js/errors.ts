@@ -1,4 +1,4 @@
-import { isConnectionLoss, isServerError } from '../../driver/faults.js'
+import { isConnectionLoss, isServerError, markLoginRefusal } from '../../driver/faults.js'
 import type { ConnectionErrorCode } from '../../driver/port.js'
 import type { Query, Settings } from './internals.js'
 
@@ -36,4 +36,9 @@ export function attributeTo(query: Query, error: unknown): unknown {
   for (const [key, value] of Object.entries(fields))
     Object.defineProperty(copy, key, { value, enumerable: Boolean(handler.debug), writable: true, configurable: true })
   return copy
+}
+
+/** For the error of a request for a connection. The drivers name the query in an error only once they have built one. */
+export function markIfUnsent(error: unknown): void {
+  if (isServerError(error) && Reflect.get(error, 'query') === undefined) markLoginRefusal(error)
 }

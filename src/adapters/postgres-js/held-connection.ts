@@ -1,5 +1,6 @@
 import type { Connection, OnLost, TextRow, Withdrawable } from '../../driver/port.js'
 import type { Lease, LeaseOwner } from './adapter.js'
+import { markIfUnsent } from './errors.js'
 import { adapter } from './installed.js'
 import { type Handle, handleOf } from './internals.js'
 import { runOwnQuery } from './own-query.js'
@@ -52,12 +53,20 @@ const callbackOf =
 
 export function beginOn(pool: LeaseOwner, mode: string, body: Body, onLost: OnLost): Withdrawable<unknown> {
   const lease = adapter().createLease(pool, onLost)
-  return lease.begin(mode, callbackOf(lease, body))
+  const callback = callbackOf(lease, body)
+  let hasBegun = false
+  const transaction = lease.begin(mode, (handle) => {
+    hasBegun = true
+    return callback(handle)
+  })
+  transaction.catch((error) => hasBegun || markIfUnsent(error))
+  return transaction
 }
 
 export function reserveOn(pool: LeaseOwner, onLost: OnLost): Withdrawable<Connection> {
   const lease = adapter().createLease(pool, onLost)
   const reserving = lease.reserve()
+  reserving.catch(markIfUnsent)
   return Object.assign(
     reserving.then((handle) => new HeldConnection(handle, lease)),
     { cancel: reserving.cancel },

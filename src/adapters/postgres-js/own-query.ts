@@ -1,3 +1,4 @@
+import { markLoginRefusal } from '../../driver/faults.js'
 import type { TextRow } from '../../driver/port.js'
 import { ignore } from '../../errors.js'
 import { dialect } from './dialect.js'
@@ -52,7 +53,10 @@ export function createOwnQuery(
   query.timer = true as unknown as NodeJS.Timeout
   query.isRaw = query.untransformed = true
   query.resolve = () => isFirst() && onRows(rows)
-  query.reject = (error) => isFirst() && onError(error)
+  query.reject = (error) => {
+    if (query.state === null) markLoginRefusal(error)
+    if (isFirst()) onError(error)
+  }
   const get = rowCollector(settings, rows)
   if (settings.transform.row.from) Object.defineProperty(query, 'forEachFn', { get })
   else query.forEachFn = get()

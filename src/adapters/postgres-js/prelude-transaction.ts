@@ -2,7 +2,7 @@ import { isConnectionLoss, isServerError } from '../../driver/faults.js'
 import { codeOf, ignore } from '../../errors.js'
 import type { ConnectionRequest, ExclusiveConnection } from './adapter.js'
 import { delayFinish, isStream } from './copy-stream.js'
-import { attributeTo } from './errors.js'
+import { attributeTo, markIfUnsent } from './errors.js'
 import { adapter } from './installed.js'
 import type { Query } from './internals.js'
 import { createOwnQuery } from './own-query.js'
@@ -51,6 +51,7 @@ export class PreludeTransaction extends PreludeRun implements ConnectionRequest 
   }
 
   onRefused(error: unknown): void {
+    markIfUnsent(error)
     this.target.queue?.unblock()
     this.settle({ error })
   }

@@ -1,4 +1,4 @@
-import { isConnectionLoss } from '../../driver/faults.js'
+import { isConnectionLoss, markLoginRefusal } from '../../driver/faults.js'
 import type { Parameters } from '../../driver/parameters.js'
 import type { Query as PortQuery, Prelude, QueryObserver, QueryTarget } from '../../driver/port.js'
 import { ignore, ResolverError } from '../../errors.js'
@@ -205,6 +205,7 @@ export class Submission implements Listener, PortQuery {
   onReject(attempt: Query, error: unknown): void {
     if (attempt !== this.attempt) return
     const { target } = this
+    if (!this.preludeRun && !this.sent) markLoginRefusal(error)
     this.detach(attempt)
     if (attempt.timedOut) this.stopped = true
     if (isConnectionLoss(error) && !this.isCallersError(error)) this.gate?.close(attempt)
