@@ -1,6 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import type { Session } from '../consistency/session.js'
 import type { Consistency } from '../options/types.js'
+import { processWide } from '../process-wide.js'
 
 /** What holds for the queries made inside `sql.with`, `sql.session` or `sql.transaction`. */
 export interface Scope {
@@ -38,15 +39,15 @@ export interface Frame {
 }
 
 /** Made on first use: on Node 20 and 22 it slows every promise in the process. */
-let storage: AsyncLocalStorage<Frame | undefined> | undefined
+const frames = processWide<{ storage?: AsyncLocalStorage<Frame | undefined> }>('frames', () => ({}))
 
 export function currentFrame(): Frame | undefined {
-  return storage?.getStore()
+  return frames.storage?.getStore()
 }
 
 export function runInFrame<T>(frame: Frame | undefined, callback: () => T): T {
-  if (frame !== undefined) storage ??= new AsyncLocalStorage()
-  return storage === undefined ? callback() : storage.run(frame, callback)
+  if (frame !== undefined) frames.storage ??= new AsyncLocalStorage()
+  return frames.storage === undefined ? callback() : frames.storage.run(frame, callback)
 }
 
 export function valueIn<T>(frame: Frame | undefined, owner: object): T | undefined {
