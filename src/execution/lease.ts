@@ -10,7 +10,7 @@ import type { PoolState } from '../router/pool-state.js'
 import type { Reason } from '../routing/verdict.js'
 import type { Scope } from '../scope/scope.js'
 import type { Effects } from '../statement/effects.js'
-import { now } from '../time.js'
+import { runningTime } from '../time.js'
 import { type ConnectionHolder, LeasedQuery, type LeasedQueryParts } from './leased-query.js'
 import { type Failure, type Observation, observe } from './observation.js'
 import { Operation, type OperationParts } from './operation.js'
@@ -164,7 +164,7 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
       this.fail(error)
       return
     }
-    this.waitingSince ||= now()
+    this.waitingSince ||= runningTime()
     this.noteFailure(node, error)
     this.moveOn()
   }

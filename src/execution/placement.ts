@@ -1,11 +1,12 @@
 import type { Node } from '../cluster/node.js'
 import type { ReadRequirement } from '../consistency/freshness.js'
 import type { Reason, Verdict } from '../routing/verdict.js'
+import type { SelectionRequest } from '../selection/snapshot.js'
 import type { Target } from './target.js'
 import type { Waiter, WaitQueue } from './wait-queue.js'
 
 /** What the dispatcher knows of an operation while it looks for a node. Times are in milliseconds. */
-export abstract class Placement implements Waiter {
+export abstract class Placement implements Waiter, SelectionRequest<Node> {
   verdict: Verdict | null = null
   /** What a replica must have replayed. Null for an operation that needs the primary. */
   requirement: ReadRequirement | null = null
@@ -20,6 +21,7 @@ export abstract class Placement implements Waiter {
   /** When a low-priority operation gives up waiting for its share. */
   shareBy = 0
   retries = 0
+  declines = 0
   /** The nodes that have failed it, in order. */
   failures: { node: Node; error: unknown }[] | null = null
 
@@ -27,6 +29,15 @@ export abstract class Placement implements Waiter {
     readonly target: Target,
     readonly isLowPriority: boolean,
   ) {}
+
+  get wants(): 'primary' | 'replica' | Node {
+    if (typeof this.target === 'object') return this.target
+    return this.requirement === null ? 'primary' : 'replica'
+  }
+
+  get hasFailed(): boolean {
+    return this.failures !== null
+  }
 
   /** Whether the primary may stand in where a replica was asked for by name. It may not for what a replica would refuse. */
   get isFallbackSafe(): boolean {

@@ -14,7 +14,7 @@ import type { Statement } from '../router/statement-cache.js'
 import { toPrimary, type Verdict } from '../routing/verdict.js'
 import { currentFrame, runInFrame, type Scope } from '../scope/scope.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
-import { now } from '../time.js'
+import { runningTime } from '../time.js'
 import { diagnose } from './diagnosis.js'
 import { type Failure, type Observation, observe } from './observation.js'
 import { Operation, type OperationParts } from './operation.js'
@@ -65,7 +65,7 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
   }
 
   override get isFallbackSafe(): boolean {
-    return this.statement?.outline.kind !== 'write' && this.verdict?.reason !== 'write'
+    return this.target !== 'replica' || (this.statement?.outline.kind !== 'write' && this.verdict?.reason !== 'write')
   }
 
   override get needsFirstPrimary(): boolean {
@@ -256,7 +256,7 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
       giveUp()
       return
     }
-    if (isQueuedForPrimary) this.waitingSince ||= now()
+    if (isQueuedForPrimary) this.waitingSince ||= runningTime()
     else this.retries++
     this.noteFailure(node, error)
     this.moveOn()

@@ -1,11 +1,68 @@
 import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
-import { ResolverError, summarize } from '../errors.js'
+import type { Driver } from '../driver/port.js'
+import { printable, ResolverError, summarize } from '../errors.js'
+import type { Monitor } from '../monitor/monitor.js'
+import type { Policy } from '../options/schema.js'
+import type { Refusal } from '../selection/snapshot.js'
+import type { Placement } from './placement.js'
 
-/** The errors for work that found no node. Each says what stood in the way and what to do about it. */
+/** The errors for an operation that found no node. Each says what stood in the way and what to do about it. */
 
 const listed = (nodes: readonly Node[], why: (node: Node) => string): string =>
   nodes.map((node) => `${node.name}: ${why(node)}`).join('; ')
+
+export interface RefusalParts {
+  readonly cluster: Cluster
+  readonly driver: Driver
+  readonly monitor: Pick<Monitor, 'discovery'>
+  readonly policy: Policy
+}
+
+const WHY_NO_PRIMARY = {
+  'no-answer': 'no node has answered',
+  'no-primary': 'no primary within failover_timeout',
+  unprovable: 'this read cannot be proved fresh without a primary; allow_stale would let it use a replica',
+}
+
+/** `stale` are the replicas that the operation could have used, had they been fresh. */
+export function refusalError(
+  { cluster, driver, monitor, policy }: RefusalParts,
+  { cause, nodes }: { readonly cause: Refusal; readonly nodes: readonly Node[] },
+  operation: Placement,
+  stale: readonly Node[],
+): unknown {
+  const lastError = operation.failures?.at(-1)?.error
+  switch (cause) {
+    case 'overloaded':
+      return overloaded(nodes)
+    case 'split-brain':
+      return splitBrain(cluster)
+    case 'login-refused':
+      return printable(cluster.nodes[0]?.failure)
+    case 'connect-timeout':
+      return driver.connectionError('CONNECT_TIMEOUT')
+    case 'no-node':
+      return noReplica(cluster, (node) => whyNot(node, operation, []), 'No primary is reachable either.', lastError)
+    case 'no-replica':
+      return noReplica(cluster, (node) => whyNot(node, operation, stale), adviceFor(operation, policy), lastError)
+    default:
+      return noPrimary(cluster, WHY_NO_PRIMARY[cause], lastError ?? monitor.discovery?.failure)
+  }
+}
+
+function whyNot(node: Node, { failures, isLowPriority }: Placement, stale: readonly Node[]): string {
+  const failure = failures?.find((failure) => failure.node === node)
+  if (failure) return summarize(failure.error)
+  if (node.objection) return node.objection
+  if (stale.includes(node)) return `it had not caught up within ${isLowPriority ? 'max_lag' : 'max_wait'}`
+  return 'it is writable, and this may write'
+}
+
+function adviceFor({ isLowPriority }: Placement, { fallback }: Policy): string {
+  if (isLowPriority) return 'Low-priority reads never use the primary.'
+  return fallback ? 'Send it to the primary instead.' : 'Set fallback: true to let reads use the primary.'
+}
 
 export function noPrimary(cluster: Cluster, what: string, cause: unknown): ResolverError {
   const { nodes, topology } = cluster
@@ -40,7 +97,7 @@ export function noReplica(
   )
 }
 
-export function overloaded(nodes: readonly Node[]): ResolverError {
+function overloaded(nodes: readonly Node[]): ResolverError {
   const loads = listed(nodes, ({ inFlight }) => `${inFlight} in flight`)
   return new ResolverError(
     'OVERLOADED',

@@ -1,6 +1,8 @@
-import { now } from '../time.js'
+import { clearTimeout, runningTime, setTimeout } from '../time.js'
 
 export const MAX_WAITING = 100_000
+
+const LONGEST_TIMER = 2 ** 31 - 1
 
 export interface Waiter {
   room: WaitQueue | null
@@ -18,16 +20,20 @@ export class WaitQueue {
     return this.waiters.size === 0
   }
 
-  /** The waiter is woken by `until` at the latest. Returns false where the room is full. */
+  get isFull(): boolean {
+    return this.waiters.size >= MAX_WAITING
+  }
+
+  /** The waiter is woken by `until` at the latest. Returns false where the queue is full. */
   enter(waiter: Waiter, until: number): boolean {
-    if (this.waiters.size >= MAX_WAITING) return false
+    if (this.isFull) return false
     if (waiter.room !== this) waiter.room?.leave(waiter)
     this.waiters.add(waiter)
     waiter.room = this
     if (until < this.timerDue) {
       this.stopTimer()
       this.timerDue = until
-      this.timer = setTimeout(this.onTimer, Math.max(0, until - now()))
+      this.timer = setTimeout(this.onTimer, Math.min(Math.max(0, until - runningTime()), LONGEST_TIMER))
     }
     return true
   }

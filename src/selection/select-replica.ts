@@ -1,32 +1,32 @@
-/** Whether a replica has what a read must see, may have it within the wait, or will not. */
-export type Readiness = 'fresh' | 'catching-up' | 'behind'
+import { admits, type Claim, type Load } from './admission.js'
 
-export type Selection<T> =
-  { readonly kind: 'use' | 'wait'; readonly node: T } | { readonly kind: 'full' | 'not-fresh' | 'no-replica' }
+/**
+ * Whether a replica has what a read must see, can show that on the read's own connection, may have it within the wait,
+ * or will not.
+ */
+export type Readiness = 'fresh' | 'checkable' | 'catching-up' | 'behind'
 
-export interface Criteria<T> {
-  readiness(node: T): Readiness
-  hasRoom(node: T): boolean
-  balance(candidates: readonly T[]): T
-  /** The balancer's first pick, or the replica that the session has been reading from. */
-  readonly preferred: T | null
+export interface ReplicaSnapshot<Node> {
+  readonly node: Node
+  readonly readiness: Readiness
+  /** How far it has replayed. */
+  readonly lsn: number
 }
 
-/** Chooses among the replicas that a read may use. One that is fresh now beats waiting for the preferred one. */
-export function selectReplica<T>(replicas: readonly T[], criteria: Criteria<T>): Selection<T> {
-  if (replicas.length === 0) return { kind: 'no-replica' }
-  const groups: Record<Readiness, T[]> = { fresh: [], 'catching-up': [], behind: [] }
-  let isFreshOneFull = false
-  for (const node of replicas) {
-    const readiness = criteria.readiness(node)
-    if (criteria.hasRoom(node)) groups[readiness].push(node)
-    else isFreshOneFull ||= readiness !== 'behind'
-  }
+export type ReplicaChoice<Node> =
+  { readonly kind: 'use' | 'wait'; readonly nodes: readonly Node[] } | { readonly kind: 'full' | 'none' }
 
-  const { preferred } = criteria
-  const choose = (nodes: readonly T[]): T =>
-    preferred !== null && nodes.includes(preferred) ? preferred : criteria.balance(nodes)
-  if (groups.fresh.length > 0) return { kind: 'use', node: choose(groups.fresh) }
-  if (groups['catching-up'].length > 0) return { kind: 'wait', node: choose(groups['catching-up']) }
-  return { kind: isFreshOneFull ? 'full' : 'not-fresh' }
+/** The best of the replicas that have room. One that can answer now beats waiting for another. */
+export function selectReplica<Node extends Load>(
+  replicas: readonly ReplicaSnapshot<Node>[],
+  claim: Claim,
+  maxInFlight: number,
+  mayCheck: boolean,
+): ReplicaChoice<Node> {
+  const hopeful = replicas.filter(({ readiness }) => readiness !== 'behind' && (mayCheck || readiness !== 'checkable'))
+  const open = hopeful.filter(({ node }) => admits(node, claim, maxInFlight))
+  const ready = open.filter(({ readiness }) => readiness !== 'catching-up')
+  if (ready.length > 0) return { kind: 'use', nodes: ready.map(({ node }) => node) }
+  if (open.length > 0) return { kind: 'wait', nodes: open.map(({ node }) => node) }
+  return { kind: hopeful.length > 0 ? 'full' : 'none' }
 }

@@ -1,0 +1,70 @@
+import { letsThrough } from '../cluster/breaker.js'
+import type { Cluster } from '../cluster/cluster.js'
+import type { Node } from '../cluster/node.js'
+import type { Freshness } from '../consistency/freshness.js'
+import { isFull, isOutage, isServerError } from '../driver/faults.js'
+import type { PoolState } from '../router/pool-state.js'
+import type { ClusterSnapshot } from '../selection/snapshot.js'
+import { now, runningTime } from '../time.js'
+import type { Placement } from './placement.js'
+
+export interface SnapshotParts {
+  readonly cluster: Cluster
+  readonly freshness: Freshness
+  readonly state: PoolState
+}
+
+/** The cluster as an operation sees it now. `replicas` are those that it has no reason to avoid. */
+export function snapshotFor(
+  { cluster, freshness, state }: SnapshotParts,
+  operation: Placement,
+  replicas: readonly Node[],
+  mayFallBack: boolean,
+  isReplayQueueFull: boolean,
+): ClusterSnapshot<Node> {
+  const { nodes } = cluster
+  const { requirement } = operation
+  const time = runningTime()
+  const usable = replicas.filter((node) => letsThrough(node.breaker, node.inFlight, now()))
+  return {
+    time,
+    isSettled: cluster.isSettled,
+    primaries: primariesFor(operation, cluster, state),
+    replicas: requirement
+      ? usable.map((node) => ({
+          node,
+          readiness: freshness.readiness(node, requirement, !mayFallBack),
+          lsn: node.replay.lsn ?? 0,
+        }))
+      : [],
+    absence: absenceOf(cluster),
+    slowPrimaryPatience: 0,
+    slowReplicaPatience: 0,
+    connectTimeout: null,
+    hasUndecidedNode: nodes.some(
+      ({ health, serverType }) => health === 'unknown' || health === 'suspect' || serverType === 'unconfirmed',
+    ),
+    hasOnlyPrimaries:
+      nodes.length > 0 && nodes.every(({ serverType }) => serverType === 'primary' || serverType === 'mirror'),
+    isReplayQueueFull,
+  }
+}
+
+/** Of several primaries, only the one that took a write is sure to have it, and only one has the session's state. */
+function primariesFor(operation: Placement, { writers }: Cluster, state: PoolState): readonly Node[] {
+  if (writers.length < 2) return writers
+  if (state.isSingle || state.pin !== null || operation.needsFirstPrimary) return writers.slice(0, 1)
+  const writer = operation.requirement?.operationTime.writer
+  return writer && writers.includes(writer) ? [writer] : writers
+}
+
+function absenceOf({ nodes, topology }: Cluster): ClusterSnapshot<Node>['absence'] {
+  if (topology.splitBrain.length > 0) return 'split-brain'
+  if (nodes.length > 0 && nodes.every(({ health, failure }) => health === 'down' && isLoginFailure(failure)))
+    return 'login-refused'
+  return topology.knownPrimary?.node.health === 'suspect' || topology.awaited.length > 0 ? 'undecided' : 'lost'
+}
+
+function isLoginFailure(error: unknown): boolean {
+  return isServerError(error) && !isOutage(error) && !isFull(error)
+}

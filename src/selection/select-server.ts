@@ -1,0 +1,140 @@
+import { admits, type Load } from './admission.js'
+import { selectReplica } from './select-replica.js'
+import type { ClusterSnapshot, Fallback, Refusal, Selection, SelectionPolicy, SelectionRequest } from './snapshot.js'
+
+/** How long a low-priority operation waits for its share of a node where no `max_in_flight` says to refuse it. */
+const LOW_PRIORITY_PATIENCE = 60_000
+/** Beyond a probe's time-out, for the first probes after the monitor wakes. */
+const STARTUP_MARGIN = 1000
+/** A read may be declined this often however short its wait is, since the next connection may reach another server. */
+const FREE_DECLINES = 3
+
+interface Situation<Node> {
+  readonly request: SelectionRequest<Node>
+  readonly cluster: ClusterSnapshot<Node>
+  readonly policy: SelectionPolicy
+}
+
+/** Decides whether an operation uses a node, waits or fails. It changes nothing, and the dispatcher carries it out. */
+export function selectServer<Node extends Load>(
+  request: SelectionRequest<Node>,
+  cluster: ClusterSnapshot<Node>,
+  policy: SelectionPolicy,
+): Selection<Node> {
+  const situation = { request, cluster, policy }
+  const { wants } = request
+  if (typeof wants === 'object') return use(situation, [wants], null)
+  if (!cluster.isSettled) return awaitProbes(situation)
+  return wants === 'primary' ? selectPrimary(situation, null) : selectForRead(situation)
+}
+
+export function mayFallBack(request: SelectionRequest<unknown>, policy: SelectionPolicy): boolean {
+  return policy.fallback && !request.isLowPriority && request.isFallbackSafe
+}
+
+/** When a read that begins to wait for a replica now gives up. */
+export function freshnessDeadline(isLowPriority: boolean, policy: SelectionPolicy, time: number): number {
+  // A low-priority read has no primary to turn to, and a replica that gets reads is at most `max_lag` behind.
+  const lowPatience = isLowPriority ? Math.min(policy.max_lag * 1000, LOW_PRIORITY_PATIENCE) : 0
+  return time + Math.max(policy.max_wait * 1000, lowPatience)
+}
+
+function selectForRead<Node extends Load>(situation: Situation<Node>): Selection<Node> {
+  const { request, cluster, policy } = situation
+  const { time, replicas } = cluster
+  const isLastTry =
+    mayFallBack(request, policy) &&
+    policy.retries > 1 &&
+    request.retries >= policy.retries &&
+    cluster.primaries.length > 0
+  const until = request.freshBy || freshnessDeadline(request.isLowPriority, policy, time)
+  const mayCheck = time < until || request.declines < FREE_DECLINES
+  const claim = request.isLowPriority ? 'low' : 'normal'
+  const choice = selectReplica(isLastTry ? [] : replicas, claim, policy.max_in_flight, mayCheck)
+
+  if (choice.kind === 'use') return { kind: 'use-replica', nodes: choice.nodes }
+  if (choice.kind === 'full')
+    return awaitShare(
+      situation,
+      replicas.map(({ node }) => node),
+    )
+  if (choice.kind === 'wait' && time < until && !cluster.isReplayQueueFull)
+    return { kind: 'wait', for: 'replay', nodes: choice.nodes, until }
+  return selectWithoutReplica(situation)
+}
+
+function selectWithoutReplica<Node extends Load>(situation: Situation<Node>): Selection<Node> {
+  const { request, cluster, policy } = situation
+  const { replicas: stale, primaries } = cluster
+  const isPrimaryLost = primaries.length === 0 && cluster.absence !== 'undecided'
+  if (isPrimaryLost && policy.allow_stale && stale.length > 0) {
+    const mostAdvanced = stale.reduce((best, replica) => (replica.lsn > best.lsn ? replica : best))
+    return use(situation, [mostAdvanced.node], null)
+  }
+  if (mayFallBack(request, policy) || (cluster.hasOnlyPrimaries && policy.fallback)) {
+    const reason = stale.length > 0 ? 'not-fresh' : 'no-replica'
+    return selectPrimary(situation, request.hasFailed ? 'retry' : reason)
+  }
+  const patience = Math.max(cluster.hasUndecidedNode ? policy.health.timeout * 1000 : 0, cluster.slowReplicaPatience)
+  const wait = awaitTopology(situation, patience)
+  if (wait) return wait
+  return primaries.length === 0 && stale.length > 0 ? awaitPrimary(situation, 'not-fresh') : fail('no-replica')
+}
+
+function selectPrimary<Node extends Load>(situation: Situation<Node>, fallback: Fallback | null): Selection<Node> {
+  const { request, cluster } = situation
+  // A primary that answers probes and no query would otherwise be tried for ever.
+  const isOutOfTime =
+    request.hasFailed && request.waitingSince > 0 && cluster.time > request.waitingSince + primaryPatience(situation)
+  if (cluster.primaries.length === 0 || (isOutOfTime && fallback === null)) return awaitPrimary(situation, fallback)
+  return use(situation, cluster.primaries, fallback)
+}
+
+function use<Node extends Load>(
+  situation: Situation<Node>,
+  nodes: readonly Node[],
+  fallback: Fallback | null,
+): Selection<Node> {
+  const usual = fallback ? 'fallback' : 'normal'
+  const claim = situation.request.isLowPriority ? 'low' : usual
+  const open = nodes.filter((node) => admits(node, claim, situation.policy.max_in_flight))
+  return open.length > 0 ? { kind: 'use', nodes: open, fallback } : awaitShare(situation, nodes)
+}
+
+function awaitShare<Node>({ request, cluster, policy }: Situation<Node>, nodes: readonly Node[]): Selection<Node> {
+  const until = request.shareBy || cluster.time + LOW_PRIORITY_PATIENCE
+  const waits = policy.max_in_flight === Number.POSITIVE_INFINITY && cluster.time < until
+  return waits ? { kind: 'wait', for: 'share', until } : fail('overloaded', nodes)
+}
+
+function awaitProbes<Node>(situation: Situation<Node>): Selection<Node> {
+  const { cluster, policy } = situation
+  if (cluster.connectTimeout !== null)
+    return awaitTopology(situation, cluster.connectTimeout) ?? fail('connect-timeout')
+  const patience = Math.max(primaryPatience(situation), policy.health.timeout * 1000 + STARTUP_MARGIN)
+  return awaitTopology(situation, patience) ?? fail('no-answer')
+}
+
+function awaitPrimary<Node>(situation: Situation<Node>, fallback: Fallback | null): Selection<Node> {
+  const { absence, connectTimeout } = situation.cluster
+  if (absence === 'split-brain' || absence === 'login-refused') return fail(absence)
+  if (connectTimeout !== null) return awaitProbes(situation)
+  const wait = awaitTopology(situation, primaryPatience(situation))
+  if (wait) return wait
+  if (fallback === null) return fail('no-primary')
+  return fail(fallback === 'not-fresh' ? 'unprovable' : 'no-node')
+}
+
+/** Null where the time is up. */
+function awaitTopology<Node>({ request, cluster }: Situation<Node>, patience: number): Selection<Node> | null {
+  const until = (request.waitingSince || cluster.time) + patience
+  return cluster.time < until ? { kind: 'wait', for: 'topology', until } : null
+}
+
+function primaryPatience({ cluster, policy }: Situation<unknown>): number {
+  return Math.max(policy.failover_timeout * 1000, cluster.slowPrimaryPatience)
+}
+
+function fail<Node>(cause: Refusal, nodes: readonly Node[] = []): Selection<Node> {
+  return { kind: 'fail', cause, nodes }
+}
