@@ -21,6 +21,7 @@ import { Operation, type OperationParts } from './operation.js'
 import type { Access } from './ordered-queue.js'
 import type { Planner } from './planner.js'
 import { outcomeUnknown } from './refusals.js'
+import { decideRetry, type RetryDecision } from './retry.js'
 import type { RetryBudget } from './retry-budget.js'
 import type { Target } from './target.js'
 
@@ -246,20 +247,26 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
 
   /** After the node has failed it. */
   private retry(node: Node, error: unknown, giveUp: () => void): void {
-    const { policy, retryBudget } = this.parts
-    const { sent } = this.query
-    const isQueuedForPrimary = !sent && node.serverType === 'primary'
-    // No storm comes of a read that no server has seen, nor of a node that has been taken out and cannot fail the next.
-    const isFree = !sent || node.health !== 'up'
-    const isAllowed = (): boolean => this.retries < policy.retries && (isFree || retryBudget.spend())
-    if (!isQueuedForPrimary && ((sent && this.isWriteOn(node)) || !isAllowed())) {
+    const decision = this.retryDecision(node)
+    if (decision === 'give-up' || (decision === 'retry-on-budget' && !this.parts.retryBudget.spend())) {
       giveUp()
       return
     }
-    if (isQueuedForPrimary) this.waitingSince ||= runningTime()
+    if (decision === 'requeue') this.waitingSince ||= runningTime()
     else this.retries++
     this.noteFailure(node, error)
     this.moveOn()
+  }
+
+  private retryDecision(node: Node): RetryDecision {
+    const attempt = {
+      wasSent: this.query.sent,
+      mayHaveWritten: this.isWriteOn(node),
+      wasOnPrimary: node.serverType === 'primary',
+      isNodeUp: node.health === 'up',
+      retries: this.retries,
+    }
+    return decideRetry(attempt, this.parts.policy.retries)
   }
 
   private takeToPrimary(verdict: Verdict): void {
