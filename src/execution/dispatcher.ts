@@ -1,9 +1,9 @@
 import type { Node } from '../cluster/node.js'
 import type { ReadRequirement } from '../consistency/freshness.js'
 import type { Policy } from '../options/schema.js'
-import { mayFallBack, selectServer } from '../selection/select-server.js'
+import { freshnessDeadline, mayFallBack, selectServer } from '../selection/select-server.js'
 import type { Selection } from '../selection/snapshot.js'
-import { queueMicrotask } from '../time.js'
+import { queueMicrotask, runningTime } from '../time.js'
 import type { NodeBalancer } from './balancer.js'
 import type { Lifecycle } from './lifecycle.js'
 import type { Placement } from './placement.js'
@@ -56,6 +56,7 @@ export class Dispatcher {
   place(operation: Placement): void {
     const { lifecycle, driver } = this.parts
     const { requirement } = operation
+    operation.check = null
     if (lifecycle.isDestroyed) operation.fail(driver.connectionError('CONNECTION_DESTROYED'))
     else if (requirement === null || typeof operation.target === 'object') this.placeWrite(operation)
     else this.placeRead(operation, requirement)
@@ -123,6 +124,9 @@ export class Dispatcher {
   private runOnReplica(operation: Placement, node: Node, requirement: ReadRequirement): void {
     requirement.session?.state.settleAt(node)
     operation.fallback = null
+    operation.check = this.parts.freshness.checkFor(node, requirement)
+    if (operation.check)
+      operation.freshBy ||= freshnessDeadline(operation.isLowPriority, this.parts.policy, runningTime())
     operation.runOn(node)
   }
 

@@ -1,4 +1,5 @@
 import type { Node } from '../cluster/node.js'
+import type { FreshnessCheck } from '../consistency/freshness.js'
 import type { WriteLog } from '../consistency/write-log.js'
 import { isConnectionLoss, isOutage } from '../driver/faults.js'
 import type { Connection, Pool, Query, TextRow, Withdrawable } from '../driver/port.js'
@@ -122,7 +123,7 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
   }
 
   onUnexpectedServer(): void {
-    if (this.requirement !== null) this.onRetired()
+    if (this.requirement !== null && !this.check && !this.fallback) this.onRetired()
   }
 
   onUnreachable(): void {
@@ -144,6 +145,17 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
 
   onCancelling(landed: Promise<unknown>): void {
     this.hold(landed)
+  }
+
+  /** Whether the connection is fresh. Where it is not, the lease has moved on, and the connection is to be given up. */
+  protected async passes(check: FreshnessCheck, connection: Connection, sequel = ''): Promise<boolean> {
+    const { request } = this
+    const rows = await connection.run(check.statement + sequel)
+    if (this.request !== request) return false
+    if (check.accepts(rows)) return true
+    this.request = null
+    this.moveOnDeclined()
+    return false
   }
 
   protected onGranted(): void {

@@ -105,6 +105,14 @@ export abstract class Operation<Parts extends OperationParts = OperationParts>
     queueMicrotask(() => this.place())
   }
 
+  /** The connection that it got was not fresh. Its time for finding a fresh one runs on. */
+  protected moveOnDeclined(): void {
+    const { freshBy } = this
+    this.declines++
+    this.moveOn()
+    this.freshBy = freshBy
+  }
+
   protected noteFailure(node: Node, error: unknown): void {
     this.failures = [...(this.failures ?? []).filter((failure) => failure.node !== node), { node, error }]
   }

@@ -1,5 +1,5 @@
 import type { Node } from '../cluster/node.js'
-import type { ReadRequirement } from '../consistency/freshness.js'
+import type { FreshnessCheck, ReadRequirement } from '../consistency/freshness.js'
 import type { Reason, Verdict } from '../routing/verdict.js'
 import type { SelectionRequest } from '../selection/snapshot.js'
 import type { Target } from './target.js'
@@ -20,6 +20,8 @@ export abstract class Placement implements Waiter, SelectionRequest<Node> {
   waitingSince = 0
   /** When a low-priority operation gives up waiting for its share. */
   shareBy = 0
+  /** What the attempt in hand has to prove on its own connection. */
+  check: FreshnessCheck | null = null
   retries = 0
   declines = 0
   /** The nodes that have failed it, in order. */

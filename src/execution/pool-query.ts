@@ -20,7 +20,8 @@ import { type Failure, type Observation, observe } from './observation.js'
 import { Operation, type OperationParts } from './operation.js'
 import type { Access } from './ordered-queue.js'
 import type { Planner } from './planner.js'
-import { outcomeUnknown } from './refusals.js'
+import { preludeOf } from './prelude.js'
+import { cancelled, outcomeUnknown } from './refusals.js'
 import { decideRetry, type RetryDecision } from './retry.js'
 import type { RetryBudget } from './retry-budget.js'
 import type { Target } from './target.js'
@@ -134,6 +135,12 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
     else this.takeToPrimary(diagnosis === 'refused' ? REFUSED : NOT_REPLICATED)
   }
 
+  onDeclined(): void {
+    ;(this.node as Node).answers++
+    if (this.isAborted || this.query.stopped) this.fail(cancelled(), true)
+    else this.moveOnDeclined()
+  }
+
   onFirstRows(): void {
     const { session } = this.scope
     if (session && this.node) this.parts.writeLog.noteRead(this.node, session)
@@ -160,7 +167,15 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
 
   onUnexpectedServer(): void {
     const { node, requirement } = this
-    if (node === null || requirement === null || this.isWriteOn(node) || !this.mayStartOver) return
+    if (
+      node === null ||
+      requirement === null ||
+      this.check ||
+      this.fallback ||
+      this.isWriteOn(node) ||
+      !this.mayStartOver
+    )
+      return
     this.query.abandon()
     this.moveOn()
   }
@@ -198,9 +213,10 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
     this.observation?.onSent(node)
     // A slow report must not have urgent queries pipelined behind it either.
     const isExclusive = scope.budget !== null || this.isLowPriority
+    const prelude = preludeOf(this.check)
     // A connection opened inside a scope would keep that scope for all its later events.
-    if (currentFrame() === undefined) query.send(pool, isExclusive, null)
-    else runInFrame(undefined, () => query.send(pool, isExclusive, null))
+    if (currentFrame() === undefined) query.send(pool, isExclusive, prelude)
+    else runInFrame(undefined, () => query.send(pool, isExclusive, prelude))
   }
 
   protected reject(failure: Failure): void {

@@ -116,3 +116,8 @@ export function outcomeUnknown(node: Node, what: string, cause: unknown): Resolv
   const message = `${node.name} stopped answering, so the outcome of ${what} is unknown: it may or may not have been committed. Check before sending it again.`
   return new ResolverError('OUTCOME_UNKNOWN', message, cause)
 }
+
+/** For a query whose caller cancelled it between two attempts, where no server is left to say so. */
+export function cancelled(): Error {
+  return Object.assign(new Error('canceling statement due to user request'), { code: '57014' })
+}

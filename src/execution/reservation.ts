@@ -87,17 +87,24 @@ export class Reservation extends Lease<Connection> {
       pool.reserve((error) => this.request === request && this.connection && this.onLost(error)),
     )
     this.request = request
-    request.then(
-      (connection) => {
-        if (this.request !== request) return connection.release()
-        this.connection = connection
-        // From here on, each query answers to the budget of its own scope.
-        this.stopBudget()
-        this.onGranted()
-        this.resolveResult(connection)
-      },
-      (error) => this.request === request && this.onRequestFailed(error),
-    )
+    request
+      .then((connection) => this.accept(connection, request))
+      .catch((error) => this.request === request && this.onRequestFailed(error))
+  }
+
+  private async accept(connection: Connection, request: unknown): Promise<void> {
+    const { check } = this
+    try {
+      const isWanted = this.request === request && (!check || (await this.passes(check, connection)))
+      if (!isWanted || this.request !== request) return
+      this.connection = connection
+    } finally {
+      if (this.connection !== connection) connection.release()
+    }
+    // From here on, each query answers to the budget of its own scope.
+    this.stopBudget()
+    this.onGranted()
+    this.resolveResult(connection)
   }
 
   private giveBack(): void {

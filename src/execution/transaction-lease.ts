@@ -101,7 +101,11 @@ export class TransactionLease extends Lease<unknown> {
   protected launch(pool: Pool, node: Node): void {
     const mode = this.target === 'replica' ? `${this.mode} read only` : this.mode
     const enter = async (connection: Connection): Promise<unknown> => {
-      if (this.request !== request) throw node.spec.endpoint.connectionError('CONNECTION_CLOSED')
+      const { check } = this
+      // The chained transaction has the same mode and connection, and takes its snapshot after the check.
+      const isWanted =
+        this.request === request && (!check || (await this.passes(check, connection, '; commit and chain')))
+      if (!isWanted || this.request !== request) throw node.spec.endpoint.connectionError('CONNECTION_CLOSED')
 
       this.onGranted()
       const result = await this.guard(() => runInFrame(this.frame, () => this.body(connection)))
