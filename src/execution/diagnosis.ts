@@ -1,16 +1,20 @@
 import type { Node } from '../cluster/node.js'
-import { isMissingTable, isOutage, isReplicaFault, isStandbyRefusal } from '../driver/faults.js'
+import { isOutage, isReplicaFault, isServerError, isStandbyRefusal } from '../driver/faults.js'
 import { codeOf } from '../errors.js'
 import type { Target } from './target.js'
 
 /**
  * What an error says of the node that gave it.
  * - `node-fault`: another node may well answer.
- * - `refused` and `not-replicated`: this statement needs the primary.
+ * - `refused`: this statement needs the primary.
+ * - `maybe-stale`: the primary may have a table, a column, a value or a grant that the replica has yet to replay.
  * - `read-only`: the primary refused a write, and may have been demoted.
  * - `own`: the caller would get it anywhere.
  */
-export type Diagnosis = 'node-fault' | 'refused' | 'not-replicated' | 'read-only' | 'own'
+export type Diagnosis = 'node-fault' | 'refused' | 'maybe-stale' | 'read-only' | 'own'
+
+/** Bad syntax, a division by zero, a limit or a time-out that was reached, and a cancellation. */
+const SAME_EVERYWHERE = /^(42601|22012|5[347]...|55P03)$/
 
 export function diagnose(error: unknown, node: Node, target: Target): Diagnosis {
   if (node.serverType === 'primary') {
@@ -19,6 +23,6 @@ export function diagnose(error: unknown, node: Node, target: Target): Diagnosis 
   }
   if (isReplicaFault(error)) return 'node-fault'
   if (target === 'replica') return 'own'
-  if (isMissingTable(error) && target === 'auto') return 'not-replicated'
-  return isStandbyRefusal(error) ? 'refused' : 'own'
+  if (isStandbyRefusal(error)) return 'refused'
+  return target === 'auto' && isServerError(error) && !SAME_EVERYWHERE.test(error.code) ? 'maybe-stale' : 'own'
 }

@@ -26,7 +26,7 @@ import { decideRetry, type RetryDecision } from './retry.js'
 import type { RetryBudget } from './retry-budget.js'
 import type { Target } from './target.js'
 
-const NOT_REPLICATED = toPrimary('refused', 'a replica lacks one of its tables')
+const MAYBE_STALE = 'a replica gave an error that the primary might not give'
 
 export interface PoolQueryParts extends OperationParts {
   readonly cluster: Cluster
@@ -132,7 +132,9 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
     if (diagnosis === 'own' || !this.mayStartOver) this.giveUp(node, error)
     else if (diagnosis === 'node-fault') this.retry(node, error, () => this.giveUp(node, error))
     else if (diagnosis === 'read-only') void this.followDemotion(node, error)
-    else this.takeToPrimary(diagnosis === 'refused' ? REFUSED : NOT_REPLICATED)
+    else if (diagnosis === 'refused') this.takeToPrimary(REFUSED)
+    else if (this.mayAskPrimary) this.takeToPrimary(toPrimary('refused', MAYBE_STALE, this.verdict?.mayWrite))
+    else this.giveUp(node, error)
   }
 
   onDeclined(): void {
@@ -235,6 +237,12 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
       !query.stopped &&
       !query.delivered
     )
+  }
+
+  /** A strong read's replica is known to be current. With the primary lost, the replica's answer is the best there is. */
+  private get mayAskPrimary(): boolean {
+    const { cluster, policy } = this.parts
+    return (this.scope.consistency ?? policy.consistency) !== 'strong' && cluster.writers.length > 0
   }
 
   private adopt(verdict: Verdict): void {
