@@ -70,6 +70,8 @@ export function judgeOutline(outline: Outline, overrule: Overrule | null): Verdi
   if (effects?.temporary.length) return toPrimary('write', 'it creates a temporary table')
   if (overrule && (overrule.target === 'primary' || kind === 'opaque')) return overruled(overrule, true)
   if (kind === 'read') return null
+  if (outline.isAmbiguous)
+    return toPrimary('not-understood', 'where its strings end depends on standard_conforming_strings')
   return decidedBy === 'UNKNOWN'
     ? toPrimary('not-understood', 'the statement was not understood')
     : toPrimary('write', `${decidedBy} may write`)

@@ -47,6 +47,25 @@ export function hasEffects(effects: Effects): boolean {
   return Object.values(effects).some((value) => (Array.isArray(value) ? value.length > 0 : Boolean(value)))
 }
 
+/** For a text that has two readings: all that either leaves behind, and only what both take away. */
+export function eitherEffects(first: Effects | null, second: Effects | null): Effects | null {
+  if (first === null && second === null) return null
+  const [left, right] = [first ?? noEffects(), second ?? noEffects()]
+  const opens = left.transaction === 'open' || right.transaction === 'open'
+  return {
+    ...left,
+    transaction: opens ? 'open' : right.transaction && left.transaction,
+    begins: left.begins || right.begins,
+    state: left.state ?? right.state,
+    localFlags: [...left.localFlags, ...right.localFlags],
+    discards: left.discards && right.discards,
+    changesCatalog: left.changesCatalog || right.changesCatalog,
+    temporary: [...left.temporary, ...right.temporary],
+    dropped: left.dropped.filter((name) => right.dropped.includes(name)),
+    renamed: [...left.renamed, ...right.renamed],
+  }
+}
+
 export function collectEffects(text: string, clause: Clause, effects: Effects): void {
   const words = clause.opening.map(({ value }) => value)
   readTransactionControl(words, effects)

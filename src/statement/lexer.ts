@@ -23,7 +23,11 @@ export class Lexer {
   start = 0
   end = 0
 
-  constructor(readonly text: string) {}
+  constructor(
+    readonly text: string,
+    /** Whether a backslash escapes in every string, as with `standard_conforming_strings` off. */
+    private readonly alwaysEscapes = false,
+  ) {}
 
   /** The token as written. */
   get source(): string {
@@ -50,7 +54,7 @@ export class Lexer {
     const code = text.charCodeAt(at)
     const character = text[at] ?? ''
     if (isLetter(code)) return this.word(at)
-    if (character === "'") return this.through(this.closingQuote(at, false), 'string')
+    if (character === "'") return this.through(this.closingQuote(at, this.alwaysEscapes), 'string')
     if (character === '"') return this.through(this.closingQuote(at, false), 'name')
     if (character === '$') return this.dollar(at)
     if (isDigit(code) || (character === '.' && isDigit(text.charCodeAt(at + 1)))) {

@@ -1,5 +1,6 @@
 import { type Clause, scanClauses } from './clauses.js'
-import { collectEffects, type Effects, hasEffects, noEffects } from './effects.js'
+import { collectEffects, type Effects, eitherEffects, hasEffects, noEffects } from './effects.js'
+import { withEscapeStrings } from './escape-strings.js'
 import { Lexer } from './lexer.js'
 
 /** A statement that looks like a read, for a parser to examine. */
@@ -23,6 +24,8 @@ export interface Outline {
   readonly candidates: readonly Candidate[]
   readonly hint: 'primary' | 'replica' | null
   readonly isSingle: boolean
+  /** Whether its strings end elsewhere with `standard_conforming_strings` off. It is then never a `read`. */
+  readonly isAmbiguous: boolean
   readonly depth: number
   readonly effects: Effects | null
 }
@@ -58,6 +61,24 @@ export function plainWriteOf(text: string): string | null {
 }
 
 export function outlineOf(text: string): Outline {
+  const standard = standardOutlineOf(text)
+  const escaped = withEscapeStrings(text)
+  if (escaped === null) return standard
+  const other = standardOutlineOf(escaped)
+  const write = [standard, other].find(({ kind }) => kind === 'write')
+  return {
+    ...standard,
+    kind: write ? 'write' : 'opaque',
+    decidedBy: write?.decidedBy ?? 'UNKNOWN',
+    candidates: [],
+    hint: standard.hint === other.hint ? standard.hint : null,
+    isSingle: standard.isSingle && other.isSingle,
+    isAmbiguous: true,
+    effects: eitherEffects(standard.effects, other.effects),
+  }
+}
+
+function standardOutlineOf(text: string): Outline {
   const plain = plainWriteOf(text)
   if (plain)
     return {
@@ -67,6 +88,7 @@ export function outlineOf(text: string): Outline {
       candidates: [],
       hint: null,
       isSingle: true,
+      isAmbiguous: false,
       depth: 0,
       effects: null,
     }
@@ -93,6 +115,7 @@ export function outlineOf(text: string): Outline {
     candidates: kind === 'read' ? candidates : [],
     hint,
     isSingle: count === 1,
+    isAmbiguous: false,
     depth,
     effects: hasEffects(effects) ? effects : null,
   }
