@@ -1,9 +1,7 @@
-/** A name as the server will read it: folded to lower case unless it was quoted. */
-export interface Name {
-  readonly kind: 'relation' | 'function' | 'operator'
-  readonly schema: string | null
-  readonly name: string
-}
+import type { Name } from './name.js'
+import type { Shape } from './shape.js'
+
+export type { Name }
 
 /** All that routing needs to know of a statement's syntax. */
 export interface Facts {
@@ -20,6 +18,8 @@ export interface Parser {
   readonly maxStatements: number
   /** Null where the statement is not understood. Never throws. */
   parse(text: string): Facts | null
+  /** The same for the shape of one query or write, where this parser can tell it. */
+  shapeOf?(text: string): Shape | null
 }
 
 export function keyOf({ kind, schema, name }: Name): string {
@@ -35,6 +35,8 @@ export type Ctes = { readonly name: string; readonly outer: Ctes } | null
 
 /** So common that a user's overload of one is not looked for. */
 const STANDARD_OPERATOR = /^(?:[-+*/%<>=]|<=|>=|<>|!=|\|\||[A-Za-z ]+)$/
+
+export const isUnusualOperator = (name: string): boolean => !STANDARD_OPERATOR.test(name)
 
 /** Gathers facts during a walk. The walk is a loop over `pending`, since a tree can be deeper than the stack. */
 export class FactCollector {
@@ -78,7 +80,7 @@ export class FactCollector {
   }
 
   operator(name: string): void {
-    if (!STANDARD_OPERATOR.test(name)) this.add({ kind: 'operator', schema: null, name })
+    if (isUnusualOperator(name)) this.add({ kind: 'operator', schema: null, name })
   }
 
   private add(name: Name): void {

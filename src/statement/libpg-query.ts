@@ -1,5 +1,7 @@
 import { type Ctes, FactCollector, type Facts, type Parser } from './facts.js'
+import { child, list } from './libpg-nodes.js'
 import { importLibpgQuery } from './libpg-query-loader.js'
+import { shapeOfTree } from './libpg-shape.js'
 
 type NameParts = { String?: { sval: string } }[]
 
@@ -17,6 +19,8 @@ const WRITES = new Map([
   ['lockingClause', 'a row lock'],
 ])
 
+const HAS_SHAPE = /^(Select|Insert|Update|Delete)Stmt$/
+
 /** PostgreSQL's own grammar. Rejects where WebAssembly cannot be compiled. */
 export async function loadLibpgQuery(): Promise<Parser> {
   const library = await importLibpgQuery()
@@ -28,6 +32,19 @@ export async function loadLibpgQuery(): Promise<Parser> {
     parse(text) {
       try {
         return factsOf(library.parseSync(text))
+      } catch {
+        return null
+      }
+    },
+    shapeOf(text) {
+      try {
+        const [only, second] = list(library.parseSync(text), 'stmts')
+        const statement = child(only, 'stmt') ?? {}
+        if (second || !Object.keys(statement).some((type) => HAS_SHAPE.test(type))) return null
+        return shapeOfTree(
+          statement,
+          factsOf(statement).names.filter(({ kind }) => kind !== 'relation'),
+        )
       } catch {
         return null
       }

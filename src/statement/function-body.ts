@@ -1,0 +1,81 @@
+import type { Name } from './facts.js'
+import { callsIn, fieldsIn, isIdentifier, opensTable, type Token, tokenize } from './tokens.js'
+
+/** What the words of a function in SQL or PL/pgSQL show. */
+export interface Body {
+  /** False only where it certainly touches none, but through its calls. */
+  readonly mayTouchTables: boolean
+  readonly mayRunDdl: boolean
+  readonly calls: readonly Name[]
+  readonly fields: readonly string[]
+  /** As a trigger, the columns that it may give another value. Null for any. */
+  readonly assigns: readonly string[] | null
+}
+
+const words = (list: string): ReadonlySet<string> => new Set(list.split(' '))
+
+/** A statement of PL/pgSQL starts after one of these. */
+const OPENERS = words('; begin then else loop')
+/** The statements that only compute. */
+const COMPUTING = words('begin end if elsif elseif else case when return raise null assert select perform exception')
+const DDL = words('execute create alter drop call do import truncate')
+/** These write, or give a row a second name, wherever they stand. */
+const FORBIDDEN = words('insert update delete merge into alias cursor diagnostics')
+const ROWS = words('new old')
+
+export const UNREADABLE: Body = { mayTouchTables: true, mayRunDdl: true, calls: [], fields: [], assigns: null }
+
+export function readBody(source: string): Body {
+  const tokens = tokenize(source)
+  if (tokens === null) return UNREADABLE
+  let mayTouchTables = tokens.some(({ syntax }, at) => FORBIDDEN.has(syntax) || opensTable(tokens, at))
+  let mayRunDdl = false
+  let assigns: string[] | null = []
+  let isDeclaring = false
+  // Inside a CASE expression, THEN and ELSE open no statement.
+  let cases = 0
+  let isStart = true
+
+  for (const [at, { syntax }] of tokens.entries()) {
+    if (isStart && (syntax === 'declare' || syntax === 'begin')) isDeclaring = syntax === 'declare'
+    if (isStart && !isDeclaring && syntax !== ';') {
+      const target = assignedAt(tokens, at)
+      if (target === null) mayTouchTables ||= !COMPUTING.has(syntax)
+      else if (target.length > 1 || ROWS.has(target[0] ?? ''))
+        assigns = ROWS.has(target.at(-1) ?? '') ? null : assigns && [...assigns, ...target.slice(1)]
+      mayRunDdl ||= DDL.has(syntax)
+      if (syntax === 'return' && !returnsRowAsItIs(tokens, at)) assigns = null
+    }
+    // A variable of its own by that name could hold any row.
+    if (isDeclaring && ROWS.has(tokens[at]?.value ?? '') && (isStart || tokens[at - 1]?.syntax === 'declare'))
+      assigns = null
+    if (syntax === 'case' && !isStart && tokens[at - 1]?.syntax !== 'end') cases++
+    else if (syntax === 'end' && cases > 0) cases--
+    if (syntax === ';') cases = 0
+    mayRunDdl ||= syntax === 'execute'
+    isStart = (cases === 0 && OPENERS.has(syntax)) || (syntax === 'declare' && tokens[at + 1]?.syntax === 'begin')
+  }
+  return {
+    mayTouchTables: mayTouchTables || mayRunDdl,
+    mayRunDdl,
+    assigns,
+    calls: callsIn(tokens),
+    fields: fieldsIn(tokens),
+  }
+}
+
+/** The dotted name that the statement at an index assigns to, if it is an assignment. */
+function assignedAt(tokens: readonly Token[], start: number): string[] | null {
+  const names: string[] = []
+  for (let at = start; isIdentifier(tokens[at]); at += 2) {
+    names.push(tokens[at]?.value ?? '')
+    const next = tokens[at + 1]?.syntax ?? ''
+    if (next !== '.') return /^:?=/.test(next) ? names : null
+  }
+  return null
+}
+
+function returnsRowAsItIs(tokens: readonly Token[], at: number): boolean {
+  const returned = tokens[at + 1]?.syntax ?? ''
+  return (ROWS.has(returned) || returned === 'null') && tokens[at + 2]?.syntax === ';'
+}
