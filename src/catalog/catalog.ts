@@ -1,13 +1,16 @@
 import { LRUCache } from 'lru-cache'
 import { isConnectionLoss, isFull, isServerError } from '../driver/faults.js'
-import { summarize } from '../errors.js'
+import { ignore, summarize } from '../errors.js'
 import { judgeName } from '../routing/objects.js'
 import type { Overrides } from '../routing/overrides.js'
 import { toPrimary, type Verdict } from '../routing/verdict.js'
 import { keyOf, type Name } from '../statement/facts.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
 import { later } from '../time.js'
+import { lookUp } from './lookup.js'
+import { readDefinitions } from './read-definitions.js'
 import type { CatalogReader } from './reader.js'
+import { Schema } from './schema.js'
 
 /** How soon DDL from other clients is noticed. */
 const REFRESH_INTERVAL = 5000
@@ -28,12 +31,16 @@ interface Known {
 export class Catalog {
   /** Changes when a verdict that rests on this knowledge must be worked out again. */
   epoch = 0
+  /** What footprints need to know of the same objects. It shares this connection, and is forgotten with the rest. */
+  readonly schema = new Schema((relations, functions) =>
+    this.whenFree(() => this.reader.read((control) => readDefinitions(control, relations, functions))),
+  )
   private readonly known = new LRUCache<string, Known>({ max: MAX_NAMES })
   /** Changes when everything is forgotten, which also voids the answers that are on their way. */
   private generation = 0
   private refreshes = 0
   private batch: { names: Map<string, Name>; done: Promise<void> } | null = null
-  private lastRead: Promise<void> = Promise.resolve()
+  private lastRead: Promise<unknown> = Promise.resolve()
   private timer: NodeJS.Timeout | null = null
 
   constructor(
@@ -73,6 +80,7 @@ export class Catalog {
 
   forget(): void {
     if (this.known.size > 0) this.known.clear()
+    this.schema.forget()
     this.generation++
     this.epoch++
   }
@@ -85,20 +93,25 @@ export class Catalog {
     this.reader.close()
   }
 
+  private whenFree<T>(task: () => Promise<T>): Promise<T> {
+    const result = this.lastRead.then(task)
+    this.lastRead = result.catch(ignore)
+    return result
+  }
+
   private inTurn(select: () => Name[]): Promise<void> {
-    this.lastRead = this.lastRead.then(async () => {
+    return this.whenFree(async () => {
       const names = select()
       for (let start = 0; start < names.length; start += BATCH_SIZE)
         await this.read(names.slice(start, start + BATCH_SIZE))
     })
-    return this.lastRead
   }
 
   private async read(names: readonly Name[]): Promise<void> {
     const { generation } = this
     let objections: (Verdict | null)[]
     try {
-      const found = await this.reader.read(names)
+      const found = await this.reader.read((control) => lookUp(control, names))
       if (found === null) return
       objections = names.map((name, index) => judgeName(name, found[index] ?? [], this.overrides))
     } catch (error) {

@@ -80,7 +80,8 @@ from reached r, lateral (
 ) o (namespace, name, traits)`
 
 /** The planner overrates a recursive query, and would compile it or scan whole catalogs. */
-const OPENING = 'begin isolation level read committed read only; set local jit = off; set local enable_seqscan = off'
+export const OPENING =
+  'begin isolation level read committed read only; set local jit = off; set local enable_seqscan = off'
 
 /** For each name, in order, the objects that it may mean or reach. */
 export async function lookUp(control: ControlConnection, names: readonly Name[]): Promise<CatalogObject[][]> {

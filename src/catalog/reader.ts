@@ -2,10 +2,7 @@ import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
 import type { ControlConnection } from '../driver/port.js'
 import { ignore } from '../errors.js'
-import type { CatalogObject } from '../routing/objects.js'
-import type { Name } from '../statement/facts.js'
 import { later } from '../time.js'
-import { lookUp } from './lookup.js'
 
 const MAX_ATTEMPTS = 3
 
@@ -21,7 +18,7 @@ export class CatalogReader {
   }
 
   /** One call at a time. Null where no node is up. Rejects with the last error where none would answer. */
-  async read(names: readonly Name[]): Promise<CatalogObject[][] | null> {
+  async read<T>(ask: (control: ControlConnection) => Promise<T>): Promise<T | null> {
     const failed = new Set<Node>()
     let failure: { error: unknown } | null = null
     for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
@@ -33,7 +30,7 @@ export class CatalogReader {
       const timedOut = node.spec.endpoint.connectionError('CONNECT_TIMEOUT')
       const timer = later(this.timeout, () => control.close(timedOut))
       try {
-        return await lookUp(control, names)
+        return await ask(control)
       } catch (error) {
         failure = { error }
         control.close()

@@ -6,7 +6,13 @@ export const HARMLESS_VOLATILE = names(`
   pg_partition_tree pg_sleep pg_sleep_for pg_sleep_until random random_normal timeofday uuidv4 uuidv7
 `)
 
-/** The like in pgcrypto and uuid-ossp. They count only where they are written in C. */
+/** Volatile, and yet they change no table's rows and tell nothing of what another process has committed. */
+export const HARMLESS_IN_WRITES = names('currval lastval nextval set_config')
+
+/** Marked stable, and reading the tables that an argument names. */
+export const READS_TABLES = /_to_xml/
+
+/** The like of the first in pgcrypto and uuid-ossp. They count only where they are written in C. */
 export const HARMLESS_IN_EXTENSIONS = names(`
   gen_random_bytes gen_random_uuid gen_salt uuid_generate_v1 uuid_generate_v1mc uuid_generate_v4
 `)
