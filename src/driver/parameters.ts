@@ -1,5 +1,35 @@
-/** The values that go with a query's text. */
+/** The families of types whose equality can be told from the text of two values. */
+export type KeyType = 'integer' | 'uuid' | 'text'
+
+/** What the server gets for a parameter: its text, NULL, or the elements of a one-dimensional array. */
+export type SentValue = string | null | readonly (string | null)[]
+
+/** One statement as it goes to the server. Nothing that the caller does later changes its answers. */
+export interface BoundStatement {
+  /** With every helper and fragment expanded. */
+  readonly text: string
+  /**
+   * `$position`, where the server takes it for a value of this type or an array of them. Undefined unless that is
+   * certain: so for an object, a parameter that was given another type, and a type with a serializer of the user's.
+   */
+  valueAt(position: number, type: KeyType): SentValue | undefined
+}
+
+/** The values that go with a query's text. No method throws. */
 export interface Parameters {
   /** The value of `$position` as the caller gave it, or undefined where it cannot be told. */
   given(position: number): unknown
+  /** Called before a write is sent, so that `bound` can tell afterwards what was sent. It must cost next to nothing. */
+  pin(): void
+  /**
+   * The query's statements, or null where they cannot be told. For a write it is called when the query has ended.
+   * For a read it is called first, and every attempt then sends these very values.
+   */
+  bound(): readonly BoundStatement[] | null
+  /**
+   * The integers and uuids in a write's RETURNING rows, as the server printed them, by their column's number in its
+   * table. It leaves out a column that has a NULL or is no table's, or that a parser or transform of the user's may have
+   * changed. Null unless the result holds every row that was written, and at most `limit`.
+   */
+  returned(result: unknown, limit: number): ReadonlyMap<number, readonly string[]> | null
 }

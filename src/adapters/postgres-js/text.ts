@@ -1,5 +1,6 @@
 import { dialect } from './dialect.js'
-import type { Channel, Query, Settings } from './internals.js'
+import type { Query, Settings } from './internals.js'
+import type { DriverTarget } from './target.js'
 
 /** Whether a template's text is the same on every call: no argument is a fragment or a helper. */
 export function isStatic(query: Query): boolean {
@@ -39,7 +40,7 @@ function hasFragments(query: Query): boolean {
 /** The text that the server will get, and the values of its parameters. Throws where the driver would. */
 function render(query: Query, settings: Settings): { text: string; values: readonly unknown[] } {
   if (!query.tagged) return { text: String(query.strings[0]), values: query.args }
-  if (dialect().major === 4) return { text: query.text ?? '', values: query.built?.values ?? [] }
+  if ('build' in query) return { text: query.text ?? '', values: query.built?.values ?? [] }
   const values: unknown[] = []
   return { text: renderVersion3(query, values, [], settings), values }
 }
@@ -49,7 +50,7 @@ function isFragmentList(value: unknown): value is Query[] {
 }
 
 // Version 3 builds the text only once a connection has the query, with a function that it does not export.
-function renderVersion3(query: Query, values: unknown[], types: unknown[], settings: Settings): string {
+export function renderVersion3(query: Query, values: unknown[], types: unknown[], settings: Settings): string {
   const { Query, Builder, Identifier } = dialect()
   let text = query.strings[0] ?? ''
   for (let index = 1; index < query.strings.length; index++) {
@@ -69,12 +70,14 @@ function renderVersion3(query: Query, values: unknown[], types: unknown[], setti
 }
 
 /** Version 4 puts the ids of types given by name into a query as it builds it, and each pool looks up its own. */
-export function buildFor(query: Query, channel: Channel): void {
+export function buildFor(query: Query, target: DriverTarget): void {
   for (const part of query.parts ?? [query]) {
-    const { handler } = part
-    Object.assign(part, { built: null, handler: channel.handler })
+    const { handler, built } = part
+    Object.assign(part, { built: null, handler: target.handler })
     try {
-      part.build?.()
+      const rebuilt = part.build?.() as { oids: unknown }
+      // The text and the values may have been judged already, and their arguments changed since.
+      if (built) part.built = { ...built, oids: rebuilt.oids } as typeof built
     } catch {
       // The pool builds it again, and rejects it with the same error.
     }
