@@ -18,7 +18,8 @@ type Lack = 'parser' | Name[]
 
 /** Reaches a statement's verdict, and keeps it for as long as the catalog's word stands. */
 export class Router {
-  private parser: Parser | null = null
+  /** Undefined until it has been loaded, and null where none can be. */
+  parser: Parser | null | undefined
   private loading: Promise<void> | null = null
 
   constructor(
@@ -55,7 +56,7 @@ export class Router {
     let verdict = this.judge(statement)
     if (verdict === 'parser') {
       this.catalog.prepare()
-      await this.load()
+      await this.loadParser()
       verdict = this.judge(statement)
     }
     for (let lookups = 0; Array.isArray(verdict) && lookups < MAX_LOOKUPS; lookups++) {
@@ -69,7 +70,8 @@ export class Router {
     return isLack(verdict) ? UNAVAILABLE : verdict
   }
 
-  private load(): Promise<void> {
+  /** Never rejects. */
+  loadParser(): Promise<void> {
     const choice = this.policy.parser
     this.loading ??= loadParser(choice).then(
       (parser) => {
@@ -77,11 +79,13 @@ export class Router {
         if (choice !== 'auto' && parser.name !== choice)
           this.telemetry.warnOnce('parser', `${choice} could not be loaded, so ${parser.name} is used.`)
       },
-      (error) =>
+      (error) => {
+        this.parser = null
         this.telemetry.warnOnce(
           'parser',
           `no parser could be loaded (${summarize(error)}), so reads stay on the primary.`,
-        ),
+        )
+      },
     )
     return this.loading
   }
@@ -102,7 +106,7 @@ export class Router {
     // Where the user has chosen the primary, the catalog still has to say whether a function changes the session.
     const isChosen = byOutline !== null && byOutline.reason === overrule?.reason
     if ((byOutline && !isChosen) || outline.candidates.length === 0) return byOutline ?? READ
-    if (this.parser === null) return 'parser'
+    if (!this.parser) return 'parser'
 
     if (statement.facts === null) {
       statement.facts = examine(outline, this.parser)

@@ -7,7 +7,7 @@ import { type Outline, outlineOf, plainWriteOf } from '../statement/outline.js'
 const MAX_CACHE_BYTES = 20 * 1024 * 1024
 /** No parser takes a longer text, so there is little to remember of it. */
 const MAX_CACHED_LENGTH = 100_000
-/** ProbeResult a plain write in the cache would cost about as much as recognising it. */
+/** Finding a plain write in the cache would cost about as much as recognising it. */
 const MAX_CACHED_WRITE_LENGTH = 1000
 /** An entry's own objects, and those for each statement or name in it, as measured on V8. */
 const ENTRY_BYTES = 700

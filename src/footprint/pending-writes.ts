@@ -1,0 +1,176 @@
+import type { Schema } from '../catalog/schema.js'
+import type { BoundStatement } from '../driver/parameters.js'
+import type { Query } from '../driver/port.js'
+import { ignore } from '../errors.js'
+import type { Statement } from '../router/statement-cache.js'
+import { later } from '../time.js'
+import { changesOf } from './changes.js'
+import type { Changes, Footprint } from './footprint.js'
+import { keysOf } from './keys.js'
+import { isLack, type Lack, type Plans } from './plans.js'
+import { WriteIndex } from './write-index.js'
+
+/** Writes are worked out when a read asks, and otherwise after this long or this many. */
+const SETTLE_DELAY = 100
+const SETTLE_COUNT = 256
+/** Past this many that wait for the parser or the catalog, they count as everything. */
+const MAX_UNSETTLED = 10_000
+
+const TOO_MANY: Changes = { unknown: 'too many writes', mayRunDdl: true, changes: [] }
+
+/** When a write ended. */
+export interface WriteTime {
+  readonly tick: number
+  readonly at: number
+}
+
+/** The newest write that a read has to see. */
+export interface RelatedWrite<T> {
+  readonly time: T | null
+  /** A table that both use, or why one of them counts as everything. It holds no value. */
+  readonly cause: string | null
+  /** What would have to be known to tell more exactly. */
+  readonly lack: Lack | null
+}
+
+interface Unsettled<T> {
+  readonly time: T
+  readonly footprint: Footprint | Changes
+}
+
+/** The writes that replicas may lack. Each counts as everything until it has been settled, that is, worked out. */
+export class PendingWrites<T extends WriteTime> {
+  /** Hears of this client's own writes, in order. */
+  onSettled: (changes: Changes) => void = ignore
+  private readonly index = new WriteIndex<T>()
+  private unsettled: Unsettled<T>[] = []
+  private newest: T | null = null
+  /** The newest write that counted as everything for a reason of its own. */
+  private unknown: { readonly time: T; readonly reason: string } | null = null
+  private timer: NodeJS.Timeout | null = null
+  private isLearning = false
+
+  constructor(
+    private readonly plans: Plans,
+    private readonly schema: Schema,
+    /** The latest tick whose writes every replica in use has. */
+    private readonly provenTick: () => number,
+  ) {
+    schema.onOutdated = () => this.widen('the schema has changed')
+  }
+
+  /** Every read has to see this tick, whatever it reads. */
+  get floor(): number {
+    return this.index.everything?.tick ?? 0
+  }
+
+  add(time: T, footprint: Footprint | Changes): void {
+    this.newest = time
+    const count = this.unsettled.push({ time, footprint })
+    if (count > MAX_UNSETTLED) for (const write of this.unsettled.splice(0)) this.record(write, TOO_MANY)
+    // One that needs no working out may void the schema, and must do so before anything else relies on that.
+    else if (count === 1 && !('size' in footprint && footprint.size > 0)) this.settle()
+    else if (count === 1 || count === SETTLE_COUNT) this.settleLater(count === 1 ? SETTLE_DELAY : 0)
+  }
+
+  /** Works out as many writes as it can, in order. Returns what the next one lacks. */
+  settle(): Lack | null {
+    if (this.unsettled.length === 0) return null
+    this.schema.forgetIfExpired()
+    this.index.release(this.provenTick())
+    let count = 0
+    let lack: Lack | null = null
+    for (const write of this.unsettled) {
+      const { footprint } = write
+      const changes = 'changes' in footprint ? footprint : changesOf(footprint, this.plans, this.schema)
+      if (isLack(changes)) {
+        lack = changes
+        break
+      }
+      this.record(write, changes)
+      count++
+    }
+    this.unsettled.splice(0, count)
+    return lack
+  }
+
+  relatedTo(statement: Statement, query: Query | null): RelatedWrite<T> {
+    const { index, newest: time } = this
+    const unsettled = this.settle()
+    if (unsettled === null && index.isEmpty) return this.asEverything()
+    this.schema.forgetIfExpired()
+    const plan = this.plans.ofRead(statement)
+    if (unsettled !== null || isLack(plan)) {
+      const lacks = [unsettled ?? [], isLack(plan) ? plan : []]
+      const lack = lacks.includes('parser') ? 'parser' : (lacks.flat() as Lack)
+      return { time, cause: 'everything: the catalog has not been read yet', lack }
+    }
+    if (plan.unknown !== null) return { time, cause: `every write: ${plan.unknown}`, lack: null }
+
+    let related = this.asEverything()
+    let bound: BoundStatement | null | undefined
+    for (const { roots, sources } of plan.uses) {
+      for (const table of roots) {
+        if (!index.has(table)) continue
+        if (bound === undefined && sources.length > 0) bound = boundOf(statement, query)
+        const found = index.newestMeeting(table, keysOf(sources, bound ?? null))
+        if (found && found.tick > (related.time?.tick ?? 0))
+          related = { time: found, cause: `table ${table}`, lack: null }
+      }
+    }
+    return related
+  }
+
+  /** Never rejects. */
+  learn(lack: Lack): Promise<void> {
+    return this.plans.learn(lack)
+  }
+
+  /** Counts all the writes so far as everything, and has definitions looked up again. */
+  distrust(reason: string): void {
+    this.schema.forget()
+    this.widen(reason)
+  }
+
+  private widen(reason: string): void {
+    const time = this.index.newest
+    if (time === null) return
+    this.index.addEverything(time)
+    this.unknown = { time, reason }
+  }
+
+  private asEverything(): RelatedWrite<T> {
+    const time = this.index.everything
+    const reason = time === this.unknown?.time ? this.unknown.reason : 'earlier writes'
+    return { time, cause: time && `everything: ${reason}`, lack: null }
+  }
+
+  private record({ time, footprint }: Unsettled<T>, changes: Changes): void {
+    if (changes.mayRunDdl) this.schema.forgetIfOlderThan(time.at)
+    if (changes.unknown === null) this.index.add(time, changes.changes)
+    else {
+      this.index.addEverything(time)
+      this.unknown = { time, reason: changes.unknown }
+    }
+    if (!('changes' in footprint)) this.onSettled(changes)
+  }
+
+  private settleLater(delay: number): void {
+    if (this.timer) clearTimeout(this.timer)
+    this.timer = later(delay, async () => {
+      this.timer = null
+      const lack = this.isLearning ? null : this.settle()
+      if (lack === null) return
+      this.isLearning = true
+      await this.learn(lack)
+      this.isLearning = false
+      if (this.settle() !== null) this.settleLater(SETTLE_DELAY)
+    })
+  }
+}
+
+/** Null where a helper's argument has changed since the text was read. */
+function boundOf({ text }: Statement, query: Query | null): BoundStatement | null {
+  const [first, second] = query?.parameters.bound() ?? []
+  return first?.text === text && second === undefined ? first : null
+}
