@@ -1,40 +1,46 @@
 import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
 import type { Query } from '../driver/port.js'
-import { EVERYTHING, type Footprint } from '../footprint/footprints.js'
+import { everything, type Footprint } from '../footprint/footprint.js'
+import type { PendingWrites } from '../footprint/pending-writes.js'
 import type { Consistency } from '../options/types.js'
 import type { Statement } from '../router/statement-cache.js'
 import { now } from '../time.js'
-import type { ReadRequirement } from './freshness.js'
+import { ClientWrites, NO_REQUIREMENT, type Requirement } from './client-writes.js'
 import type { LsnPoller } from './lsn-poller.js'
 import { BEGINNING, type OperationTime, type Session, SessionState } from './session.js'
 import { decodeToken, encodeToken, NO_WRITES } from './token.js'
 
-const NO_REQUIREMENT: ReadRequirement = { operationTime: BEGINNING, session: null }
+const NOTIFICATION = everything('a notification')
 
 /** A sample in flight may be too old, and the next may meet a promotion. */
 const MAX_TOKEN_SAMPLES = 3
 
 /** Records when writes end, and tells each read what it must see. A write costs it no round trip. */
 export class WriteLog {
-  /** The need of a read outside any session. */
-  private latest: ReadRequirement = NO_REQUIREMENT
+  private readonly clientWrites: ClientWrites
+  /** This client's own last write, which a token outside a session covers. */
+  private written: OperationTime = BEGINNING
   /** Where a new session starts: it may have been opened for a notification, and must see its cause. */
   private notified: OperationTime = BEGINNING
 
   constructor(
     private readonly cluster: Cluster,
     private readonly poller: LsnPoller,
-  ) {}
+    pending: PendingWrites<OperationTime> | null = null,
+  ) {
+    this.clientWrites = new ClientWrites(cluster, poller, pending)
+  }
 
-  noteWrite(writer: Node | null, session: Session | null, _footprint: Footprint): void {
+  noteWrite(writer: Node | null, session: Session | null, footprint: Footprint): void {
     // Of several primaries, the one with the caller's last write stays the one to read from.
     const operationTime = {
       tick: ++this.cluster.tick,
       at: now(),
-      writer: writer ?? (session?.state ?? this.latest).operationTime.writer,
+      writer: writer ?? (session?.state.operationTime ?? this.written).writer,
     }
-    this.latest = { operationTime, session: null }
+    this.written = operationTime
+    this.clientWrites.noteWrite(operationTime, footprint)
     if (writer) writer.wroteAt = operationTime.at
     if (session) {
       session.state.operationTime = operationTime
@@ -44,8 +50,8 @@ export class WriteLog {
   }
 
   noteNotification(): void {
-    this.noteWrite(null, null, EVERYTHING)
-    this.notified = this.latest.operationTime
+    this.noteWrite(null, null, NOTIFICATION)
+    this.notified = this.written
   }
 
   noteRead(node: Node, session: Session): void {
@@ -56,15 +62,21 @@ export class WriteLog {
   requirementOf(
     consistency: Consistency,
     session: Session | null,
-    _statement: Statement | null,
-    _query: Query | null,
-  ): ReadRequirement {
+    statement: Statement | null,
+    query: Query | null,
+  ): Requirement {
     if (consistency === 'eventual') return NO_REQUIREMENT
     if (consistency === 'strong')
       return { operationTime: { tick: ++this.cluster.tick, at: Number.POSITIVE_INFINITY, writer: null }, session }
-    if (session === null) return this.latest
-    const [own, client] = [session.state.operationTime, this.latest.operationTime]
-    return { operationTime: session.seesRelatedWrites && client.tick > own.tick ? client : own, session }
+    if (session === null) return this.clientWrites.requirementOf(statement, query)
+    const { operationTime } = session.state
+    const related = session.seesRelatedWrites ? this.clientWrites.requirementOf(statement, query) : NO_REQUIREMENT
+    return related.operationTime.tick > operationTime.tick ? { ...related, session } : { operationTime, session }
+  }
+
+  /** Call when the client ends. */
+  close(): void {
+    this.clientWrites.close()
   }
 
   /** Throws INVALID_TOKEN. */
@@ -109,6 +121,6 @@ export class WriteLog {
   }
 
   private lastWriteOf(session: Session | null): OperationTime {
-    return session?.state.written ?? this.latest.operationTime
+    return session?.state.written ?? this.written
   }
 }
