@@ -1,13 +1,11 @@
 import { summarize } from '../../errors.js'
-import { rejectNearMisses } from '../../options/near-miss.js'
+import { type DriverOptions, readNode, unsetNode } from '../../options/node-list.js'
 import { invalidOption } from '../../options/schema.js'
 import type { Role } from '../../options/types.js'
 import { type ConnectionUrl, parseUrl } from '../../options/url.js'
 import type { Client, Settings } from './internals.js'
 import { settingsOf } from './internals.js'
 import { isClient, kinshipOf, parseSettings } from './settings.js'
-
-export type DriverOptions = Record<string, unknown>
 
 /** A node as configured, with its driver settings complete. */
 export interface NodeSettings {
@@ -79,28 +77,22 @@ export function resolveFirstArgument(url: string | undefined, shared: DriverOpti
 
 export function resolveNode(input: unknown, declared: Role, inherited: Inheritance, path: string): NodeSettings {
   if (isClient(input)) return specOfClient(input, declared, path)
-  const fields = typeof input === 'string' ? { url: input } : input
-  const unset = (): Error =>
-    invalidOption(`${path} has no address. Is its environment variable set? Give a URL, or leave the node out.`)
-  if (fields === undefined || fields === null) throw unset()
-  if (typeof fields !== 'object' || Array.isArray(fields) || fields instanceof URL) {
-    throw invalidOption(`${path} must be a URL in a string, an object of driver options or a postgres.js client.`)
-  }
-  rejectNearMisses(fields, ['url', 'name', 'weight', 'balanced'], `${path}.`)
-
-  const { url, name, weight = 1, balanced = false, ...own } = fields as DriverOptions
-  if (url !== undefined && typeof url !== 'string') throw invalidOption(`${path}.url must be a string.`)
-  if (name !== undefined && (typeof name !== 'string' || !name))
-    throw invalidOption(`${path}.name must be a string that is not empty.`)
-  if (typeof weight !== 'number' || !Number.isFinite(weight) || weight <= 0)
-    throw invalidOption(`${path}.weight must be a number above 0.`)
-  if (typeof balanced !== 'boolean') throw invalidOption(`${path}.balanced must be true or false.`)
+  const { url, own, ...fields } = readNode(
+    input,
+    path,
+    'a URL in a string, an object of driver options or a postgres.js client',
+  )
 
   // The driver would take a missing address for localhost.
   const parsed = url?.trim() ? parseUrl(url, path) : null
-  const hasUnsetHost = !parsed && !own.path && ('host' in own || 'url' in fields) && !own.host && !own.hostname
-  if (hasUnsetHost || (!parsed?.addresses.length && !hasAddress(own))) throw unset()
-  return { ...specOf(parsed, own, inherited, declared, path), name, weight, balanced }
+  const hasUnsetHost =
+    !parsed &&
+    !own.path &&
+    ('host' in own || typeof input === 'string' || 'url' in (input as object)) &&
+    !own.host &&
+    !own.hostname
+  if (hasUnsetHost || (!parsed?.addresses.length && !hasAddress(own))) throw unsetNode(path)
+  return { ...specOf(parsed, own, inherited, declared, path), ...fields }
 }
 
 /** One node for each host of a multi-host address, since the monitor must know which server a pool talks to. */
