@@ -23,6 +23,8 @@ export function parseUrl(text: string, path: string): ConnectionUrl {
     invalidOption(
       `${path} is not a connection URL. Write postgres://user:password@host:port/database, and percent-encode any / or ? in the password.`,
     )
+  if (/[,;\s]postgres(ql)?:\/\//i.test(text.trim()))
+    throw invalidOption(`${path} holds several URLs. Give each as a node of its own, such as with split(',').`)
   const parts = SHAPE.exec(text.trim())
   if (!parts) throw malformed()
   const [, userInfo = '', hosts = '', database = '', search = ''] = parts

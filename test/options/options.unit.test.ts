@@ -10,6 +10,8 @@ test.each([
   [{ replicas: [{ url: undefined, port: 5433 }] }, 'replicas[0] has no address'],
   [{ replicas: [{ name: 'a' }] }, 'replicas[0] has no address'],
   [{ replicas: PRIMARY }, 'replicas must be an array'],
+  [{ replicas: [`${PRIMARY},postgres://three.test/shop`] }, 'replicas[0] holds several URLs'],
+  [{ replicas: [`postgres://two.test; postgresql://three.test`] }, 'replicas[0] holds several URLs'],
   [{ replicas: ['two.test:5432'] }, 'replicas[0] is not a connection URL'],
   [{ replicas: ['postgres://me:12/s3cret@two.test/shop'] }, 'percent-encode'],
   [{ replicas: [{ url: PRIMARY, weight: 0 }] }, 'replicas[0].weight must be a number above 0'],

@@ -1,14 +1,8 @@
 import { type DriverOptions, type ResolvedNodes, resolveNodes } from '../../options/node-list.js'
 import { invalidOption, OPTION_NAMES } from '../../options/schema.js'
+import { inheritanceFrom } from './inheritance.js'
 import type { Settings } from './internals.js'
-import {
-  hasAddress,
-  inheritanceFrom,
-  type NodeSettings,
-  resolveFirstArgument,
-  resolveNode,
-  splitHosts,
-} from './nodes.js'
+import { hasAddress, type NodeSettings, resolveFirstArgument, resolveNode, splitHosts } from './nodes.js'
 import { isClient, parseSettings } from './settings.js'
 
 export interface ResolvedOptions extends Omit<ResolvedNodes<NodeSettings>, 'model'> {

@@ -3,13 +3,14 @@ import { type DriverOptions, readNode, unsetNode } from '../../options/node-list
 import { invalidOption } from '../../options/schema.js'
 import type { Role } from '../../options/types.js'
 import { type ConnectionUrl, parseUrl } from '../../options/url.js'
+import { ADDRESS_OPTIONS, type Inheritance, inheritanceFrom, optionsOf } from './inheritance.js'
 import type { Client, Settings } from './internals.js'
 import { settingsOf } from './internals.js'
 import { isClient, kinshipOf, parseSettings } from './settings.js'
 
 /** A node as configured, with its driver settings complete. */
 export interface NodeSettings {
-  /** The same for two specs of one database on one server. */
+  /** The same for two that log in alike at one address. */
   readonly key: string
   readonly name: string | undefined
   readonly declared: Role
@@ -20,46 +21,10 @@ export interface NodeSettings {
   readonly existing: { client: Client; usable: boolean } | null
   /** The parameters in its URL, which other nodes may inherit. */
   readonly query: URLSearchParams
+  readonly url: ConnectionUrl | null
 }
-
-/** What a node takes unless it states its own. */
-export interface Inheritance {
-  readonly options: DriverOptions
-  readonly query: URLSearchParams
-}
-
-const ADDRESS_OPTIONS = ['host', 'hostname', 'port', 'path']
-const SYNONYMS = { user: ['user', 'username'], password: ['pass', 'password'], database: ['database', 'db'] } as const
-const TLS_OPTIONS = ['ssl', 'sslnegotiation', 'channel_binding', 'require_auth']
-const TLS_PARAMETERS = ['ssl', 'sslmode', 'sslrootcert', 'sslcert', 'sslkey']
-/** What shapes results, and so must match a primary that was given as a client. */
-const RESULT_OPTIONS = ['types', 'transform', 'connection', 'prepare', 'fetch_types', 'infer']
-
-const without = (options: object, keys: readonly string[]): DriverOptions =>
-  Object.fromEntries(Object.entries(options).filter(([key]) => !keys.includes(key)))
-
-const only = (options: object, keys: readonly string[]): DriverOptions =>
-  Object.fromEntries(Object.entries(options).filter(([key, value]) => keys.includes(key) && value !== undefined))
 
 export const hasAddress = (options: DriverOptions): boolean => ADDRESS_OPTIONS.some((key) => options[key])
-
-/** The shared driver options, with the login and TLS settings of `primary`, and never its address. */
-export function inheritanceFrom(shared: DriverOptions, primary?: NodeSettings): Inheritance {
-  const options = without(shared, [...ADDRESS_OPTIONS, 'target_session_attrs'])
-  if (!primary) return { options, query: new URLSearchParams() }
-  const query = new URLSearchParams(primary.query)
-  for (const key of [...TLS_PARAMETERS, 'target_session_attrs']) query.delete(key)
-  // Some hosted services name the server in this parameter.
-  if (/\b(endpoint|project)=/.test(query.get('options') ?? '')) query.delete('options')
-  return {
-    options: {
-      ...(primary.existing ? only(primary.settings, RESULT_OPTIONS) : {}),
-      ...without(options, Object.values(SYNONYMS).flat()),
-      ...only(primary.settings, ['user', 'pass', 'database', ...TLS_OPTIONS]),
-    },
-    query,
-  }
-}
 
 /** The node that the first argument names. As in the driver, the options overrule the URL. */
 export function resolveFirstArgument(url: string | undefined, shared: DriverOptions): NodeSettings {
@@ -123,7 +88,11 @@ export function addressOf({ path, host, port }: Settings): string {
   return path || `${isBareIpv6(host[0]) ? `[${host[0]}]` : host[0]}:${port[0]}`
 }
 
-const keyOf = (settings: Settings): string => `${addressOf(settings)}/${settings.database}`
+/** Proxies choose the server by the user's name, or by the `options` parameter. */
+function keyOf(settings: Settings): string {
+  const { database, user, connection } = settings
+  return JSON.stringify([addressOf(settings), database, typeof user === 'string' ? user : null, connection.options])
+}
 
 function defaultSpec(settings: Settings, declared: Role): NodeSettings {
   const query = new URLSearchParams()
@@ -136,6 +105,7 @@ function defaultSpec(settings: Settings, declared: Role): NodeSettings {
     settings,
     existing: null,
     query,
+    url: null,
   }
 }
 
@@ -146,33 +116,15 @@ function specOf(
   declared: Role,
   path: string,
 ): NodeSettings {
-  const stated = Object.fromEntries(Object.entries(own).filter(([, value]) => value !== undefined))
-  let options = { ...inherited.options }
-  for (const field of ['user', 'password', 'database'] as const) {
-    const names = SYNONYMS[field]
-    const isOwn = names.some((name) => own[name])
-    if (isOwn || url?.[field]) options = without(options, names)
-    if (!isOwn && url?.[field]) options[names[0]] = stated[names[0]] = url[field]
-  }
-  if (TLS_PARAMETERS.some((key) => url?.query.has(key))) options = without(options, ['ssl'])
-  options = without(
-    options,
-    TLS_OPTIONS.filter((key) => url?.query.has(key)),
-  )
-
   const query = new URLSearchParams(inherited.query)
   for (const [key, value] of url?.query ?? []) query.set(key, value)
-  const connection = { ...(options.connection as object), ...(stated.connection as object) }
   try {
-    const settings = parseSettings(query.size > 0 ? `postgres:///?${query}` : undefined, {
-      ...options,
-      // To version 3 an option that is present and undefined is not the same as an absent one.
-      ...without(own, Object.keys(options)),
-      ...stated,
-      ...addressOptions(url, own),
-      connection,
-    })
-    return { ...defaultSpec(settings, declared), query }
+    const options = { ...optionsOf(url, own, inherited), ...addressOptions(url, own) }
+    const settings = parseSettings(query.size > 0 ? `postgres:///?${query}` : undefined, options)
+    // The driver has also read it from the environment, where it is meant for the primary.
+    if (declared !== 'primary' && !own.target_session_attrs && !query.has('target_session_attrs'))
+      settings.target_session_attrs = undefined
+    return { ...defaultSpec(settings, declared), query, url }
   } catch (error) {
     throw invalidOption(`${path}: ${summarize(error)}`)
   }
