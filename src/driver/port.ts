@@ -116,6 +116,10 @@ export interface Connection extends QueryTarget {
  */
 export interface ControlConnection extends QueryTarget {
   readonly closed: boolean
+  /** Whether the application's `password` function has been called for it, and has yet to answer. */
+  readonly isAwaitingPassword: boolean
+  /** A pooler completes a login even while it has no server to run statements on. */
+  readonly hasLoggedIn: boolean
   /** What `health.check` gets: the driver's own client, on this connection. */
   readonly client: unknown
   /** For a read that is sent many times a second. It is prepared unless the user or a pooler forbids that. */

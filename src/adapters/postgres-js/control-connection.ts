@@ -34,6 +34,7 @@ const UNOBSERVED = {
 
 export class PostgresJsControlConnection implements ControlConnection {
   readonly client: Client
+  isAwaitingPassword = false
   private readonly target: DriverTarget
   private readonly sockets: Sockets
   private readonly pending = new Set<(error: unknown) => void>()
@@ -52,6 +53,7 @@ export class PostgresJsControlConnection implements ControlConnection {
       types: {},
       parsers: {},
       serializers: {},
+      pass: typeof settings.pass === 'function' ? this.password : settings.pass,
       socket: this.dial,
       onclose: () => this.lose(),
     })
@@ -60,6 +62,10 @@ export class PostgresJsControlConnection implements ControlConnection {
 
   get closed(): boolean {
     return this.failure !== null
+  }
+
+  get hasLoggedIn(): boolean {
+    return 'server_version' in this.parameters
   }
 
   /** What the server reported about itself on connecting. */
@@ -97,6 +103,15 @@ export class PostgresJsControlConnection implements ControlConnection {
     // An idle connection gets a moment to tell the server that it is leaving.
     if (wasIdle) setImmediate(() => this.sockets.destroy())
     else this.sockets.destroy()
+  }
+
+  private readonly password = async (...args: unknown[]): Promise<unknown> => {
+    this.isAwaitingPassword = true
+    try {
+      return await (this.settings.pass as (...args: unknown[]) => unknown)(...args)
+    } finally {
+      this.isAwaitingPassword = false
+    }
   }
 
   private readonly dial: Sockets['create'] = (settings, ...address) => {
