@@ -13,7 +13,7 @@ export interface Requirement extends ReadRequirement {
   /** Which write it waits for, such as `table posts`. It holds no value. */
   readonly cause?: string | null
   /** Asking again once this has resolved may give a weaker requirement. It never rejects. */
-  readonly learning?: Promise<void>
+  readonly learning?: Promise<void> | null
 }
 
 export const NO_REQUIREMENT: Requirement = { operationTime: BEGINNING, session: null }
@@ -73,8 +73,8 @@ export class ClientWrites {
     // Of several primaries, the one with the latest write stays the one to read from.
     const operationTime = time?.writer === writer ? time : { ...(time ?? BEGINNING), writer }
     // Behind a write that counts as everything there is little to gain.
-    if (lack === null || pending.floor > provenTick) return { operationTime, session: null, cause }
-    return { operationTime, session: null, cause, learning: pending.learn(lack) }
+    const learning = lack === null || pending.floor > provenTick ? null : pending.learnFor(statement)
+    return { operationTime, session: null, cause, learning }
   }
 
   close(): void {

@@ -2,10 +2,7 @@ import type { Statement } from '../router/statement-cache.js'
 import { keepingAlive } from '../time.js'
 import { footprintByOutline } from './footprints.js'
 import type { Plan } from './plan.js'
-import { isLack, type Lack, type Plans } from './plans.js'
-
-/** Each round follows the names one step further. */
-const MAX_ROUNDS = 20
+import { isLack, type Lack, MAX_ROUNDS, type Plans } from './plans.js'
 
 /** A statement's footprint without its values. */
 export interface FootprintSummary {

@@ -3,11 +3,11 @@ import type { BoundStatement } from '../driver/parameters.js'
 import type { Query } from '../driver/port.js'
 import { ignore } from '../errors.js'
 import type { Statement } from '../router/statement-cache.js'
-import { later } from '../time.js'
+import { later, now } from '../time.js'
 import { changesOf } from './changes.js'
 import type { Changes, Footprint } from './footprint.js'
 import { keysOf } from './keys.js'
-import { isLack, type Lack, type Plans } from './plans.js'
+import { isLack, type Lack, MAX_ROUNDS, type Plans } from './plans.js'
 import { WriteIndex } from './write-index.js'
 
 /** Writes are worked out when a read asks, and otherwise after this long or this many. */
@@ -15,6 +15,9 @@ const SETTLE_DELAY = 100
 const SETTLE_COUNT = 256
 /** Past this many that wait for the parser or the catalog, they count as everything. */
 const MAX_UNSETTLED = 10_000
+
+/** How long reads wait for definitions that they meet for the first time, before they wait for every write instead. */
+const MAX_LEARNING = 250
 
 const TOO_MANY: Changes = { unknown: 'too many writes', mayRunDdl: true, changes: [] }
 
@@ -49,6 +52,8 @@ export class PendingWrites<T extends WriteTime> {
   private unknown: { readonly time: T; readonly reason: string } | null = null
   private timer: NodeJS.Timeout | null = null
   private isLearning = false
+  private waitingReads = 0
+  private waitingSince = 0
 
   constructor(
     private readonly plans: Plans,
@@ -121,15 +126,34 @@ export class PendingWrites<T extends WriteTime> {
     return related
   }
 
-  /** Never rejects. */
-  learn(lack: Lack): Promise<void> {
-    return this.plans.learn(lack)
+  /** Looks up all that `relatedTo` lacks. Null where reads have waited for look-ups long enough. Never rejects. */
+  learnFor(statement: Statement): Promise<void> | null {
+    if (this.waitingReads === 0) this.waitingSince = now()
+    const patience = this.waitingSince + MAX_LEARNING - now()
+    if (patience <= 0) return null
+    this.waitingReads++
+    return new Promise((resolve) => {
+      const timer = setTimeout(resolve, patience)
+      void this.learnInRounds(statement, now() + patience).then(() => {
+        this.waitingReads--
+        clearTimeout(timer)
+        resolve()
+      })
+    })
   }
 
   /** Counts all the writes so far as everything, and has definitions looked up again. */
   distrust(reason: string): void {
     this.schema.forget()
     this.widen(reason)
+  }
+
+  private async learnInRounds(statement: Statement, until: number): Promise<void> {
+    for (let round = 0; round < MAX_ROUNDS && now() < until; round++) {
+      const { lack } = this.relatedTo(statement, null)
+      if (lack === null) return
+      await this.plans.learn(lack)
+    }
   }
 
   private widen(reason: string): void {
@@ -162,7 +186,7 @@ export class PendingWrites<T extends WriteTime> {
       const lack = this.isLearning ? null : this.settle()
       if (lack === null) return
       this.isLearning = true
-      await this.learn(lack)
+      await this.plans.learn(lack)
       this.isLearning = false
       if (this.settle() !== null) this.settleLater(SETTLE_DELAY)
     })

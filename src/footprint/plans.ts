@@ -25,6 +25,9 @@ const PARSE_RATE = 200_000
 /** A parse costs at least as much as this many characters. */
 const PARSE_OVERHEAD = 150
 
+/** Each round of look-ups follows the names one step further. */
+export const MAX_ROUNDS = 20
+
 /** What has to be loaded or looked up first. */
 export type Lack = 'parser' | Name[]
 

@@ -23,7 +23,7 @@ export class PostgresJsParameters implements Parameters {
     private readonly query: Query,
     private readonly settings: Settings,
     /** The object that was last handed to the driver, if any was. */
-    private readonly wire: Query | null = null,
+    private readonly attempt: Query | null = null,
   ) {}
 
   given(position: number): unknown {
@@ -42,12 +42,12 @@ export class PostgresJsParameters implements Parameters {
 
   bound(): readonly BoundStatement[] | null {
     try {
-      if (!this.query.build) return this.wire ? sentByVersion3(this.wire) : this.pinVersion3()
-      const query = this.wire ?? this.query
+      if (!this.query.build) return this.attempt ? sentByVersion3(this.attempt) : this.pinVersion3()
+      const query = this.attempt ?? this.query
       return (query.parts ?? [query]).map((part) => {
-        const { text, values, oids } = this.wire ? build(part) : buildPinned(part)
+        const { text, values, oids } = this.attempt ? build(part) : buildPinned(part)
         // A pool that has looked up a type by its name may give a parameter another type than this build did.
-        const isOpen = !this.wire && part.args.some(isHelper) && hasNamedTypes(this.settings)
+        const isOpen = !this.attempt && part.args.some(isHelper) && hasNamedTypes(this.settings)
         return new Values(text, isOpen ? [] : values, oids, this.settings)
       })
     } catch {
@@ -86,8 +86,8 @@ function buildPinned(query: Query): Built {
   return built
 }
 
-function sentByVersion3(wire: Query): BoundStatement[] | null {
-  const { string, parameters, statement } = wire as SentInVersion3
+function sentByVersion3(attempt: Query): BoundStatement[] | null {
+  const { string, parameters, statement } = attempt as SentInVersion3
   return string === undefined || !statement ? null : [new Values(string, parameters ?? [], statement.types, null)]
 }
 
