@@ -29,7 +29,10 @@ export function submit(host: Host, fixed: Target, query: Query): void {
   let resolver: Resolver
   try {
     resolver = host.resolverFor(made, started)
-    if (started) checkGuards(resolver, scopeIn(made, resolver).transaction === 'detached' ? made : started)
+    // A query that a transaction's function returns is made inside the transaction, and started outside it.
+    if (made) checkGuards(resolver, made)
+    if (started && started !== made && scopeIn(made, resolver).transaction !== 'detached')
+      checkGuards(resolver, started)
   } catch (error) {
     query.reject(error)
     return

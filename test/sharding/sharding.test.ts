@@ -82,6 +82,16 @@ test('a transaction stays on its shard', async () => {
   expect(await stored()).toEqual({ east: ['a', 'b'], west: ['c', 'd'] })
 })
 
+test.each([
+  ['by name', (sql) => sql.withShard('west', () => add(sql, 'x'))],
+  ['on its client', (sql) => add(sql.shard('west'), 'x')],
+  ['in a list', (sql) => [add(sql.shard('west'), 'x')]],
+])('a query on another shard, %s, cannot slip out of a transaction by being returned', async (_, insert) => {
+  const sql = open()
+  const error = await errorOf(sql.withShard('east', () => sql.transaction(() => insert(sql))))
+  expect([error.code, await stored()]).toEqual(['CROSS_SHARD_TRANSACTION', { east: [], west: [] }])
+})
+
 test('each runs on all with bounded concurrency, and reports every outcome', async () => {
   const sql = open()
   let running = 0
