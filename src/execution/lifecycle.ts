@@ -1,6 +1,6 @@
 import type { Driver } from '../driver/port.js'
 import { ignore } from '../errors.js'
-import { now } from '../time.js'
+import { clearTimeout, now, setTimeout } from '../time.js'
 
 /** Counts a client's open operations, and lets them finish when it is told to end. */
 export class Lifecycle {

@@ -1,3 +1,4 @@
+import { queueMicrotask } from '../time.js'
 import { MAX_WAITING } from './wait-queue.js'
 
 /** Reads may overlap, writes are kept in order by their one connection, and a lease has it to itself. */

@@ -1,5 +1,5 @@
 import { ResolverError } from '../errors.js'
-import { now } from '../time.js'
+import { clearTimeout, now, setTimeout } from '../time.js'
 import type { Budget } from './scope.js'
 
 /** One listener for each signal, however many queries it covers. Node warns at the eleventh. */
