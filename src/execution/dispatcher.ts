@@ -62,6 +62,18 @@ export class Dispatcher {
     else this.placeRead(operation, requirement)
   }
 
+  /** Whether a read could be answered without waiting for `node`. */
+  hasAlternative(operation: Placement, node: Node): boolean {
+    const { cluster, freshness, policy } = this.parts
+    const { requirement } = operation
+    if (requirement === null) return false
+    const replicas = cluster.readers.filter((other) => other !== node && mayTry(operation, other))
+    if (!mayFallBack(operation, policy)) return replicas.length > 0
+    return (
+      cluster.writers.some((other) => other !== node) || replicas.some((other) => freshness.isFresh(other, requirement))
+    )
+  }
+
   /** Like `placeRead`, it builds no snapshot where `selectServer` could only give the obvious answer. */
   private placeWrite(operation: Placement): void {
     const { writers } = this.parts.cluster

@@ -60,6 +60,15 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
   /** A statement on this connection has ended. */
   abstract onQueryEnded(effects: Effects | null, written: Footprint | null, scope: Scope): void
 
+  get isSent(): boolean {
+    return this.isGranted
+  }
+
+  get unanswered(): object | null {
+    const [oldest = null] = this.queries
+    return oldest
+  }
+
   start(): void {
     if (!this.open()) return
     // A query reaches the orderedQueue a microtask after it is started, and a lease must not overtake it.
@@ -124,6 +133,10 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
 
   onUnexpectedServer(): void {
     if (this.requirement !== null && !this.check && !this.fallback) this.onRetired()
+  }
+
+  onSlow(): void {
+    if (this.node && this.parts.dispatcher.hasAlternative(this, this.node)) this.onUnreachable()
   }
 
   onUnreachable(): void {

@@ -22,6 +22,10 @@ export class Lifecycle {
     private readonly destroy: (timeout: number | undefined) => Promise<unknown>,
   ) {}
 
+  get hasOpenOperations(): boolean {
+    return this.open > 0
+  }
+
   onOpened(): void {
     this.open++
     this.onUse()

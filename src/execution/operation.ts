@@ -28,6 +28,8 @@ export abstract class Operation<Parts extends OperationParts = OperationParts>
 {
   readonly serial = serials++
   abstract readonly looksLikeRead: boolean
+  abstract readonly isSent: boolean
+  abstract readonly unanswered: object | null
 
   node: Node | null = null
   pool: Pool | null = null
@@ -50,6 +52,7 @@ export abstract class Operation<Parts extends OperationParts = OperationParts>
   abstract onRetired(): void
   abstract onUnreachable(): void
   abstract onUnexpectedServer(): void
+  abstract onSlow(cause: unknown): void
   abstract onEvicted(cause: unknown): void
   /** Hands the work to the driver. */
   protected abstract launch(pool: Pool, node: Node): void

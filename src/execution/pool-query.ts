@@ -66,6 +66,14 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
     return this.statement?.outline.kind === 'read' && this.parts.state.pin === null
   }
 
+  get isSent(): boolean {
+    return this.query.sent
+  }
+
+  get unanswered(): object | null {
+    return this.query.sent ? this : null
+  }
+
   override get isFallbackSafe(): boolean {
     return this.target !== 'replica' || (this.statement?.outline.kind !== 'write' && this.verdict?.reason !== 'write')
   }
@@ -180,6 +188,12 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
       return
     this.query.abandon()
     this.moveOn()
+  }
+
+  onSlow(cause: unknown): void {
+    const node = this.node as Node
+    const mayMove = this.mayStartOver && this.retryDecision(node) !== 'give-up'
+    if (mayMove && this.parts.dispatcher.hasAlternative(this, node)) this.onEvicted(cause)
   }
 
   onEvicted(cause: unknown): void {

@@ -47,6 +47,10 @@ export class TransactionLease extends Lease<unknown> {
     super(parts, scope, target, 'transaction')
   }
 
+  override get unanswered(): object | null {
+    return super.unanswered ?? (this.isCommitting || this.thrown ? this : null)
+  }
+
   /** `start` has the driver open a savepoint, with the function to run in it. */
   nest(start: (body: (connection: Connection) => Promise<unknown>) => Promise<unknown>, body: Body): Promise<unknown> {
     const frame = currentFrame()

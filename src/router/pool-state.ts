@@ -24,12 +24,14 @@ export function effectsOf(effects: Effects | null, verdict: Verdict | null, quer
 export class PoolState {
   /** Why every statement must use the primary, if it must. */
   pin: Verdict | null = null
+  /** Whether a raw BEGIN has been sent on the pool's one connection, and has not ended. */
+  isInTransaction = false
   /** Counts the DDL run through this client. */
   catalogChanges = 0
 
   private settings: Verdict | null = null
   private settersRunning = 0
-  private isInTransaction = false
+
   private transactionsOpened = 0
   private hasUncommittedDdl = false
   private readonly temporary = new Set<string>()
