@@ -2,7 +2,7 @@ import type { Node } from '../cluster/node.js'
 import type { FreshnessCheck } from '../consistency/freshness.js'
 import type { WriteLog } from '../consistency/write-log.js'
 import { isConnectionLoss, isOutage } from '../driver/faults.js'
-import type { Connection, Pool, Query, TextRow, Withdrawable } from '../driver/port.js'
+import type { Connection, Pool, Query, TextRow, WaitLimit, Withdrawable } from '../driver/port.js'
 import { codeOf, ignore } from '../errors.js'
 import type { Footprint } from '../footprint/footprints.js'
 import type { Monitor } from '../monitor/monitor.js'
@@ -169,6 +169,10 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
     this.request = null
     this.moveOnDeclined()
     return false
+  }
+
+  protected queueLimit(): WaitLimit | null {
+    return this.parts.driver.queueLimit(null)
   }
 
   protected onGranted(): void {

@@ -1,9 +1,9 @@
 import type { Node } from '../cluster/node.js'
 import type { PoolUser } from '../cluster/node-pool.js'
-import type { Driver, Pool } from '../driver/port.js'
+import type { Driver, Pool, WaitLimit } from '../driver/port.js'
 import { isSpent, spentError, watchBudget } from '../scope/budget.js'
 import type { Scope } from '../scope/scope.js'
-import { queueMicrotask } from '../time.js'
+import { clearTimeout, queueMicrotask, setTimeout } from '../time.js'
 import type { Dispatcher } from './dispatcher.js'
 import type { Lifecycle } from './lifecycle.js'
 import type { Failure } from './observation.js'
@@ -39,6 +39,7 @@ export abstract class Operation<Parts extends OperationParts = OperationParts>
 
   private stopWatching: (() => void) | null = null
   private isCounted = false
+  private queueTimer: NodeJS.Timeout | null = null
 
   constructor(
     protected readonly parts: Parts,
@@ -54,7 +55,9 @@ export abstract class Operation<Parts extends OperationParts = OperationParts>
   abstract onUnexpectedServer(): void
   abstract onSlow(cause: unknown): void
   abstract onEvicted(cause: unknown): void
-  /** Hands the work to the driver. */
+  /** The driver's own bound on the wait for a connection, which holds for a wait with us too. */
+  protected abstract queueLimit(): WaitLimit | null
+  /** Hands the operation to the driver. */
   protected abstract launch(pool: Pool, node: Node): void
   /** Gives the caller an error. Only the first counts. */
   protected abstract reject(failure: Failure): void
@@ -67,6 +70,7 @@ export abstract class Operation<Parts extends OperationParts = OperationParts>
 
   runOn(node: Node): void {
     this.room?.leave(this)
+    this.stopQueueTimer()
     // Time spent in the driver's queue is no part of a later wait for a primary.
     if (this.failures === null) this.waitingSince = 0
     this.node = node
@@ -99,6 +103,7 @@ export abstract class Operation<Parts extends OperationParts = OperationParts>
     if (orderedQueue === null || typeof this.target === 'object') {
       if (this.plan() !== null) this.place()
     } else if (!orderedQueue.enter(this)) this.fail(queueFull())
+    if (this.pool === null) this.startQueueTimer()
   }
 
   /** Looks for another place, once the driver has finished whatever called us. */
@@ -106,6 +111,7 @@ export abstract class Operation<Parts extends OperationParts = OperationParts>
     this.vacate()
     this.awaited = null
     this.freshBy = 0
+    this.startQueueTimer()
     queueMicrotask(() => this.place())
   }
 
@@ -134,12 +140,23 @@ export abstract class Operation<Parts extends OperationParts = OperationParts>
     this.stopWatching = null
   }
 
+  private startQueueTimer(): void {
+    const limit = this.isDone || this.queueTimer ? null : this.queueLimit()
+    if (limit) this.queueTimer = setTimeout(() => this.fail(limit.error()), limit.milliseconds)
+  }
+
+  private stopQueueTimer(): void {
+    if (this.queueTimer) clearTimeout(this.queueTimer)
+    this.queueTimer = null
+  }
+
   protected finish(): void {
     if (this.isDone) return
     this.isDone = true
     this.vacate()
     this.room?.leave(this)
     this.stopBudget()
+    this.stopQueueTimer()
     this.parts.orderedQueue?.leave(this)
     if (this.isCounted) this.parts.lifecycle.onClosed()
   }

@@ -2,7 +2,7 @@ import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
 import type { WriteLog } from '../consistency/write-log.js'
 import { isConnectionLoss } from '../driver/faults.js'
-import type { Pool, Query, QueryObserver } from '../driver/port.js'
+import type { Pool, Query, QueryObserver, WaitLimit } from '../driver/port.js'
 import { EVERYTHING, type Footprint, type Footprints } from '../footprint/footprints.js'
 import type { Monitor } from '../monitor/monitor.js'
 import type { Policy } from '../options/schema.js'
@@ -222,6 +222,10 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
     const error = errorFor(`while ${node.name} ran this query${isWrite ? ', so its outcome is unknown' : ''}`)
     if (this.parts.lifecycle.isDestroyed) this.finish()
     this.reject({ error, isAborted: true })
+  }
+
+  protected queueLimit(): WaitLimit | null {
+    return this.parts.driver.queueLimit(this.query)
   }
 
   protected launch(pool: Pool, node: Node): void {
