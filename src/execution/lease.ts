@@ -41,7 +41,7 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
   protected resolveResult: (value: T) => void = ignore
   private rejectResult: (error: unknown) => void = ignore
   private lastQuery: LeasedQuery | null = null
-  private observation: Observation | null
+  private observation: Observation | null = null
 
   constructor(
     parts: LeaseParts,
@@ -54,7 +54,7 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
       this.resolveResult = resolve
       this.rejectResult = reject
     })
-    this.observation = observe(parts.telemetry, 'BEGIN', scope)
+    this.observe('BEGIN')
   }
 
   /** A statement on this connection has ended. */
@@ -215,6 +215,12 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
   protected stop(failure: Failure, errorFor: (leased: LeasedQuery) => unknown = () => failure.error): void {
     this.stopped ??= failure
     for (const leased of [...this.queries]) leased.abandon(errorFor(leased))
+  }
+
+  /** A failure from here on is reported as that of `command`. */
+  protected observe(command: string): Observation | null {
+    this.observation = observe(this.parts.telemetry, command, this.scope)
+    return this.observation
   }
 
   protected reject(failure: Failure): void {

@@ -117,6 +117,8 @@ export class TransactionLease extends Lease<unknown> {
       const { budget } = this.scope
       if (budget && isSpent(budget)) throw spentError(budget, 'in this transaction, which is rolled back')
       this.isCommitting = true
+      // Only a COMMIT that fails is reported. The statements before it have their own events.
+      this.observe('COMMIT')?.onSent(node)
       return result
     }
     // The callback keeps its caller's async context, however long the wait for a node was.
