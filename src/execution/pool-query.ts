@@ -47,6 +47,7 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
   private observation: Observation | null
   private isResolving = false
   private onEffectsEnded: ((succeeded: boolean) => void) | null = null
+  private onCopyEnded: (() => void) | null = null
   /** The caller has had its error, and the server has yet to let go of the query. */
   private isAborted = false
 
@@ -108,6 +109,8 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
         : effectsOf(this.statement?.outline.effects ?? null, this.verdict, this.query)
     if (effects && !this.isDone)
       this.onEffectsEnded = this.parts.state.track(effects, this.statement?.outline.isSingle === true)
+    if (this.query.isStream && this.requirement === null && !this.isDone)
+      this.onCopyEnded ??= this.parts.state.trackCopy()
     super.place()
   }
 
@@ -237,6 +240,11 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
     // A connection opened inside a scope would keep that scope for all its later events.
     if (currentFrame() === undefined) query.send(pool, isExclusive, prelude)
     else runInFrame(undefined, () => query.send(pool, isExclusive, prelude))
+  }
+
+  protected override finish(): void {
+    if (!this.isDone) this.onCopyEnded?.()
+    super.finish()
   }
 
   protected reject(failure: Failure): void {

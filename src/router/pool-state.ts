@@ -11,6 +11,8 @@ const MAX_TEMPORARY = 10_000
 const IN_TRANSACTION = toPrimary('transaction', 'a transaction opened with a raw BEGIN has not ended')
 const BEING_SET = toPrimary('session-state', 'a statement that changes the session is running')
 
+const COPYING = toPrimary('session-state', "a COPY has the pool's one connection")
+
 /** A statement's effects, with what only its parameters or the catalog can tell. */
 export function effectsOf(effects: Effects | null, verdict: Verdict | null, query: Query): Effects | null {
   const isSessionWide = effects?.localFlags.some(
@@ -31,6 +33,7 @@ export class PoolState {
 
   private settings: Verdict | null = null
   private settersRunning = 0
+  private copiesRunning = 0
 
   private transactionsOpened = 0
   private hasUncommittedDdl = false
@@ -82,6 +85,16 @@ export class PoolState {
     }
   }
 
+  /** With one connection, what is started during a COPY meets it there, as on a plain client. Returns what ends that. */
+  trackCopy(): () => void {
+    const count = (change: number): void => {
+      if (this.isSingle) this.copiesRunning += change
+      this.repin()
+    }
+    count(1)
+    return () => count(-1)
+  }
+
   /** Call for a statement that has taken effect on a connection of `begin` or `reserve`. */
   absorb(effects: Effects): void {
     this.addTemporary(effects)
@@ -128,6 +141,7 @@ export class PoolState {
 
   private repin(): void {
     if (this.isInTransaction) this.pin = IN_TRANSACTION
+    else if (this.copiesRunning > 0) this.pin = COPYING
     else this.pin = this.settings ?? (this.settersRunning > 0 ? BEING_SET : null)
   }
 }
