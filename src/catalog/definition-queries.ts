@@ -26,7 +26,7 @@ const REACHED = `reached as (
     select 'relation', relnamespace, relname from pg_class where t.is_relation and oid = t.oid
     union all
     select 'function', pronamespace, proname from pg_proc
-    where not t.is_relation and oid = t.oid and (oid >= ${USERS} or provolatile = 'v' or proname like '%to_xml%')
+    where not t.is_relation and oid = t.oid and (oid >= ${USERS} or provolatile = 'v' or proname ~ 'to_xml|^current_setting$')
   ) o (kind, namespace, name)
   group by t.id, t.part, o.kind, o.name
 )`

@@ -16,7 +16,14 @@ const TRIGGER_BITS: readonly (readonly [Event, number])[] = [
   ['update', 16],
 ]
 
-const COMPUTES: Body = { mayTouchTables: false, mayRunDdl: false, calls: [], fields: [], assigns: [] }
+const COMPUTES: Body = {
+  mayTouchTables: false,
+  mayRunDdl: false,
+  maySetState: false,
+  calls: [],
+  fields: [],
+  assigns: [],
+}
 const TOUCHES: Body = { ...UNREADABLE, mayRunDdl: false }
 
 /** Triggers in C that change no column, or one of a type that gives no keys. */
@@ -138,6 +145,7 @@ function functionOf(parts: Parts, { kind }: Name): Body {
   const reached = parts<Name>('reaches')
   return {
     mayTouchTables: bodies.some((body) => body.mayTouchTables) || reached.some(({ kind }) => kind === 'relation'),
+    maySetState: bodies.some((body) => body.maySetState),
     mayRunDdl: bodies.some((body) => body.mayRunDdl),
     calls: [...bodies.flatMap((body) => body.calls), ...reached.filter(({ kind }) => kind === 'function')],
     fields: bodies.flatMap((body) => body.fields),
@@ -156,8 +164,8 @@ function bodyOf(row: FunctionRow, isOperator: boolean): Body {
     : volatility === 'i' ||
       (volatility === 's' && (isOperator || name === 'unaccent')) ||
       HARMLESS_IN_EXTENSIONS.has(name)
-  // As a trigger, it could assign to any column.
-  return isHarmless ? { ...COMPUTES, assigns: null } : TOUCHES
+  const maySetState = row.isBuiltIn ? name === 'set_config' : !isHarmless && volatility === 'v'
+  return { ...(isHarmless ? COMPUTES : TOUCHES), maySetState, assigns: null }
 }
 
 function implicitOf(rows: readonly TextRow[]): Implicit {

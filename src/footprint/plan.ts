@@ -33,14 +33,16 @@ export interface Plan {
   /** Why it counts as everything. */
   readonly unknown: string | null
   readonly mayRunDdl: boolean
+  /** Whether code that it runs may change the session's settings, and whether it may read a custom one. */
+  readonly session: { readonly mayChange: boolean; readonly isRead: boolean }
   readonly uses: readonly TableUse[]
   readonly expectedCount: number | null
 }
 
 const NO_KEYS = { sources: [], defaulted: [], returnable: new Map() }
 
-export function unknownPlan(unknown: string, mayRunDdl = false): Plan {
-  return { unknown, mayRunDdl, uses: [], expectedCount: null }
+export function unknownPlan(unknown: string, mayChange: boolean, mayRunDdl = false): Plan {
+  return { unknown, mayRunDdl, session: { mayChange, isRead: true }, uses: [], expectedCount: null }
 }
 
 /** What a statement reads, or what it writes. Where the schema lacks definitions, their names. */
@@ -51,7 +53,11 @@ export function planOf(
   overrides: Overrides,
 ): Plan | Name[] {
   const reach = new Reach(schema, overrides)
-  reach.callAll([...shape.calls, ...(schema.implicit?.calls ?? [])], shape.fields)
+  // The outline tells what a `set_config` in the statement itself does.
+  const calls = shape.calls.filter(
+    ({ schema, name }) => name !== 'set_config' || (schema ?? 'pg_catalog') !== 'pg_catalog',
+  )
+  reach.callAll([...calls, ...(schema.implicit?.calls ?? [])], shape.fields)
   const definitions = shape.relations.map((name) => reach.readThrough(name))
   const assigned = shape.writes.map(({ relation, events, sets }) =>
     reach.writeThrough(shape.relations[relation] as Name, events, sets),
@@ -63,7 +69,7 @@ export function planOf(
     return tests.some((column) => changed.includes(column))
   })
   const unknown = shape.coordination ?? reach.unknown ?? (isClaim ? 'a write that tests a column that it sets' : null)
-  if (unknown !== null) return unknownPlan(unknown, reach.mayRunDdl)
+  if (unknown !== null) return unknownPlan(unknown, reach.session.mayChange, reach.mayRunDdl)
 
   const givesKeys = !schema.implicit.redefinesEquality
   const tables = definitions.map((definition) => (givesKeys && !definition?.isView ? definition : null))
@@ -86,7 +92,7 @@ export function planOf(
         })
   const roots = [...(access === 'read' ? reach.read : reach.written)]
   const uses = roots.length > 0 ? [...named, { ...NO_KEYS, roots }] : named
-  return { unknown: null, mayRunDdl: false, uses, expectedCount: shape.expectedCount }
+  return { unknown: null, mayRunDdl: false, session: reach.session, uses, expectedCount: shape.expectedCount }
 }
 
 const idOf = (column: string, type: KeyType): string => `${type} ${column}`

@@ -75,7 +75,7 @@ export class Plans {
 
   ofWrite(whole: string): Plan | Lack {
     const text = whole.length > MAX_LENGTH ? withoutRows(whole) : whole
-    if (text.length > MAX_LENGTH) return unknownPlan('a statement that is too large')
+    if (text.length > MAX_LENGTH) return unknownPlan('a statement that is too large', true)
     let entry = this.cache.write.get(text)
     if (!entry) {
       if (this.source.parser === undefined) return 'parser'
@@ -95,9 +95,11 @@ export class Plans {
   private plan(entry: Entry, access: 'read' | 'write'): Plan | Lack {
     const { schema } = this
     if (entry.plan && entry.epoch === schema.epoch) return entry.plan
-    if (entry.shape === null) return unknownPlan('a statement that was not understood', entry.mayRunDdl)
+    if (entry.shape === null)
+      return unknownPlan('a statement that was not understood', access === 'write', entry.mayRunDdl)
     const plan = planOf(entry.shape, access, schema, this.overrides)
-    if (Array.isArray(plan)) return schema.isUnavailable ? unknownPlan('the catalog could not be read') : plan
+    if (Array.isArray(plan))
+      return schema.isUnavailable ? unknownPlan('the catalog could not be read', access === 'write') : plan
     entry.plan = plan
     entry.epoch = schema.epoch
     return plan

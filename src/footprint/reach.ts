@@ -25,6 +25,7 @@ export class Reach {
   /** Why the tables cannot be told. */
   unknown: string | null = null
   mayRunDdl = false
+  readonly session = { mayChange: false, isRead: false }
   private readonly seen = new Set<string>()
 
   constructor(
@@ -59,6 +60,7 @@ export class Reach {
     const relation = this.readThrough(name)
     if (relation === null) return null
     if (relation.unwritable) this.unknown ??= `${displayName(name)} ${relation.unwritable}`
+    this.session.mayChange ||= relation.unwritable !== null
     this.callAll(relation.writesCall, [])
     // A row that moves to another partition is deleted and inserted.
     const events = relation.hasChildren && ownEvents.includes('update') ? ALL_EVENTS : ownEvents
@@ -96,6 +98,8 @@ export class Reach {
     if (this.overrides(name)) this.unknown ??= `${called} is in write_functions`
     if (definition.mayTouchTables) this.unknown ??= `${called} may use a table or a lock`
     this.mayRunDdl ||= definition.mayRunDdl
+    this.session.mayChange ||= definition.maySetState
+    this.session.isRead ||= name.name === 'current_setting'
     this.callAll(definition.calls, definition.fields)
     return definition
   }

@@ -6,6 +6,8 @@ export interface Body {
   /** False only where it certainly touches none, but through its calls. */
   readonly mayTouchTables: boolean
   readonly mayRunDdl: boolean
+  /** Whether it may change the session's settings, also through a trigger that it fires. */
+  readonly maySetState: boolean
   readonly calls: readonly Name[]
   readonly fields: readonly string[]
   /** As a trigger, the columns that it may give another value. Null for any. */
@@ -21,9 +23,17 @@ const COMPUTING = words('begin end if elsif elseif else case when return raise n
 const DDL = words('execute create alter drop call do import truncate')
 /** These write, or give a row a second name, wherever they stand. */
 const FORBIDDEN = words('insert update delete merge into alias cursor diagnostics')
+const SETTING = words('set reset load discard insert update delete merge copy')
 const ROWS = words('new old')
 
-export const UNREADABLE: Body = { mayTouchTables: true, mayRunDdl: true, calls: [], fields: [], assigns: null }
+export const UNREADABLE: Body = {
+  mayTouchTables: true,
+  mayRunDdl: true,
+  maySetState: true,
+  calls: [],
+  fields: [],
+  assigns: null,
+}
 
 export function readBody(source: string): Body {
   const tokens = tokenize(source)
@@ -58,6 +68,7 @@ export function readBody(source: string): Body {
   return {
     mayTouchTables: mayTouchTables || mayRunDdl,
     mayRunDdl,
+    maySetState: mayRunDdl || tokens.some(({ syntax }) => SETTING.has(syntax)),
     assigns,
     calls: callsIn(tokens),
     fields: fieldsIn(tokens),
