@@ -1,5 +1,6 @@
-import type { OnLost, PoolWatcher, Withdrawable } from '../../driver/port.js'
+import type { OnLost, PoolWatcher, WaitLimit, Withdrawable } from '../../driver/port.js'
 import type { Client, CopyStream, Handle, Query, Settings } from './internals.js'
+import type { Sockets } from './sockets.js'
 import type { DriverTarget, Interceptor } from './target.js'
 
 /** What each major version of postgres.js does in its own way. `v3` and `v4` implement it, and share the rest. */
@@ -23,12 +24,27 @@ export interface QueryAdapter {
   forbidRepeat(query: Query): void
   /** Whether the driver would have done so, outside a transaction. */
   isStale(query: Query, error: unknown): boolean
+  /** Null where the user has set none. */
+  startTimeouts(query: Query, settings: Settings): Timeouts | null
+  /** The limit on the wait for a transaction's or a reserved connection. */
+  leaseLimit(settings: Settings): WaitLimit | null
   /** The fields of a query that no connection has had. */
   readonly unsentFields: object
   /** Calls back when a COPY's stream has closed, if the connection is then done with it. */
   onStreamClosed(stream: CopyStream, onOver: () => void): void
   /** Sees that a cursor's iterator throws an error that came while its caller had a batch. */
   failIterator(query: Query, error: unknown, batch: Promise<unknown>): void
+}
+
+/** The driver's own time-outs for one query, across its attempts and its waits with us. */
+export interface Timeouts {
+  /** How much longer it may wait for a node. */
+  waitLimit(settings: Settings): WaitLimit | null
+  /** Before an attempt is handed to the driver. */
+  limit(attempt: Query, settings: Settings, onExpired: () => void): void
+  /** After the driver has queued one. */
+  limitQueue(settings: Settings, onExpired: (error: Error) => void): void
+  stop(attempt: Query, settings: Settings, wasSent: boolean): void
 }
 
 export interface ConnectionRequest {
@@ -82,8 +98,8 @@ export interface PoolAdapter {
     watcher: PoolWatcher | null,
     createClient: (changes: Partial<Settings>) => Client,
   ): WatchedClient
-  /** What makes a client give up at its first failure to connect. */
-  controlSettings(settings: Settings): Partial<Settings>
+  /** What makes a client give up, cleanly, at its first failure to connect. */
+  controlSettings(settings: Settings, sockets: Sockets): Partial<Settings>
   createLease(pool: LeaseOwner, onLost: OnLost): Lease
 }
 

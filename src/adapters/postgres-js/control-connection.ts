@@ -1,6 +1,7 @@
 import { isConnectionLoss } from '../../driver/faults.js'
 import type { ControlConnection, TextRow } from '../../driver/port.js'
 import { ignore } from '../../errors.js'
+import { setImmediate } from '../../time.js'
 import { connectionError } from './errors.js'
 import { adapter } from './installed.js'
 import { type Client, handleOf, type Settings, settingsOf } from './internals.js'
@@ -47,14 +48,14 @@ export class PostgresJsControlConnection implements ControlConnection {
     private readonly onLost: () => void = ignore,
   ) {
     this.sockets = new Sockets(settings, 'control')
-    this.client = createClient(settings, {
+    const own = { ...settings, pass: typeof settings.pass === 'function' ? this.password : settings.pass }
+    this.client = createClient(own, {
       ...UNOBSERVED,
-      ...adapter().controlSettings(settings),
+      ...adapter().controlSettings(own, this.sockets),
       types: {},
       parsers: {},
       serializers: {},
-      pass: typeof settings.pass === 'function' ? this.password : settings.pass,
-      socket: this.dial,
+      ...(this.sockets.canCreate && { socket: this.dial }),
       onclose: () => this.lose(),
     })
     this.target = targetOf(handleOf(this.client), settingsOf(this.client), false)

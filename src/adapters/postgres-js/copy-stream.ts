@@ -1,4 +1,5 @@
 import { ignore } from '../../errors.js'
+import { setImmediate } from '../../time.js'
 import { adapter } from './installed.js'
 import type { CopyStream } from './internals.js'
 

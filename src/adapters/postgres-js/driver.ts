@@ -1,11 +1,22 @@
-import type { ConnectionErrorCode, Driver, Endpoint, Handle, Limits, Receiver, WaitLimit } from '../../driver/port.js'
+import type {
+  ConnectionErrorCode,
+  Driver,
+  Endpoint,
+  Handle,
+  Limits,
+  Query,
+  Receiver,
+  WaitLimit,
+} from '../../driver/port.js'
 import type { Config, NodeSpec } from '../../options/config.js'
 import type { ResolvedOptions } from './config.js'
 import { limitsOf, PostgresJsEndpoint } from './endpoint.js'
 import { connectionError } from './errors.js'
+import { adapter } from './installed.js'
 import type { Client, Settings } from './internals.js'
 import type { NodeSettings } from './nodes.js'
 import type { PostgresJsPool } from './pool.js'
+import type { Submission } from './submission.js'
 import { createSurface } from './surface.js'
 import { TemplateClient } from './template-client.js'
 
@@ -39,8 +50,8 @@ export class PostgresJsDriver implements Driver {
     return connectionError(code, this.template.settings)
   }
 
-  queueLimit(): WaitLimit | null {
-    return null
+  queueLimit(query: Query | null): WaitLimit | null {
+    return query ? (query as Submission).waitLimit : adapter().leaseLimit(this.template.settings)
   }
 
   createHandle(receiver: Receiver): Handle {

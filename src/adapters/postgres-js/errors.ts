@@ -10,32 +10,38 @@ export function connectionError(code: ConnectionErrorCode, settings: Settings): 
   return Object.assign(new Error(message), { code, errno: code, address }, port)
 }
 
-export function cancellationError(): Error {
-  return Object.assign(new Error('57014: canceling statement due to user request'), { code: '57014' })
+export function genericError(code: string, message: string): Error {
+  return Object.assign(new Error(`${code}: ${message}`), { code })
 }
 
-export function copyInProgressError(): Error {
-  return Object.assign(new Error('COPY_IN_PROGRESS: You cannot execute queries during copy'), {
-    code: 'COPY_IN_PROGRESS',
-  })
+export const cancellationError = (): Error => genericError('57014', 'canceling statement due to user request')
+
+export const copyInProgressError = (): Error =>
+  genericError('COPY_IN_PROGRESS', 'You cannot execute queries during copy')
+
+const QUERY_FIELDS = ['query', 'parameters', 'args', 'types']
+
+/** Adds what the drivers add to the error of a query. */
+export function withQuery(error: Error, query: Query): Error {
+  const { built, strings, args, handler } = query
+  const values = [
+    built?.text ?? query.string ?? strings[0],
+    built?.values ?? query.parameters,
+    args,
+    built?.oids ?? query.statement?.types,
+  ]
+  for (const [index, key] of QUERY_FIELDS.entries())
+    Object.defineProperty(error, key, { value: values[index], enumerable: Boolean(handler.debug), writable: true })
+  return error
 }
 
 /** The server's error for a statement of ours, as the driver would have given it for the user's query. */
 export function attributeTo(query: Query, error: unknown): unknown {
   if (!isServerError(error) || isConnectionLoss(error)) return error
-  const { built, strings, args, origin = '', handler } = query
-  const fields = {
-    query: built?.text ?? query.string ?? strings.join('?'),
-    parameters: built?.values ?? query.parameters,
-    args,
-    types: built?.oids ?? query.statement?.types,
-  }
-  const own = Object.entries(error).filter(([key]) => key !== 'stack' && !(key in fields))
+  const fields = Object.entries(error).filter(([key]) => !QUERY_FIELDS.includes(key))
   const copy: Error = Object.setPrototypeOf(new Error(error.message), Object.getPrototypeOf(error))
-  Object.assign(copy, Object.fromEntries(own), { stack: error.stack + origin.replace(/.*\n/, '\n') })
-  for (const [key, value] of Object.entries(fields))
-    Object.defineProperty(copy, key, { value, enumerable: Boolean(handler.debug), writable: true, configurable: true })
-  return copy
+  const stack = error.stack + (query.origin ?? '').replace(/.*\n/, '\n')
+  return withQuery(Object.assign(copy, Object.fromEntries(fields), { stack }), query)
 }
 
 /** For the error of a request for a connection. The drivers name the query in an error only once they have built one. */

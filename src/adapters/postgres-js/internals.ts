@@ -119,8 +119,6 @@ export interface Handle {
   [member: string]: unknown
 }
 
-export type Channel = { readonly handler: Handler }
-
 const BLANK = Object.freeze(Object.assign([''], { raw: [''] }))
 
 export const handleOf = (client: unknown): Handle => client as Handle

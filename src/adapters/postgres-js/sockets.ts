@@ -1,3 +1,4 @@
+import * as hooks from 'node:async_hooks'
 import { connect, type Socket } from 'node:net'
 import { ignore } from '../../errors.js'
 import { connectionError } from './errors.js'
@@ -11,7 +12,7 @@ type SocketFactory = (settings: Settings, ...address: unknown[]) => Socket | Pro
  */
 export class Sockets {
   private readonly open = new Set<Socket>()
-  private destroyed = false
+  isDestroyed = false
 
   constructor(
     private readonly settings: Settings,
@@ -19,11 +20,16 @@ export class Sockets {
     private readonly purpose: 'pool' | 'control',
   ) {}
 
+  /** Whether to give the driver `create`. Under workerd, version 3 can start TLS only on a socket of its own making. */
+  get canCreate(): boolean {
+    return Boolean(this.settings.socket) || Reflect.get(globalThis, 'navigator')?.userAgent !== 'Cloudflare-Workers'
+  }
+
   /** The driver's `socket` option. */
   readonly create = async (settings: Settings, ...address: unknown[]): Promise<Socket> => {
     // An immediate connection error is emitted on the next tick. Starting from a microtask lets the driver listen first.
     await null
-    if (this.destroyed) throw connectionError('CONNECTION_DESTROYED', this.settings)
+    if (this.isDestroyed) throw connectionError('CONNECTION_DESTROYED', this.settings)
     const custom = this.settings.socket as SocketFactory | undefined
     const socket = custom ? await custom(settings, ...address) : dial(this.settings)
     for (const known of this.open) if (known.destroyed) this.open.delete(known)
@@ -32,12 +38,23 @@ export class Sockets {
       socket.unref?.()
       socket.setNoDelay?.(true)
     }
-    if (this.destroyed) socket.destroy()
+    if (this.isDestroyed) socket.destroy()
     return socket
   }
 
+  /** The socket whose data is being handled just now, or all that are open where the runtime does not say. */
+  reading(): Socket[] {
+    const open = [...this.open].filter(({ destroyed }) => !destroyed)
+    if (open.length < 2) return open
+    // Under TLS the resource is the one that wraps the socket's.
+    const resource = hooks.executionAsyncResource?.() as { _parent?: object } | undefined
+    const handles = [resource, resource?._parent].filter(Boolean)
+    const exact = open.filter((socket) => handles.includes(Reflect.get(socket, '_handle')))
+    return exact.length > 0 ? exact : open
+  }
+
   destroy(): void {
-    this.destroyed = true
+    this.isDestroyed = true
     for (const socket of this.open) socket.destroy()
     this.open.clear()
   }

@@ -1,7 +1,8 @@
 import { isConnectionLoss, markLoginRefusal } from '../../driver/faults.js'
 import type { Parameters } from '../../driver/parameters.js'
-import type { Query as PortQuery, Prelude, QueryObserver, QueryTarget } from '../../driver/port.js'
+import type { Query as PortQuery, Prelude, QueryObserver, QueryTarget, WaitLimit } from '../../driver/port.js'
 import { ignore, ResolverError } from '../../errors.js'
+import type { Timeouts } from './adapter.js'
 import { copyOf, rejectParts, resolveParts } from './copies.js'
 import { discardStream, isStream, postponeErrors, watchStream } from './copy-stream.js'
 import { cancellationError } from './errors.js'
@@ -43,6 +44,7 @@ export class Submission implements Listener, PortQuery {
   private stream: CopyStream | null = null
   private lastAttempt: Query | null = null
   private preludeRun: PreludeRun | null = null
+  private readonly timeouts: Timeouts | null
   private answered = false
 
   constructor(
@@ -50,6 +52,7 @@ export class Submission implements Listener, PortQuery {
     private readonly settings: Settings,
   ) {
     query[SUBMISSION] = this
+    this.timeouts = adapter().startTimeouts(query, settings)
   }
 
   /** What the client captured when the query was made. */
@@ -84,11 +87,15 @@ export class Submission implements Listener, PortQuery {
   }
 
   get parameters(): Parameters {
-    return new PostgresJsParameters(this.query, this.settings)
+    return new PostgresJsParameters(this.query, this.settings, this.attempt ?? this.lastAttempt)
   }
 
   rowCountOf(result: unknown): number | null {
     return (result as { count?: number | null } | null)?.count ?? null
+  }
+
+  get waitLimit(): WaitLimit | null {
+    return this.timeouts?.waitLimit(this.settings) ?? null
   }
 
   get isStream(): boolean {
@@ -122,6 +129,7 @@ export class Submission implements Listener, PortQuery {
     // A transaction handles the rejections of what it is given, which here is the copy.
     if (target.isHeld && attempt !== this.query) Promise.prototype.then.call(this.query, undefined, ignore)
     if (target.hasNamedTypes) buildFor(attempt, target)
+    this.timeouts?.limit(attempt, this.settings, () => this.onTimedOut(attempt))
     this.preludeRun = null
     if (prelude) {
       const Run = prelude.opensTransaction ? PreludeTransaction : PreludeRun
@@ -129,6 +137,11 @@ export class Submission implements Listener, PortQuery {
       this.preludeRun.start()
     } else if (exclusive) adapter().sendAlone(attempt, target)
     else target.handler(attempt)
+    if (this.timeouts && !target.isHeld && !this.sent)
+      this.timeouts.limitQueue(
+        this.settings,
+        (error) => attempt.connection === undefined && this.failUnsent(attempt, error),
+      )
   }
 
   /** Forgets the current attempt. If it is still queued in the driver, it will not be sent. */
@@ -138,7 +151,6 @@ export class Submission implements Listener, PortQuery {
     this.detach(attempt)
     this.gate?.close(attempt)
     this.preludeRun?.abandon()
-    if (attempt.timer) clearTimeout(attempt.timer)
     if (sent) return
     if (attempt === this.query) this.copySource = copyOf(attempt)
     adapter().unsend(attempt, target)
@@ -213,6 +225,19 @@ export class Submission implements Listener, PortQuery {
     if (!this.isCallersError(error)) target?.onError?.(error)
   }
 
+  private onTimedOut(attempt: Query): void {
+    if (attempt !== this.attempt) return
+    attempt.timedOut = this.stopped = true
+    if (this.sent) (this.preludeRun?.cancel() ?? this.target?.cancel(attempt))?.catch(ignore)
+    else this.failUnsent(attempt, cancellationError())
+  }
+
+  private failUnsent(attempt: Query, error: Error): void {
+    if (attempt !== this.attempt) return
+    this.abandon()
+    this.observer?.onError(error)
+  }
+
   private onDeclined(attempt: Query): void {
     if (attempt !== this.attempt) return
     this.abandon()
@@ -266,6 +291,7 @@ export class Submission implements Listener, PortQuery {
   }
 
   private detach(attempt: Query): void {
+    this.timeouts?.stop(attempt, this.settings, this.sent)
     this.attempt = null
     this.lastAttempt = attempt
     if (this.answered && attempt.settled === false) attempt.settled = true

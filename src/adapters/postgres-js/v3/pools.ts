@@ -2,6 +2,7 @@ import type { PoolAdapter } from '../adapter.js'
 import { Sockets } from '../sockets.js'
 import { identifyConnections } from './identification.js'
 import { WatchedLease } from './lease.js'
+import { guardPassword } from './password.js'
 import { interceptTypeQueries } from './type-query.js'
 
 export const pools: PoolAdapter = {
@@ -11,7 +12,10 @@ export const pools: PoolAdapter = {
   openWatched(settings, watcher, createClient) {
     interceptTypeQueries()
     const sockets = new Sockets(settings, 'pool')
-    const client = createClient({ socket: sockets.create })
+    const client = createClient({
+      pass: guardPassword(settings, sockets),
+      ...(sockets.canCreate && { socket: sockets.create }),
+    })
     return {
       client,
       intercept: watcher ? identifyConnections(client, watcher) : undefined,
@@ -19,6 +23,6 @@ export const pools: PoolAdapter = {
     }
   },
 
-  controlSettings: () => ({}),
+  controlSettings: (settings, sockets) => ({ pass: guardPassword(settings, sockets) }),
   createLease: (pool, onLost) => new WatchedLease(pool, onLost),
 }

@@ -13,6 +13,8 @@ export const queries: QueryAdapter = {
   acquire,
   forbidRepeat,
   isStale,
+  startTimeouts: () => null,
+  leaseLimit: () => null,
   unsentFields: {
     state: null,
     active: false,

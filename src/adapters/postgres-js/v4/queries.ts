@@ -3,6 +3,7 @@ import type { QueryAdapter } from '../adapter.js'
 import { acquire, isStale } from './acquire.js'
 import { interrupt } from './cancel.js'
 import { heldBack } from './identification.js'
+import { leaseLimit, startTimeouts } from './timeouts.js'
 
 const ALWAYS: PropertyDescriptor = { get: () => true, set: ignore, configurable: true }
 
@@ -20,6 +21,8 @@ export const queries: QueryAdapter = {
   // It never does in a transaction.
   forbidRepeat: ignore,
   isStale,
+  startTimeouts,
+  leaseLimit,
 
   unsentFields: {
     state: null,
