@@ -125,6 +125,7 @@ export type {
 } from './client/types.js'
 export type { Criterion } from './cluster/status.js'
 export { ResolverError, type ResolverErrorCode } from './errors.js'
+export type { FootprintSummary } from './footprint/explain.js'
 export type { CheckResult, Consistency, Logger } from './options/types.js'
 export type { Reason } from './routing/verdict.js'
 export type { ScopeOptions } from './scope/options.js'

@@ -4,8 +4,10 @@ import { Cluster } from './cluster/cluster.js'
 import { identification, onConnection } from './cluster/identity.js'
 import type { Node } from './cluster/node.js'
 import { NodeList } from './cluster/node-list.js'
+import { provenTickOf } from './consistency/client-writes.js'
 import { Freshness } from './consistency/freshness.js'
 import { LsnPoller } from './consistency/lsn-poller.js'
+import type { OperationTime } from './consistency/session.js'
 import { WriteLog } from './consistency/write-log.js'
 import type { Driver } from './driver/port.js'
 import { balancerFor } from './execution/balancer.js'
@@ -17,6 +19,8 @@ import { OrderedQueue } from './execution/ordered-queue.js'
 import { Planner } from './execution/planner.js'
 import { RetryBudget } from './execution/retry-budget.js'
 import { Footprints } from './footprint/footprints.js'
+import { PendingWrites } from './footprint/pending-writes.js'
+import { Plans } from './footprint/plans.js'
 import { Monitor } from './monitor/monitor.js'
 import type { Config } from './options/config.js'
 import type { Policy } from './options/schema.js'
@@ -39,6 +43,7 @@ export class Resolver {
   readonly monitor: Monitor
   readonly writeLog: WriteLog
   readonly footprints: Footprints
+  readonly plans: Plans
   readonly state: PoolState
   readonly router: Router
   readonly planner: Planner
@@ -69,15 +74,21 @@ export class Resolver {
     const waiter = new ClusterWaiter(cluster, lifecycle, policy, wake)
 
     const reader = new CatalogReader(cluster, policy.health.timeout * 1000)
-    const catalog = new Catalog(reader, createOverrides(policy), telemetry)
+    const overrides = createOverrides(policy)
+    const catalog = new Catalog(reader, overrides, telemetry)
     const isSingle = driver.limits.connections === 1
     const state = new PoolState(isSingle, policy.session_state === 'pin', catalog, telemetry)
     const router = new Router(policy, this.statements, catalog, state, telemetry, () => waiter.whenSettled())
 
     const poller = new LsnPoller(cluster, (node, error) => monitor.suspect(node, error))
     const freshness = new Freshness(cluster, poller, policy)
-    const footprints = new Footprints()
-    const writeLog = new WriteLog(cluster, poller)
+    const isRelated = monitored && policy.wait_for === 'related'
+    const footprints = new Footprints(isRelated)
+    const plans = new Plans(router, catalog.schema, overrides)
+    const pending = isRelated
+      ? new PendingWrites<OperationTime>(plans, catalog.schema, () => provenTickOf(cluster))
+      : null
+    const writeLog = new WriteLog(cluster, poller, pending)
 
     const createBalancer = () => balancerFor(policy.balancer, viewOf, telemetry)
     const dispatcher = new Dispatcher({ cluster, freshness, policy, state, monitor, lifecycle, driver }, createBalancer)
@@ -99,6 +110,7 @@ export class Resolver {
     this.state = state
     this.router = router
     this.footprints = footprints
+    this.plans = plans
     this.writeLog = writeLog
     this.dispatcher = dispatcher
     this.planner = new Planner({ cluster, monitor, router, state, statements: this.statements, telemetry })
@@ -106,6 +118,7 @@ export class Resolver {
   }
 
   private destroy(timeout: number | undefined): Promise<unknown> {
+    this.writeLog.close()
     const destroyed = (): Error => this.driver.connectionError('CONNECTION_DESTROYED')
     const closing = this.nodeList.end(timeout)
     for (const { pools } of this.nodeList.occupied)

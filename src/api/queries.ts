@@ -2,6 +2,7 @@ import type { Query } from '../driver/port.js'
 import { SINGLE_SERVER } from '../execution/planner.js'
 import { PoolQuery } from '../execution/pool-query.js'
 import type { Target } from '../execution/target.js'
+import { summarizeFootprint } from '../footprint/explain.js'
 import { invalidOption } from '../options/schema.js'
 import type { Resolver } from '../resolver.js'
 import { currentFrame, type Frame, OUTERMOST, type Scope, scopeIn } from '../scope/scope.js'
@@ -64,5 +65,8 @@ export async function route(host: Host, fixed: Target, text: string): Promise<Ro
   resolver.monitor.wake()
   const statement = resolver.statements.ofText(text)
   const verdict = resolver.router.decide(statement) ?? (await resolver.router.resolve(statement))
-  return { target: verdict.target, reason: verdict.explanation }
+  const answer: Route = { target: verdict.target, reason: verdict.explanation }
+  if (resolver.policy.wait_for === 'related' && (verdict.target === 'replica' || verdict.mayWrite))
+    answer.footprint = await summarizeFootprint(statement, verdict.mayWrite, resolver.plans)
+  return answer
 }

@@ -1,4 +1,5 @@
 import type { Criterion } from '../cluster/status.js'
+import type { FootprintSummary } from '../footprint/explain.js'
 import type { NodeView } from '../options/types.js'
 import type { ClusterStatus, EventName, Listener } from '../telemetry/events.js'
 
@@ -6,6 +7,8 @@ export interface Route {
   target: 'primary' | 'replica'
   /** In words, with the function or relation that decided. */
   reason: string
+  /** Under `wait_for: 'related'`, the tables and key columns that decide which reads wait for which writes. */
+  footprint?: FootprintSummary
 }
 
 export interface SessionOptions {

@@ -2,7 +2,7 @@ import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
 import type { Connection, Query, QueryObserver } from '../driver/port.js'
 import { ignore } from '../errors.js'
-import type { Footprint, Footprints } from '../footprint/footprints.js'
+import { type Footprint, type Footprints, NOTHING } from '../footprint/footprints.js'
 import { effectsOf } from '../router/pool-state.js'
 import type { Router } from '../router/router.js'
 import type { Statement, Statements } from '../router/statement-cache.js'
@@ -13,6 +13,8 @@ import type { Effects } from '../statement/effects.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
 import { type Failure, type Observation, observe } from './observation.js'
 import type { Planner } from './planner.js'
+
+const COMMITS = new Set(['COMMIT', 'END'])
 
 export interface LeasedQueryParts {
   readonly cluster: Cluster
@@ -41,6 +43,7 @@ export class LeasedQuery implements QueryObserver {
   private readonly statement: Statement | null
   private readonly observation: Observation | null
   private hasLeft = false
+  private startedAt = 0
   private left: Promise<void> | null = null
   private onLeft: () => void = ignore
   private stopWatching: () => void = ignore
@@ -88,6 +91,7 @@ export class LeasedQuery implements QueryObserver {
     if (this.isAnswered) return
 
     if (holder.node) this.observation?.onSent(holder.node)
+    this.startedAt = this.parts.footprints.beforeWrite(this.query)
     this.query.send(connection, budget !== null, null)
   }
 
@@ -144,8 +148,16 @@ export class LeasedQuery implements QueryObserver {
       parts.cluster.isMonitored &&
       (succeeded || !statement.outline.isSingle || statement.outline.effects?.transaction)
     const effects = tookEffect ? effectsOf(statement.outline.effects, verdict, this.query) : null
-    const outcome = { failed: !succeeded, rowCount: this.query.rowCountOf(result) }
-    const written = verdict?.mayWrite === false ? null : parts.footprints.ofWrite(statement, this.query, outcome)
+    const outcome = { failed: !succeeded, rowCount: this.query.rowCountOf(result), startedAt: this.startedAt, result }
+    const isCommit =
+      succeeded &&
+      statement?.outline.isSingle &&
+      COMMITS.has(statement.outline.command) &&
+      effects?.changesCatalog === false
+    let written: Footprint | null = null
+    // The holder knows what a COMMIT commits.
+    if (isCommit) written = NOTHING
+    else if (verdict?.mayWrite !== false) written = parts.footprints.ofWrite(statement, this.query, outcome)
     this.holder.onQueryEnded(effects, written, this.scope)
     if (statement?.outline.kind === 'read' && this.holder.node?.serverType === 'primary')
       parts.telemetry.countPrimaryRead(this.holder.reason)

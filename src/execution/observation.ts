@@ -44,7 +44,7 @@ export class Observation {
     this.role = node.role
   }
 
-  report(reason: Reason, fallback: boolean, failure: Failure | null): void {
+  report(reason: Reason, fallback: boolean, failure: Failure | null, waitedFor: string | null = null): void {
     const endedAt = now()
     const code = failure ? codeOf(failure.error) : undefined
     const address = this.node?.spec.endpoint.address
@@ -60,6 +60,7 @@ export class Observation {
       outcome: failure === null ? 'ok' : (OUTCOMES.get(code) ?? (failure.isAborted ? 'cancelled' : 'error')),
       code: code ?? null,
       fallback,
+      waitedFor,
       server: address ? { address: address.host, port: address.port, database: address.database } : null,
     } as const
     this.caller.runInAsyncScope(() => this.telemetry.query(event))

@@ -64,6 +64,11 @@ export abstract class Operation<Parts extends OperationParts = OperationParts>
   /** Stops the work at once, wherever it is. */
   abstract abort(errorFor: (state: string) => unknown): void
 
+  /** Whether it takes its turn in the ordered queue. */
+  protected get isOrdered(): boolean {
+    return this.parts.orderedQueue !== null && typeof this.target === 'string'
+  }
+
   place(): void {
     if (!this.isDone) this.parts.dispatcher.place(this)
   }
@@ -100,7 +105,7 @@ export abstract class Operation<Parts extends OperationParts = OperationParts>
   protected proceed(): void {
     const { orderedQueue } = this.parts
     if (this.isDone) return
-    if (orderedQueue === null || typeof this.target === 'object') {
+    if (orderedQueue === null || !this.isOrdered) {
       if (this.plan() !== null) this.place()
     } else if (!orderedQueue.enter(this)) this.fail(queueFull())
     if (this.pool === null) this.startQueueTimer()

@@ -1,5 +1,6 @@
 import type { Node } from '../cluster/node.js'
-import type { FreshnessCheck, ReadRequirement } from '../consistency/freshness.js'
+import type { Requirement } from '../consistency/client-writes.js'
+import type { FreshnessCheck } from '../consistency/freshness.js'
 import type { Reason, Verdict } from '../routing/verdict.js'
 import type { SelectionRequest } from '../selection/snapshot.js'
 import type { Target } from './target.js'
@@ -9,7 +10,7 @@ import type { Waiter, WaitQueue } from './wait-queue.js'
 export abstract class Placement implements Waiter, SelectionRequest<Node> {
   verdict: Verdict | null = null
   /** What a replica must have replayed. Null for an operation that needs the primary. */
-  requirement: ReadRequirement | null = null
+  requirement: Requirement | null = null
   room: WaitQueue | null = null
   /** Why a read is on the primary for want of a replica. */
   fallback: Reason | null = null

@@ -46,6 +46,8 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
   private readonly statement: Statement | null
   private observation: Observation | null
   private isResolving = false
+  private mayLearn = true
+  private writeStartedAt = -1
   private onEffectsEnded: ((succeeded: boolean) => void) | null = null
   private onCopyEnded: (() => void) | null = null
   /** The caller has had its error, and the server has yet to let go of the query. */
@@ -94,8 +96,7 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
     if (this.verdict === null && !this.isResolving) {
       const { parts } = this
       const verdict = parts.planner.verdictFor(this.statement, this.target)
-      this.isResolving = verdict instanceof Promise
-      if (verdict instanceof Promise) void verdict.then((resolved) => this.resume(resolved))
+      if (verdict instanceof Promise) this.resumeAfter(verdict)
       else this.adopt(verdict)
     }
     if (this.verdict === null) return null
@@ -234,6 +235,8 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
   protected launch(pool: Pool, node: Node): void {
     const { query, scope } = this
     this.observation?.onSent(node)
+    if (this.writeStartedAt < 0 && this.verdict?.mayWrite)
+      this.writeStartedAt = this.parts.footprints.beforeWrite(query)
     // A slow report must not have urgent queries pipelined behind it either.
     const isExclusive = scope.budget !== null || this.isLowPriority
     const prelude = preludeOf(this.check)
@@ -272,21 +275,32 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
   }
 
   private adopt(verdict: Verdict): void {
-    const { parts, scope } = this
+    const { parts, scope, statement } = this
+    const requirement = parts.planner.wantsReplica(statement, this.target, verdict)
+      ? parts.writeLog.requirementOf(
+          scope.consistency ?? parts.policy.consistency,
+          scope.session,
+          statement,
+          this.query,
+        )
+      : null
+    if (requirement?.learning && this.mayLearn) {
+      this.mayLearn = false
+      this.resumeAfter(requirement.learning.then(() => parts.planner.verdictFor(statement, this.target)))
+      return
+    }
     this.verdict = verdict
-    if (!parts.planner.wantsReplica(this.statement, this.target, verdict)) return
-    this.requirement = parts.writeLog.requirementOf(
-      scope.consistency ?? parts.policy.consistency,
-      scope.session,
-      this.statement,
-      this.query,
-    )
+    this.requirement = requirement
   }
 
-  private resume(verdict: Verdict): void {
-    this.adopt(verdict)
-    if (this.parts.orderedQueue) this.parts.orderedQueue.advance()
-    else this.place()
+  private resumeAfter(verdict: Promise<Verdict>): void {
+    this.isResolving = true
+    void verdict.then((resolved) => {
+      this.adopt(resolved)
+      if (this.verdict === null) return
+      if (this.isOrdered) this.parts.orderedQueue?.advance()
+      else this.place()
+    })
   }
 
   private isWriteOn(node: Node): boolean {
@@ -363,7 +377,12 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
 
   private footprint(succeeded: boolean, result: unknown): Footprint {
     if (this.target !== 'auto') return EVERYTHING
-    const outcome = { failed: !succeeded, rowCount: this.query.rowCountOf(result) }
+    const outcome = {
+      failed: !succeeded,
+      rowCount: this.query.rowCountOf(result),
+      startedAt: this.writeStartedAt,
+      result,
+    }
     return this.parts.footprints.ofWrite(this.statement, this.query, outcome)
   }
 
@@ -372,6 +391,8 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
     if (observation === null) return
     this.observation = null
     const reason = this.target === 'replica' && this.requirement ? 'target' : (verdict?.reason ?? 'read')
-    observation.report(fallback ?? reason, fallback !== null && this.node !== null, failure)
+    const hasWaited = this.awaited !== null || this.declines > 0 || fallback === 'not-fresh'
+    const waitedFor = (hasWaited && this.requirement?.cause) || null
+    observation.report(fallback ?? reason, fallback !== null && this.node !== null, failure, waitedFor)
   }
 }

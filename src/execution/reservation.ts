@@ -1,6 +1,6 @@
 import type { Node } from '../cluster/node.js'
 import type { Connection, Pool, Withdrawable } from '../driver/port.js'
-import { EVERYTHING, type Footprint } from '../footprint/footprints.js'
+import { EVERYTHING, type Footprint, NOTHING } from '../footprint/footprints.js'
 import { runInFrame, type Scope } from '../scope/scope.js'
 import { type Effects, noEffects } from '../statement/effects.js'
 import { Lease, type LeaseParts } from './lease.js'
@@ -14,6 +14,7 @@ export class Reservation extends Lease<Connection> {
   private connection: Connection | null = null
   private isInTransaction = false
   private hasUncommittedDdl = false
+  private uncommitted: Footprint = NOTHING
 
   constructor(parts: LeaseParts, scope: Scope, target: Target) {
     super(parts, scope, target, 'reserved')
@@ -43,7 +44,8 @@ export class Reservation extends Lease<Connection> {
   onQueryEnded(effects: Effects | null, written: Footprint | null, { session }: Scope): void {
     const { writeLog, state } = this.parts
     const node = this.node as Node
-    if (written && !node.description?.standby) writeLog.noteWrite(node, session ?? this.scope.session, EVERYTHING)
+    if (written && !node.description?.standby)
+      writeLog.noteWrite(node, session ?? this.scope.session, this.visible(written, effects))
     else if (session) writeLog.noteRead(node, session)
     if (effects === null || this.requirement !== null) return
 
@@ -105,6 +107,15 @@ export class Reservation extends Lease<Connection> {
     this.stopBudget()
     this.onGranted()
     this.resolveResult(connection)
+  }
+
+  /** What others may see once a statement has ended: its own writes, and at a transaction's end all of that one's. */
+  private visible(written: Footprint, effects: Effects | null): Footprint {
+    if (this.target !== 'auto') return EVERYTHING
+    const all = this.parts.footprints.union(this.uncommitted, written)
+    const isOpen = effects?.transaction ? effects.transaction === 'open' : this.isInTransaction
+    this.uncommitted = isOpen ? all : NOTHING
+    return effects?.transaction ? all : written
   }
 
   private giveBack(): void {

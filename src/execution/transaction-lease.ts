@@ -205,7 +205,13 @@ export class TransactionLease extends Lease<unknown> {
     if (node === null) return
     if (this.verdict?.mayWrite && (this.isCommitting || this.effects.some(({ transaction }) => transaction)))
       writeLog.noteWrite(node, session, isComplete && this.target === 'auto' ? this.written : EVERYTHING)
-    else if (session) writeLog.noteRead(node, session)
+    else {
+      if (session) writeLog.noteRead(node, session)
+      // Though rolled back, it may have met a lock or a conflict, and its caller may go on to read the cause.
+      const mayHaveCoordinated =
+        this.verdict?.mayWrite && this.written !== NOTHING && this.parts.policy.wait_for === 'related'
+      if (mayHaveCoordinated) writeLog.noteWrite(node, null, this.written)
+    }
     this.applyEffects(this.isCommitting)
   }
 

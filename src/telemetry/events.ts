@@ -43,6 +43,8 @@ export interface QueryEvent {
   code: string | null
   /** Whether a read ran on the primary because no replica would do. */
   fallback: boolean
+  /** What kept a read waiting, or off the replicas: a table, or why a write counted as everything. */
+  waitedFor: string | null
   server: { address: string; port: number | null; database: string | null } | null
 }
 
