@@ -1,30 +1,36 @@
 import type { Role } from '../options/types.js'
 import type { WalGeometry } from '../wal/history.js'
+import type { Lineage } from '../wal/lineage.js'
+import type { Answers } from '../wal/questions.js'
 
-/** What a probe learned. A field is null where the node would not tell. */
-export interface ServerDescription {
+/** Which server answered. A field is null where it would not tell. */
+export interface ServerIdentity {
   readonly standby: boolean
   /** The system identifier, which a primary shares with its physical standbys. */
   readonly systemId: string | null
-  /** On a standby this comes from the control file, and can state a promotion by minutes. */
+  /** On a standby this comes from the control file, and can trail a promotion by minutes. */
   readonly timeline: number | null
   /** The server's start time. It tells two addresses of one server from two servers. */
   readonly instance: string | null
+}
+
+/** What a probe learned. */
+export interface ServerDescription extends ServerIdentity {
   /** Whether the database has a logical subscription. */
   readonly subscriber: boolean
+  /** Whether its progress can be had as LSNs, and as transaction ids. */
   readonly hasLsns: boolean
+  readonly hasXids: boolean
   /** The server turned the probe away, so this is what was known or configured before. */
   readonly assumed: boolean
 }
 
 export interface ProbeResult {
   readonly description: ServerDescription
-  /** The replay lsn of a standby, or the insert lsn of a primary. */
-  readonly lsn: number | null
-  readonly flushed: number | null
+  /** Its progress, in both units. */
+  readonly answers: Answers
   readonly geometry: WalGeometry | null
-  /** In milliseconds, like `lag`, which only a custom check gives. */
-  readonly commitAge: number | null
+  /** In milliseconds. Only a custom check gives it. */
   readonly lag: number | null
 }
 
@@ -44,9 +50,13 @@ export interface TopologyNode {
   /** When the latest finished probe started. */
   readonly probedAt: number
   readonly standbyAt: number | null
+  /** When it is last known to have taken a write. */
   readonly wroteAt: number
-  /** The topology's `topologyGeneration` at which this standby was shown to follow the primary. */
-  readonly confirmed: number
+  /** A promoted node is known to have all that its primary had committed by this time. */
+  readonly completeAt: number
+  readonly lineage: Pick<Lineage, 'confirmedIn' | 'forkedIn'>
+  /** Its address also leads to standbys, whatever the probe's connection has reached. */
+  readonly isReaderAddress: boolean
 }
 
 /** The node that last was the primary. It is remembered while that node is away. */
@@ -54,8 +64,32 @@ export interface KnownPrimary<M extends TopologyNode> {
   readonly node: M
   readonly description: ServerDescription
   readonly generation: number
-  /** The configured primary had never answered, so the systemId may be the wrong one. */
+  /** The configured primary had never answered, so the system identifier may be the wrong one. */
   readonly isGuess: boolean
+}
+
+export function identityIn(answers: Answers): ServerIdentity {
+  return {
+    standby: answers.standby === 't',
+    systemId: answers.systemId ?? null,
+    timeline: Number(answers.walTimeline ?? answers.controlTimeline) || null,
+    instance: answers.instance ?? null,
+  }
+}
+
+export function isSameHistory(
+  left: ServerIdentity | null | undefined,
+  right: ServerIdentity | null | undefined,
+): boolean {
+  return left?.systemId === right?.systemId && left?.timeline === right?.timeline
+}
+
+/** Whether both are known to be one server. */
+export function isSameServer(
+  left: ServerIdentity | null | undefined,
+  right: ServerIdentity | null | undefined,
+): boolean {
+  return typeof left?.instance === 'string' && left.instance === right?.instance
 }
 
 export const differ = <T>(left: T | null | undefined, right: T | null | undefined): boolean =>

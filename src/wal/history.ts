@@ -3,7 +3,7 @@ export interface WalGeometry {
   readonly segmentSize: number
 }
 
-/** The primary's positions at one moment, in bytes. */
+/** The primary's LSNs at one moment. */
 export interface Sample {
   /** Every write that had finished by this tick of the logical clock lies before `inserted`. */
   tick: number
@@ -11,11 +11,14 @@ export interface Sample {
   /** How far a healthy replica gets without anything more being written. */
   reachable: number
   readonly flushed: number
+  /** When it first arrived, and when it was last asked for. */
   readonly at: number
-  /** Nobody was sampling before it, so the primary may have got here long ago. */
-  readonly followsGap: boolean
+  askedAt: number
+  /** Where nobody was sampling before it: the primary may have got here at any time since this one. */
+  readonly gapFrom: number | null
 }
 
+const NEVER = Number.NEGATIVE_INFINITY
 const PAGE_HEADER = 24
 const SEGMENT_HEADER = 40
 /** Longer than nearly any WAL record. */
@@ -24,16 +27,19 @@ const MAX_SAMPLES = 1024
 /** Thinning keeps samples this many times closer together than they are old. */
 const RESOLUTION = 16
 
-/** An insert lsn just past a page header is not reached by replay until more is written. The boundary is. */
+/** An insert LSN just past a page header is not reached by replay until more is written. The boundary is. */
 export function replayable(lsn: number, { pageSize, segmentSize }: WalGeometry): number {
   if (lsn % segmentSize === SEGMENT_HEADER) return lsn - SEGMENT_HEADER
   return lsn % pageSize === PAGE_HEADER ? lsn - PAGE_HEADER : lsn
 }
 
-/** The primary's recent positions on one timeline, oldest first. Lag and freshness are both read from it. */
+/** The primary's recent LSNs on one timeline, oldest first. Lag and freshness are both read from it. */
 export class WalHistory {
   /** Set when sampling resumes after a pause. */
   hasGap = true
+  /** When the latest sample was asked for. */
+  sampledAt = NEVER
+  private answeredAt = NEVER
   private samples: Sample[] = []
 
   get oldest(): Sample | undefined {
@@ -48,15 +54,29 @@ export class WalHistory {
     this.samples = []
   }
 
-  record(tick: number, insertPosition: number, flushed: number, geometry: WalGeometry, at: number): void {
-    const { latest, hasGap: followsGap } = this
+  /** Transaction ids have no geometry. */
+  record(
+    tick: number,
+    insertLsn: number,
+    flushed: number,
+    geometry: WalGeometry | null,
+    at: number,
+    askedAt = at,
+  ): void {
+    const { latest } = this
+    const inserted = geometry ? replayable(insertLsn, geometry) : insertLsn
+    // An answer that was overtaken must not pass for a crash.
+    if (latest && inserted < latest.inserted && askedAt < this.answeredAt) return
+    const gapFrom = this.hasGap ? (latest?.askedAt ?? NEVER) : null
     this.hasGap = false
-    const inserted = replayable(insertPosition, geometry)
+    this.sampledAt = Math.max(this.sampledAt, askedAt)
+    this.answeredAt = at
     if (latest?.inserted === inserted && latest.flushed === flushed) {
       latest.tick = Math.max(latest.tick, tick)
+      latest.askedAt = this.sampledAt
       return
     }
-    // A crash loses what was not flushed, and the primary then writes over those positions.
+    // A crash loses what was not flushed, and the primary then writes over those LSNs.
     if (latest && inserted < latest.inserted) {
       for (const sample of this.samples) {
         sample.inserted = Math.min(sample.inserted, inserted)
@@ -64,9 +84,10 @@ export class WalHistory {
       }
     }
     // The background flush stops at a page boundary, perhaps inside a record that cannot be replayed yet.
-    const mayBeTorn = flushed < inserted && flushed % geometry.pageSize === 0
+    const mayBeTorn = geometry !== null && flushed < inserted && flushed % geometry.pageSize === 0
     const reachable = Math.max(latest?.reachable ?? 0, mayBeTorn ? flushed - LONG_RECORD : Math.min(flushed, inserted))
-    this.samples.push({ tick: Math.max(tick, latest?.tick ?? 0), inserted, reachable, flushed, at, followsGap })
+    tick = Math.max(tick, latest?.tick ?? 0)
+    this.samples.push({ tick, inserted, reachable, flushed, at, askedAt, gapFrom })
     if (this.samples.length > MAX_SAMPLES) this.thin(at)
   }
 
@@ -75,12 +96,12 @@ export class WalHistory {
     return this.samples[this.indexWhere((sample) => sample.tick >= tick)]
   }
 
-  /** The latest tick whose writes a replica at this lsn is sure to have. */
-  provenAt(lsn: number): number {
-    return this.samples[this.indexWhere(({ inserted }) => inserted > lsn) - 1]?.tick ?? 0
+  /** The latest sample whose writes a replica at this LSN is sure to have. */
+  lastPassed(lsn: number): Sample | undefined {
+    return this.samples[this.indexWhere(({ inserted }) => inserted > lsn) - 1]
   }
 
-  /** The earliest sample that a replica at this lsn could have reached and has not. */
+  /** The earliest sample that a replica at this LSN could have reached and has not. */
   firstUnreached(lsn: number): Sample | undefined {
     return this.samples[this.indexWhere(({ reachable }) => reachable > lsn)]
   }

@@ -1,0 +1,109 @@
+import { isSameHistory, type ServerIdentity } from '../topology/description.js'
+import { Replay } from '../wal/replay.js'
+
+const NEVER = Number.NEGATIVE_INFINITY
+const MAX_SERVERS = 32
+/**
+ * An address counts as shared until one server alone has answered for this long. The time doubles whenever an earlier
+ * server turns up again. A pooler changes servers under an open connection, so there it is long at once.
+ */
+const FIRST_HOLD = 2000
+const LONGEST_HOLD = 64_000
+const POOLED_HOLD = 3_600_000
+
+/** One of the servers that an address has led to. Times are in milliseconds. */
+export class Server {
+  readonly replay = new Replay()
+  /** Null where only its start time has been seen. */
+  identity: ServerIdentity | null = null
+  seenAt = NEVER
+  /** When a read's own connection last reached it, and when such a read was last turned away. */
+  checkedAt = NEVER
+  declinedAt = NEVER
+
+  constructor(
+    readonly instance: string,
+    readonly firstSeenAt: number,
+  ) {}
+}
+
+/** What a node's address leads to: one server, or whichever a name, a balancer or a pooler picks for a connection. */
+export class Address {
+  /** What the probe saw cannot be believed of other connections, so each read is checked on its own. */
+  isShared: boolean
+  /** A pooler keeps a connection open through a crash of its server, so a proof is trusted only briefly. */
+  isPooled = false
+  /** Several writable servers answer here, and no one sample covers their writes. */
+  hasSeveralWriters = false
+  /** Until when reads behind a pooler need no check, and until when they are not spared one. */
+  trustedUntil = NEVER
+  distrustedUntil = NEVER
+  /** When a check last asked for a server's history, and how many checks in a row have turned their read away. */
+  identifiedAt = NEVER
+  declines = 0
+  readonly servers = new Map<string, Server>()
+  /** The server that the probe reached, which an address that is not shared is taken to lead to. */
+  private expected: Server | null = null
+  private probedAt = NEVER
+  private hold = FIRST_HOLD
+
+  /** `isBalanced` is the user's word that it is shared. */
+  constructor(readonly isBalanced: boolean) {
+    this.isShared = isBalanced
+  }
+
+  /** The servers that have answered lately. */
+  recent(now: number): Server[] {
+    return [...this.servers.values()].filter(({ seenAt }) => now - seenAt < this.hold)
+  }
+
+  /** Whether some connection lately reached a standby other than the probe's server. */
+  get leadsToOtherStandby(): boolean {
+    return (
+      this.isShared && this.recent(this.probedAt).some((server) => server !== this.expected && server.identity?.standby)
+    )
+  }
+
+  see(instance: string, identity: ServerIdentity | null, now: number): Server {
+    const server = this.servers.get(instance) ?? new Server(instance, now)
+    this.servers.delete(instance)
+    this.servers.set(instance, server)
+    if (this.servers.size > MAX_SERVERS) this.servers.delete(this.servers.keys().next().value as string)
+    server.seenAt = now
+    server.identity = identity ?? server.identity
+    this.expected ??= server
+    return server
+  }
+
+  isExpected(server: Server): boolean {
+    return server === this.expected
+  }
+
+  /** Whether it and the probe's server take writes side by side, as opposed to one having replaced the other. */
+  isSecondWriter({ identity, firstSeenAt }: Server): boolean {
+    const other = this.expected?.identity
+    if (!identity || !other || identity.standby || other.standby) return false
+    return firstSeenAt < this.probedAt && (isSameHistory(identity, other) || identity.systemId !== other.systemId)
+  }
+
+  share(server: Server): void {
+    const isBack = server.firstSeenAt < server.seenAt
+    if (isBack && this.isPooled) this.hold = POOLED_HOLD
+    else if (!this.isShared) this.hold = isBack ? Math.min(this.hold * 2, LONGEST_HOLD) : FIRST_HOLD
+    this.isShared = true
+  }
+
+  /** Takes the probe's server as the expected one. */
+  noteProbe(server: Server, askedAt: number, now: number): void {
+    // A server that was never seen is a restart or a move, and the pool is replaced for it.
+    if (!this.isExpected(server) && (server.firstSeenAt < now || this.isPooled)) {
+      this.hasSeveralWriters ||= this.isSecondWriter(server) && (this.expected?.firstSeenAt ?? 0) > server.firstSeenAt
+      this.share(server)
+    }
+    this.expected = server
+    this.probedAt = askedAt
+    if (!this.isShared || this.recent(now).length > 1) return
+    this.hasSeveralWriters = false
+    this.isShared = this.isBalanced
+  }
+}
