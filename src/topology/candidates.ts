@@ -22,7 +22,7 @@ export function primaryCandidates<M extends TopologyNode>(
     if (differ(description.systemId, model?.systemId)) return false
     if (node === configured) return true
 
-    // With no primary to compare with, the standbys tell which systemId is the cluster's.
+    // With no primary to compare with, the standbys tell which system identifier is the cluster's.
     const isFollowed = description.systemId !== null && followed.has(description.systemId)
     if (!model?.systemId && description.systemId !== null && followed.size > 0 && !isFollowed) return false
     if (description.subscriber && !model?.subscriber)
@@ -30,15 +30,20 @@ export function primaryCandidates<M extends TopologyNode>(
     if (node.declared === 'unknown') return true
 
     // Configured as a replica, and writable: it needs a sign of having been promoted.
-    if (description.timeline === null || description.systemId === null) return node.standbyAt !== null
-    if (node.standbyAt !== null && description.instance !== model?.instance) return true
+    if (node.standbyAt !== null && (description.instance === null || description.instance !== model?.instance))
+      return true
+    // Servers that keep their WAL to themselves may show no new timeline. A new client then goes by the primary's absence.
+    const isVacant = knownPrimary === null && (model ? model.standby : configured?.health === 'down')
+    if (isVacant && description.hasXids && !description.hasLsns) return true
+    if (description.timeline === null || description.systemId === null) return false
+    if (model?.standby && description.timeline > 1) return description.timeline >= (model.timeline ?? 0)
     return model?.timeline ? description.timeline !== model.timeline : description.timeline > 1
   }
 
   return nodes.filter((node) => node.description !== null && claims(node, node.description))
 }
 
-/** Forgets a knownPrimary that belongs to another cluster than the one the addresses now lead to. */
+/** Forgets a known primary that belongs to another cluster than the one the addresses now lead to. */
 export function validPrimary<M extends TopologyNode>(
   knownPrimary: KnownPrimary<M> | null,
   nodes: readonly M[],

@@ -1,32 +1,25 @@
 import type { Role } from '../options/types.js'
-import { differ, modelOf, type TopologyNode } from './description.js'
+import { differ, modelOf, type ServerIdentity, type TopologyNode } from './description.js'
 import type { Topology } from './topology.js'
 
 /**
  * What a node is to the cluster.
  * - `mirror`: another address of the primary itself.
- * - `logical`: of another systemId, so its positions mean nothing here.
+ * - `logical`: of another system identifier, so its LSNs mean nothing here.
  * - `unconfirmed`: a standby that has yet to show that it follows the present primary.
- * - `diverged`: of this systemId, on a history that the primary does not share.
+ * - `diverged`: of this system identifier, on a history that the primary does not share.
  */
 export type ServerType = 'unknown' | 'primary' | 'standby' | 'mirror' | 'logical' | 'unconfirmed' | 'diverged'
 
 export function serverTypeOf<M extends TopologyNode>(node: M, topology: Topology<M>): ServerType {
   const { description } = node
-  const { knownPrimary, writers, splitBrain, detached } = topology
+  const { knownPrimary, writers, splitBrain } = topology
   if (description === null) return 'unknown'
   if (writers.includes(node)) return 'primary'
   if (splitBrain.includes(node)) return 'diverged'
   const model = knownPrimary ? modelOf(knownPrimary) : writers[0]?.description
 
-  if (description.standby) {
-    if (knownPrimary === null) return 'standby'
-    if (differ(description.systemId, knownPrimary.description.systemId)) return 'logical'
-    if (description.timeline === null || knownPrimary.description.timeline === null) return 'standby'
-    if (description.timeline > knownPrimary.description.timeline) return 'diverged'
-    const isEvident = description.timeline === knownPrimary.description.timeline && detached.size === 0
-    return isEvident || node.confirmed === topology.generation ? 'standby' : 'unconfirmed'
-  }
+  if (description.standby) return standbyTypeOf(description, node.lineage, topology)
 
   if (node === knownPrimary?.node)
     return differ(description.timeline, knownPrimary.description.timeline) ? 'diverged' : 'primary'
@@ -35,6 +28,21 @@ export function serverTypeOf<M extends TopologyNode>(node: M, topology: Topology
   const hasUnknownDescent = !description.systemId || (!model?.systemId && description.timeline === 1)
   if (node.declared === 'replica' && node.standbyAt === null && hasUnknownDescent) return 'logical'
   return knownPrimary === null ? 'unknown' : 'diverged'
+}
+
+export function standbyTypeOf<M extends TopologyNode>(
+  { systemId, timeline }: ServerIdentity,
+  lineage: TopologyNode['lineage'],
+  { knownPrimary, detached, generation }: Topology<M>,
+): ServerType {
+  if (knownPrimary === null) return 'standby'
+  const primary = knownPrimary.description
+  if (differ(systemId, primary.systemId)) return 'logical'
+  if (lineage.forkedIn === generation) return 'diverged'
+  if (timeline === null || primary.timeline === null) return 'standby'
+  if (timeline > primary.timeline) return 'diverged'
+  const isEvident = timeline === primary.timeline && detached.size === 0
+  return isEvident || lineage.confirmedIn === generation ? 'standby' : 'unconfirmed'
 }
 
 export function roleOf(node: TopologyNode, serverType: ServerType): Role {

@@ -1,11 +1,21 @@
 import { primaryCandidates, validPrimary } from './candidates.js'
-import { differ, type KnownPrimary, type ServerDescription, type TopologyNode, timelineOf } from './description.js'
+import {
+  differ,
+  isSameServer,
+  type KnownPrimary,
+  type ServerDescription,
+  type TopologyNode,
+  timelineOf,
+} from './description.js'
 
 /** How long a primary waits for the other nodes to be heard, since one of them may be its successor. */
 export const GRACE = 500
 
-/** How long a primary must stay away before a node that lacks its acknowledged writes takes over. */
+/** How long a primary must stay away before a node that was promoted to the same timeline takes over. */
 export const DETACHED_EMBARGO = 30_000
+
+/** In `detached`, for a node that lacks writes. It never becomes the primary. */
+export const LACKS_WRITES = Number.NEGATIVE_INFINITY
 
 export interface Topology<M extends TopologyNode> {
   readonly knownPrimary: KnownPrimary<M> | null
@@ -13,7 +23,7 @@ export interface Topology<M extends TopologyNode> {
   readonly writers: readonly M[]
   /** The nodes of a split brain. */
   readonly splitBrain: readonly M[]
-  /** Nodes promoted while the primary was healthy, and when that was established. */
+  /** Nodes promoted while the primary was healthy, and until when each is known to have had its writes. */
   readonly detached: ReadonlyMap<M, number>
   /** Rises whenever a standby may have come to follow another node than the primary. */
   readonly generation: number
@@ -25,7 +35,7 @@ export function initialTopology<M extends TopologyNode>(): Topology<M> {
   return { knownPrimary: null, writers: [], splitBrain: [], detached: new Map(), generation: 1, awaited: [] }
 }
 
-/** Decides who takes writes. Pure: the same reports and time give the same answer. */
+/** Decides who takes writes. Pure: the same descriptions and time give the same answer. */
 export function decideTopology<M extends TopologyNode>(
   previous: Topology<M>,
   nodes: readonly M[],
@@ -42,16 +52,40 @@ export function decideTopology<M extends TopologyNode>(
 
   const knownPrimary = validPrimary(previous.knownPrimary, nodes)
   const claims = primaryCandidates(nodes, knownPrimary, failover)
-  const detached = new Map([...previous.detached].filter(([node]) => knownPrimary !== null && claims.includes(node)))
+  const detached = stillDetached(previous.detached, knownPrimary, claims)
   const vacant = { ...previous, knownPrimary, detached, writers: [], splitBrain: [], awaited: [] }
   const holder = knownPrimary && claims.includes(knownPrimary.node) ? knownPrimary.node : null
-  const isUnbroken = holder !== null && holder.generation === knownPrimary?.generation
+  const isUnbroken =
+    holder !== null &&
+    holder.generation === knownPrimary?.generation &&
+    !holder.isReaderAddress &&
+    writerAddressOf(holder, claims) === holder
   const next = isUnbroken ? defend(vacant, holder, claims) : elect(vacant, nodes, claims, failover, now)
 
   const [writer] = next.writers
   if (writer === undefined || now >= writer.verified.at + GRACE) return next
   const awaited = nodes.filter((node) => node.health !== 'down' && node.probedAt < writer.verified.from)
   return awaited.length > 0 ? { ...vacant, awaited } : next
+}
+
+function stillDetached<M extends TopologyNode>(
+  detached: ReadonlyMap<M, number>,
+  knownPrimary: KnownPrimary<M> | null,
+  claims: readonly M[],
+): Map<M, number> {
+  if (knownPrimary === null) return new Map()
+  return new Map(
+    [...detached]
+      .filter(([node]) => claims.includes(node) && !isSameServer(node.description, knownPrimary.description))
+      .map(([node, completeAt]) => [node, knownPrimary.node.wroteAt > completeAt ? LACKS_WRITES : completeAt]),
+  )
+}
+
+/** The configured primary's address where it leads to this node's server, since that is the one that will follow it. */
+function writerAddressOf<M extends TopologyNode>(node: M, claims: readonly M[]): M {
+  const isWriterAddress = ({ declared, health, description }: M): boolean =>
+    declared === 'primary' && health === 'up' && isSameServer(description, node.description)
+  return claims.find(isWriterAddress) ?? node
 }
 
 /** The primary has been there all along. */
@@ -72,7 +106,9 @@ function defend<M extends TopologyNode>(vacant: Topology<M>, holder: M, claims: 
   // Unless we saw the rival as a standby of this primary, it may be the primary that was replaced.
   if (rivals.some((rival) => !isTwin(rival) && (rival.standbyAt ?? Number.NEGATIVE_INFINITY) < holder.verified.from))
     return { ...vacant, splitBrain: [holder, ...rivals] }
-  const detached = new Map([...vacant.detached, ...rivals.map((rival) => [rival, holder.probedAt] as const)])
+  const completeAt = (rival: M): number =>
+    isTwin(rival) ? holder.verified.from : Math.max(rival.standbyAt ?? LACKS_WRITES, rival.completeAt)
+  const detached = new Map([...vacant.detached, ...rivals.map((rival) => [rival, completeAt(rival)] as const)])
   return { ...vacant, writers: [holder], detached, generation: vacant.generation + 1 }
 }
 
@@ -86,10 +122,11 @@ function elect<M extends TopologyNode>(
   const { knownPrimary } = vacant
   const holder = knownPrimary && claims.includes(knownPrimary.node) ? knownPrimary.node : null
   const isBarred = (node: M): boolean => {
-    const establishedAt = vacant.detached.get(node)
-    if (establishedAt === undefined || holder === null) return false
-    const lacksWrites = holder.wroteAt > establishedAt || timelineOf(node) <= timelineOf(holder)
-    return holder.health !== 'down' || (lacksWrites && now < holder.verified.at + DETACHED_EMBARGO)
+    const completeAt = vacant.detached.get(node)
+    if (completeAt === LACKS_WRITES) return true
+    if (completeAt === undefined || holder === null) return false
+    const isTwin = timelineOf(node) <= timelineOf(holder)
+    return holder.health !== 'down' || (isTwin && now < holder.verified.at + DETACHED_EMBARGO)
   }
   const eligible = claims.filter((node) => !isBarred(node))
   const present = eligible.filter(({ health }) => health === 'up')
@@ -109,13 +146,14 @@ function elect<M extends TopologyNode>(
         (node) => eligible.includes(node) || (node.description?.standby && node.description.systemId === systemId),
       )
   const floor = failover ? Math.max(knownPrimary?.description.timeline ?? 0, ...witnesses.map(timelineOf)) : 0
-  const leaders = present.filter(({ description }) => (description?.timeline ?? floor) >= floor)
+  const leaders = present.filter((node) => (node.description?.timeline ?? floor) >= floor && !node.isReaderAddress)
 
   const known = leaders.find((node) => node === holder) ?? leaders.find(({ declared }) => declared === 'primary')
   if (!known && new Set(leaders.map(({ description }) => description?.instance)).size > 1)
     return { ...vacant, splitBrain: leaders }
-  const winner = known ?? leaders[0]
-  if (winner === undefined) return vacant
+  const leader = known ?? leaders[0]
+  if (leader === undefined) return vacant
+  const winner = writerAddressOf(leader, leaders)
 
   const description = winner.description as ServerDescription
   const isSameHistory = winner === knownPrimary?.node && description.timeline === knownPrimary.description.timeline
@@ -125,7 +163,9 @@ function elect<M extends TopologyNode>(
     ...vacant,
     knownPrimary: { node: winner, description, generation: winner.generation, isGuess },
     writers: [winner],
-    detached: isSameHistory ? vacant.detached : new Map(),
-    generation: vacant.generation + Number(!isSameHistory),
+    detached: new Map([...vacant.detached].filter(([, completeAt]) => isSameHistory || completeAt === LACKS_WRITES)),
+    // A server that has taken another's place on the same timeline may be a fork of it.
+    generation:
+      vacant.generation + Number(!isSameHistory || differ(description.instance, knownPrimary.description.instance)),
   }
 }

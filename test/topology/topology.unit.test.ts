@@ -60,14 +60,42 @@ const scenarios = {
     ],
     serverTypes: { b: 'diverged', c: 'unconfirmed' },
   },
-  'such a replica takes over only when the primary stays away': {
+  'such a replica never takes over once the primary has taken a write': {
     steps: [
       [{ a: writable(), b: standby(), c: DOWN }, 'a'],
       [{ b: writable(2) }, 'nobody'],
       [{ a: writable() }, 'a'],
       [{ a: WROTE }, 'a'],
       [{ a: DOWN }, 'nobody'],
-      [DETACHED_EMBARGO, 'b'],
+      [DETACHED_EMBARGO * 100, 'nobody'],
+      [{ a: standby(), b: writable(2) }, 'nobody'],
+    ],
+  },
+  'nor after a promotion of another': {
+    steps: [
+      [{ a: writable(), b: standby(), c: standby() }, 'a'],
+      [{ b: writable(3) }, 'nobody'],
+      [{ a: WROTE }, 'nobody'],
+      [{ a: writable() }, 'a'],
+      [{ a: DOWN, b: writable(3), c: writable(2) }, 'c'],
+      [{ c: DOWN }, 'nobody'],
+      [DETACHED_EMBARGO * 100, 'nobody'],
+    ],
+  },
+  'the configured address takes over from another that leads to the same server': {
+    steps: [
+      [{ a: writable(), b: standby(), c: DOWN }, 'a'],
+      [{ a: DOWN, b: writable(2) }, 'b'],
+      [{ a: writable(2, { instance: 'b' }), b: writable(2) }, 'a'],
+    ],
+    serverTypes: { b: 'mirror' },
+  },
+  'an address that leads to another standby too is not elected': {
+    steps: [
+      [{ a: writable(), b: standby(), c: DOWN }, 'a'],
+      [{ b: standby(1, { instance: 'other' }) }, 'a'],
+      [{ b: standby() }, 'a'],
+      [{ a: DOWN, b: writable(2) }, 'nobody'],
     ],
   },
   'a new client finds two timelines, and keeps off the lower one when the higher goes away': {
