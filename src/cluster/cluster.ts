@@ -1,13 +1,16 @@
 import type { Policy } from '../options/schema.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
 import { now } from '../time.js'
-import type { ProbeResult, ServerDescription } from '../topology/description.js'
-import { roleOf, serverTypeOf, servesReads } from '../topology/server-type.js'
-import { decideTopology, initialTopology, type Topology } from '../topology/topology.js'
-import { WalHistory } from '../wal/history.js'
+import { differ, isSameServer, type ProbeResult } from '../topology/description.js'
+import { roleOf, type ServerType, serverTypeOf, servesReads } from '../topology/server-type.js'
+import { decideTopology, initialTopology, LACKS_WRITES, type Topology } from '../topology/topology.js'
+import type { WalHistory } from '../wal/history.js'
+import { PROGRESS, parseProgress } from '../wal/questions.js'
+import type { Server } from './address.js'
 import { afterFailure, afterSuccess, CLOSED } from './breaker.js'
-import type { Node } from './node.js'
+import { FORKED, type Node } from './node.js'
 import type { NodeList } from './node-list.js'
+import { type ReplayReport, Replication } from './replication.js'
 
 /** The present picture of the cluster. The lists are replaced, never changed, so a reader can hold on to one. */
 export class Cluster {
@@ -17,13 +20,15 @@ export class Cluster {
   readers: readonly Node[] = []
   /** False from waking until enough nodes have answered to act on. */
   isSettled = false
-  readonly history = new WalHistory()
+  readonly replication: Replication
+  readonly history: WalHistory
   /** A logical clock. It orders the ends of writes and the starts of samples, which wall time cannot. */
   tick = 0
+  /** Called where a node should be probed at once, on a new connection. */
+  onSurprise: (node: Node) => void = () => {}
 
-  private sampledAt = Number.NEGATIVE_INFINITY
-  /** A writable node's lsn from its latest probe, kept until it is known whether that node is the primary. */
-  private readonly probed = new WeakMap<Node, { generation: number; tick: number; lsn: number; flushed: number }>()
+  /** Each node's latest probe, kept until it is known what the node is and which unit is in use. */
+  private readonly probed = new WeakMap<Node, { generation: number; result: ProbeResult; tick: number; at: number }>()
   private readonly listeners = new Set<() => void>()
 
   constructor(
@@ -33,6 +38,8 @@ export class Cluster {
     /** False for a plain client, whose one node is its primary whatever it says. */
     readonly isMonitored: boolean,
   ) {
+    this.replication = new Replication(this, policy, telemetry)
+    this.history = this.replication.history
     if (isMonitored) return
     this.writers = nodeList.nodes
     this.isSettled = true
@@ -43,10 +50,9 @@ export class Cluster {
     return this.nodeList.nodes
   }
 
-  /** The primary, if its positions can be sampled now. */
+  /** The primary, if it can be sampled now. */
   get source(): Node | null {
-    const { knownPrimary } = this.topology
-    return knownPrimary && this.writers.length > 0 && hasTrustedLsns(knownPrimary.node) ? knownPrimary.node : null
+    return this.replication.source
   }
 
   /** Returns a function that stops the calls. */
@@ -57,53 +63,52 @@ export class Cluster {
 
   /** Works the picture out again from what the nodes last said. */
   update(isSettled: boolean = this.isSettled): void {
-    const previous = this.topology
     if (this.isMonitored) {
-      this.topology = decideTopology(previous, this.nodes, this.policy.failover, now())
+      const { topology: previous, writers, nodes } = this
+      this.topology = decideTopology(previous, nodes, this.policy.failover, now())
       this.isSettled = isSettled && (this.isSettled || this.topology.awaited.length === 0)
-      if (!sharesHistory(previous, this.topology)) this.startHistory(previous)
-      const roles = this.nodes.map(({ role }) => role)
-      this.recordProbedPosition()
-      for (const node of this.nodes) this.place(node)
-      this.writers = keep(this.writers, this.isSettled ? this.topology.writers : [])
+      this.writers = keep(writers, this.isSettled ? this.topology.writers : [])
+      this.replication.follow(previous)
+      const roles = nodes.map(({ role }) => role)
+      for (const node of nodes) this.recordProbe(node)
+      for (const node of nodes) this.place(node)
       this.readers = keep(
         this.readers,
-        this.nodes.filter((node) => this.isSettled && isReadable(node)),
+        nodes.filter((node) => this.isSettled && isReadable(node)),
       )
-      for (const [index, node] of this.nodes.entries()) {
-        const from = roles[index] ?? 'unknown'
-        if (from !== node.role) this.telemetry.change('role', { node: node.name, from, to: node.role })
-      }
-      this.announce(previous)
+      // While it served reads, its pool was free to reach any server.
+      for (const [index, node] of nodes.entries())
+        if (node.role === 'primary' && roles[index] !== 'primary' && node.address.isShared) node.pools.retire()
+      this.announce(previous, nodes, roles)
     }
     for (const listener of [...this.listeners]) listener()
   }
 
-  /** Takes the positions in a probe's answer. */
+  /** Takes a probe's answer. It counts from the next update. */
   absorb(node: Node, result: ProbeResult, tick: number, askedAt: number): void {
-    const { lsn, flushed } = result
+    const { description, answers } = result
     node.geometry = result.geometry
-    if (result.description.standby) {
-      node.replay.commitAge = result.commitAge
-      if (result.description.hasLsns && lsn !== null) this.recordReplay(node, lsn, askedAt)
-      else node.replay.lag = result.lag
-      if (this.judgeLag(node)) this.update()
-    } else if (lsn !== null && flushed !== null && hasTrustedLsns(node)) {
-      this.probed.set(node, { generation: node.generation, tick, lsn, flushed })
-    }
+    node.reportedLag = description.standby ? result.lag : null
+    this.probed.set(node, { generation: node.generation, result, tick, at: askedAt })
+    if (description.standby) return
+    node.noteNextXid(parseProgress(answers.nextXid), askedAt)
+    const leftAt = parseProgress(answers.replayedLsn)
+    if (leftAt !== null && node.serverType === 'standby' && this.replication.unit === 'lsn')
+      node.completeAt = this.history.lastPassed(leftAt)?.askedAt ?? node.completeAt
   }
 
-  recordSample(node: Node, tick: number, inserted: number, flushed: number): void {
-    this.addSample(node, tick, inserted, flushed)
+  recordSample(primary: Node, tick: number, inserted: number, flushed: number, askedAt: number): void {
+    this.replication.recordSample(primary, tick, inserted, flushed, askedAt)
     let hasChanged = false
-    for (const node of this.nodes) hasChanged = this.measure(node) || hasChanged
+    for (const node of this.nodes) hasChanged = this.replication.measure(node) || hasChanged
     if (hasChanged) this.update()
   }
 
-  recordReplay(node: Node, lsn: number, askedAt: number): void {
-    node.replay.lsn = lsn
-    node.replay.observedAt = askedAt
-    if (this.measure(node)) this.update()
+  recordReplay(node: Node, server: Server, report: ReplayReport): void {
+    this.replication.recordReplay(node, server, report)
+    const hasChanged = this.replication.measure(node)
+    this.replication.settleDoubt(node, server)
+    if (hasChanged || (report.marker !== null && !node.address.isShared)) this.update()
   }
 
   /** Feeds a replica's circuit breaker. */
@@ -115,101 +120,79 @@ export class Cluster {
       this.telemetry.change('breaker', { node: node.name, open: node.breaker.state === 'open' })
   }
 
-  private addSample(node: Node, tick: number, inserted: number, flushed: number): void {
-    this.probed.delete(node)
-    this.sampledAt = now()
-    if (node.geometry) this.history.record(tick, inserted, flushed, node.geometry, this.sampledAt)
-  }
-
-  private recordProbedPosition(): void {
-    const { knownPrimary } = this.topology
-    const probed = knownPrimary && this.probed.get(knownPrimary.node)
-    if (probed && probed.generation === knownPrimary.generation)
-      this.addSample(knownPrimary.node, probed.tick, probed.lsn, probed.flushed)
-  }
-
-  private measure(node: Node): boolean {
-    if (node.serverType !== 'standby' || !node.description?.hasLsns) return false
-    if (this.topology.knownPrimary === null) return this.measureWithoutPrimary(node)
-    node.replay.measure(this.history, this.source ? Number.POSITIVE_INFINITY : this.sampledAt)
-    // One connection's lag is a fair guess for a balanced address, but it proves nothing about the others.
-    if (!node.isComparable) node.replay.provenTick = 0
-    return this.judgeLag(node)
-  }
-
-  private measureWithoutPrimary(node: Node): boolean {
-    if (!this.isSettled || this.topology.writers.length > 0) return false
-    const peers = this.nodes.filter(
-      ({ description }) => description?.standby && isSameHistory(description, node.description),
-    )
-    node.replay.measureAgainst(peers.map(({ replay }) => replay))
-    return this.judgeLag(node)
-  }
-
-  private judgeLag(node: Node): boolean {
-    const { replay } = node
-    if (!replay.judge(this.policy.max_lag * 1000, now())) return false
-    this.telemetry.change('lag', { node: node.name, lag: node.lag, lagging: replay.isLagging })
-    return true
+  private recordProbe(node: Node): void {
+    const { replication, topology } = this
+    const probed = this.probed.get(node)
+    if (probed?.generation !== node.generation || !replication.isMeasurable(node)) return
+    const { description, answers } = probed.result
+    const progress = PROGRESS[replication.unit]
+    const server = node.address.servers.get(description.instance ?? '')
+    if (description.standby) {
+      const [lsn, commitAge] = [parseProgress(answers[progress.replayed]), parseProgress(answers.commitAge)]
+      if (lsn === null || !server) return
+      // It is kept for as long as the unit may yet change.
+      if (topology.knownPrimary !== null) this.probed.delete(node)
+      replication.recordReplay(node, server, { lsn, commitAge, marker: null, askedAt: probed.at })
+    } else if (node === topology.knownPrimary?.node && node.generation === topology.knownPrimary.generation) {
+      const [inserted, flushed] = [parseProgress(answers[progress.inserted]), parseProgress(answers[progress.flushed])]
+      this.probed.delete(node)
+      if (inserted !== null && flushed !== null)
+        replication.recordSample(node, probed.tick, inserted, flushed, probed.at)
+    }
   }
 
   private place(node: Node): void {
-    const { knownPrimary } = this.topology
-    node.serverType = serverTypeOf(node, this.topology)
-    node.role = roleOf(node, node.serverType)
+    const { replication, topology } = this
+    const { knownPrimary } = topology
+    node.serverType = this.typeOf(node)
+    node.lacksWrites = topology.detached.get(node) === LACKS_WRITES
     const hasYardstick = knownPrimary
-      ? hasTrustedLsns(knownPrimary.node)
+      ? replication.isMeasurable(knownPrimary.node)
       : this.nodes.filter(({ declared }) => declared === 'primary').length < 2
-    node.isComparable = node.serverType === 'standby' && hasTrustedLsns(node) && hasYardstick
-    // A full server's positions are missing for now, which is no reason to trust time instead.
+    node.isComparable = node.serverType === 'standby' && replication.isMeasurable(node) && hasYardstick
+    // A full server's LSNs are missing for now, which is no reason to trust time instead.
     node.isTimed = !node.isComparable && !node.description?.assumed && !knownPrimary?.node.description?.assumed
+    // Measuring can find a fork.
+    if (replication.measure(node)) node.serverType = this.typeOf(node)
+    node.role = roleOf(node, node.serverType)
     if (node.serverType !== 'standby') node.replay.lag = null
     if (node.serverType !== 'standby' && node.serverType !== 'unconfirmed') node.replay.isLagging = false
-    this.measure(node)
   }
 
-  // Positions do not compare across timelines.
-  private startHistory({ knownPrimary: before }: Topology<Node>): void {
-    this.history.clear()
-    // Unless it was just promoted, this primary has been writing while nobody watched.
-    this.history.hasGap ||=
-      before === null || isSameHistory(before.description, this.topology.knownPrimary?.description)
-    for (const { replay } of this.nodes) if (replay.lsn !== null) replay.lag = null
+  /** Behind a shared address each read judges its own server, so one of this cluster is enough. */
+  private typeOf(node: Node): ServerType {
+    const serverType = serverTypeOf(node, this.topology)
+    const primary = this.topology.knownPrimary
+    if (!node.address.isShared || serverType === 'primary' || !primary || this.topology.splitBrain.includes(node))
+      return serverType
+    const isOurs = ({ identity }: Server): boolean =>
+      isSameServer(identity, primary.description) ||
+      (identity?.standby === true && !differ(identity.systemId, primary.description.systemId))
+    const canJudge = this.replication.isMeasurable(node) && this.replication.isMeasurable(primary.node)
+    return serverType === 'mirror' || (canJudge && node.address.recent(now()).some(isOurs)) ? 'standby' : serverType
   }
 
-  private announce(previous: Topology<Node>): void {
-    const { knownPrimary, splitBrain } = this.topology
-    const from = previous.knownPrimary?.node ?? this.nodes.find(({ declared }) => declared === 'primary')
+  private announce(previous: Topology<Node>, nodes: readonly Node[], roles: readonly Node['role'][]): void {
+    const { telemetry } = this
+    const { knownPrimary, splitBrain, generation } = this.topology
+    for (const [index, node] of nodes.entries()) {
+      const from = roles[index] ?? 'unknown'
+      if (from !== node.role) telemetry.change('role', { node: node.name, from, to: node.role })
+      if (node.lineage.forkedIn === generation)
+        telemetry.warnOnce(`fork:${node.name}`, `${node.name} gets no reads: ${FORKED}.`)
+    }
+    const from = previous.knownPrimary?.node ?? nodes.find(({ declared }) => declared === 'primary')
     if (knownPrimary && from && knownPrimary.node !== from && knownPrimary !== previous.knownPrimary) {
-      this.telemetry.change('failover', {
-        from: from.name,
-        to: knownPrimary.node.name,
-        timeline: knownPrimary.description.timeline,
-      })
+      const { timeline } = knownPrimary.description
+      telemetry.change('failover', { from: from.name, to: knownPrimary.node.name, timeline })
     }
-    if (splitBrain.length > 0 && previous.splitBrain.length === 0) {
-      this.telemetry.change('split-brain', { nodes: splitBrain.map(({ name }) => name) })
-    }
+    if (splitBrain.length > 0 && previous.splitBrain.length === 0)
+      telemetry.change('split-brain', { nodes: splitBrain.map(({ name }) => name) })
   }
-}
-
-export function hasTrustedLsns(node: Node): boolean {
-  return node.description?.hasLsns === true && !node.spec.balanced
 }
 
 function isReadable(node: Node): boolean {
   return node.health === 'up' && servesReads(node.serverType) && !node.replay.isLagging
-}
-
-function sharesHistory({ knownPrimary: before }: Topology<Node>, { knownPrimary: after }: Topology<Node>): boolean {
-  return before?.node === after?.node && isSameHistory(before?.description, after?.description)
-}
-
-function isSameHistory(
-  left: ServerDescription | null | undefined,
-  right: ServerDescription | null | undefined,
-): boolean {
-  return left?.systemId === right?.systemId && left?.timeline === right?.timeline
 }
 
 /** The old array where nothing has changed, since balancers key their state on it. */

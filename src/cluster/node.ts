@@ -5,17 +5,25 @@ import type { Role } from '../options/types.js'
 import type { Health, ServerDescription, TopologyNode } from '../topology/description.js'
 import type { ServerType } from '../topology/server-type.js'
 import type { WalGeometry } from '../wal/history.js'
+import type { Lineage } from '../wal/lineage.js'
+import { NONE_REFUSED, type Question } from '../wal/questions.js'
 import { Replay } from '../wal/replay.js'
+import { Address, type Server } from './address.js'
 import { type Breaker, CLOSED } from './breaker.js'
 import type { NodePool } from './node-pool.js'
 
 const NEVER = Number.NEGATIVE_INFINITY
+
+export const FORKED =
+  'it is a standby of a fork, not one that follows the primary: it has replayed WAL that the primary did not write'
 
 /** All that is known of one node. The monitor writes it, and dispatch reads it. */
 export class Node implements TopologyNode {
   readonly declared: Role
   readonly weight: number
   readonly connections: number
+  readonly address: Address
+  /** Of its server. Where the address is shared, it sums up the servers' own. */
   readonly replay = new Replay()
 
   health: Health = 'unknown'
@@ -25,11 +33,15 @@ export class Node implements TopologyNode {
   probedAt = NEVER
   standbyAt: number | null = null
   wroteAt = NEVER
-  confirmed = 0
+  completeAt = NEVER
+  /** It was promoted, and the primary has taken writes since. */
+  lacksWrites = false
+  /** Transaction ids that our own statements have used up, and that no probe has yet seen go. */
+  ownTransactions = 0
 
   serverType: ServerType = 'unknown'
   role: Role
-  /** Whether its replay position can be held against the primary's. */
+  /** Whether its progress can be held against the primary's. */
   isComparable = false
   /** Whether it is instead taken to have a write once `max_lag` has passed. */
   isTimed = false
@@ -43,8 +55,14 @@ export class Node implements TopologyNode {
   /** The health that the latest event told of. */
   announced: Health = 'unknown'
   geometry: WalGeometry | null = null
+  /** What its server will not answer, and when that was found. */
+  refused: ReadonlySet<Question> = NONE_REFUSED
+  refusedAt = NEVER
+  /** What `health.check` says, in milliseconds. */
+  reportedLag: number | null = null
   /** The probe connection. */
   control: ControlConnection | null = null
+  private lastXid: { readonly next: number; readonly askedAt: number } | null = null
 
   constructor(
     readonly name: string,
@@ -53,8 +71,18 @@ export class Node implements TopologyNode {
   ) {
     this.declared = spec.declared
     this.role = spec.declared
+    this.address = new Address(spec.balanced)
     this.weight = spec.weight
     this.connections = spec.endpoint.limits.connections
+  }
+
+  get lineage(): Lineage {
+    return this.replay.lineage
+  }
+
+  get isReaderAddress(): boolean {
+    const { declared, address } = this
+    return declared !== 'primary' && ((declared === 'replica' && address.isBalanced) || address.leadsToOtherStandby)
   }
 
   get inFlight(): number {
@@ -78,10 +106,32 @@ export class Node implements TopologyNode {
     if (this.serverType === 'unknown')
       return this.health === 'up' ? 'its role is not settled' : 'it has not answered yet'
     if (this.serverType === 'unconfirmed') return 'it has not shown that it follows the primary'
+    if (this.lacksWrites) return 'it was promoted, and lacks writes that the primary took after that'
+    if (this.serverType === 'diverged' && this.lineage.forkedIn > 0) return FORKED
     if (this.serverType === 'diverged')
       return `it is on timeline ${this.description?.timeline ?? 'unknown'}, which is not known to be the cluster's`
     if (this.serverType === 'primary') return null
     if (this.replay.isLagging) return `it is ${this.lag?.toFixed(1)} s behind, past max_lag`
     return this.breaker.state === 'open' ? 'it keeps failing queries' : null
+  }
+
+  replayOf(server: Server): Replay {
+    return this.address.isShared ? server.replay : this.replay
+  }
+
+  /** Nothing that was proved of it, or seen on it, holds any longer. */
+  voidProofs(): void {
+    this.generation++
+    this.replay.forget()
+    this.address.trustedUntil = NEVER
+  }
+
+  /** Notices other clients' writes between two probes. */
+  noteNextXid(next: number | null, askedAt: number): void {
+    const { lastXid } = this
+    const used = lastXid && next !== null ? Math.max(0, next - lastXid.next) : 0
+    if (lastXid && used > this.ownTransactions) this.wroteAt = Math.max(this.wroteAt, lastXid.askedAt)
+    this.ownTransactions = Math.max(0, this.ownTransactions - used)
+    this.lastXid = next === null ? null : { next, askedAt }
   }
 }

@@ -1,7 +1,7 @@
 import { summarize } from '../errors.js'
 import type { ClusterStatus, NodeStatus } from '../telemetry/events.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
-import { type Cluster, hasTrustedLsns } from './cluster.js'
+import type { Cluster } from './cluster.js'
 import type { Node } from './node.js'
 
 export type Criterion = 'alive' | 'primary' | 'replica' | 'prefer-primary' | 'prefer-replica'
@@ -26,7 +26,7 @@ function nodeStatus(node: Node, cluster: Cluster): NodeStatus {
     positions:
       node.serverType === 'mirror' ||
       node.isComparable ||
-      (node === cluster.topology.knownPrimary?.node && hasTrustedLsns(node)),
+      (node === cluster.topology.knownPrimary?.node && cluster.replication.isMeasurable(node)),
   }
 }
 

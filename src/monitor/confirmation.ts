@@ -1,22 +1,19 @@
 import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
+import { ReplayQuery } from '../cluster/replay-query.js'
 import { ignore } from '../errors.js'
-import { now } from '../time.js'
-import { hasReplayed, MARKER_LIFETIME, type Marker, writeMarker } from './marker.js'
 
-/** A primary that would not write a marker is asked again after this long. */
-const RETRY_AFTER = 1000
-
-/** Lets standbys back in after a promotion, as each shows that it follows the primary. One marker serves them all. */
+/** After a probe, asks a standby that has yet to show that it follows the primary for the marker's outcomes. */
 export class Confirmation {
-  private current: { topologyGeneration: number; generation: number; until: number; marker: Promise<Marker> } | null =
-    null
   private readonly checking = new Set<Node>()
 
   constructor(private readonly cluster: Cluster) {}
 
   check(node: Node): void {
-    if (node.serverType !== 'unconfirmed' || node.health !== 'up' || this.checking.has(node)) return
+    const { replication } = this.cluster
+    const server = node.address.servers.get(node.description?.instance ?? '')
+    if (!server || node.health !== 'up' || !replication.isMeasurable(node) || this.checking.has(node)) return
+    if (!replication.settleDoubt(node, server)) return
     this.checking.add(node)
     this.confirm(node)
       .catch(ignore)
@@ -24,30 +21,9 @@ export class Confirmation {
   }
 
   private async confirm(node: Node): Promise<void> {
-    const { generation: topologyGeneration } = this.cluster.topology
-    const { generation } = node
-    const marker = await this.markerFor(topologyGeneration)
-    if (!marker || !node.control || !(await hasReplayed(node.control, marker)) || node.generation !== generation) return
-    node.confirmed = topologyGeneration
-    this.cluster.update()
-  }
-
-  private markerFor(topologyGeneration: number): Promise<Marker> | null {
-    // A primary that crashed may have lost the marker.
-    const generation = this.cluster.topology.knownPrimary?.generation ?? 0
-    if (
-      this.current?.topologyGeneration === topologyGeneration &&
-      this.current.generation === generation &&
-      now() < this.current.until
-    )
-      return this.current.marker
-    const control = this.cluster.writers[0]?.control
-    if (!control) return null
-    const current = { topologyGeneration, generation, until: now() + MARKER_LIFETIME, marker: writeMarker(control) }
-    current.marker.catch(() => {
-      current.until = now() + RETRY_AFTER
-    })
-    this.current = current
-    return current.marker
+    await this.cluster.replication.requestMarker()
+    if (this.cluster.replication.marker === null || node.control === null) return
+    const query = new ReplayQuery(this.cluster, node)
+    query.record((await node.control.run(query.text))[0])
   }
 }

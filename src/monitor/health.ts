@@ -24,13 +24,21 @@ export function assumedResult(node: Node, error: unknown): ProbeResult | null {
   const isKnownAndFull = isFull(error) && (node.description !== null || node.declared !== 'unknown')
   if (!isKnownAndFull && !(isPrimary && !isOutage(error))) return null
   const known = node.description ?? { ...NOTHING_KNOWN, standby: !isPrimary }
-  return resultWithout({ ...known, hasLsns: false, assumed: true })
+  return resultWithout({ ...known, hasLsns: false, hasXids: false, assumed: true })
 }
 
 export function markUp(node: Node, description: ServerDescription, outcome: ProbeOutcome, now: number): Consequence {
   const before = node.description
-  const isOtherServer = before !== null && !node.spec.balanced && differ(before.instance, description.instance)
+  const { address } = node
+  const wasShared = address.isShared
+  const server =
+    description.instance && !description.assumed ? address.see(description.instance, description, now) : null
+  const isUnexpected = server ? !address.isExpected(server) : false
+  if (server) address.noteProbe(server, outcome.startedAt, now)
+  const isOtherServer = (isUnexpected || differ(before?.instance, description.instance)) && !address.hasSeveralWriters
+  const isWriter = node.serverType === 'primary'
   const isNewGeneration =
+    (wasShared !== address.isShared && !isWriter) ||
     node.health === 'down' ||
     before === null ||
     isOtherServer ||
@@ -47,7 +55,9 @@ export function markUp(node: Node, description: ServerDescription, outcome: Prob
   node.description = description
   node.failure = outcome.kind === 'answered' ? null : outcome.error
   node.probedAt = outcome.startedAt
-  return isOtherServer ? 'retire' : 'none'
+  // A pool that is to be believed must have no connection to another server.
+  const isPoolMixed = isWriter ? isOtherServer : !address.isShared && (isOtherServer || wasShared)
+  return isPoolMixed ? 'retire' : 'none'
 }
 
 export function markDown(node: Node, outcome: Extract<ProbeOutcome, { error: unknown }>, now: number): Consequence {
@@ -65,8 +75,6 @@ export function markDown(node: Node, outcome: Extract<ProbeOutcome, { error: unk
 }
 
 function startGeneration(node: Node): void {
-  node.generation++
-  node.confirmed = 0
+  node.voidProofs()
   node.breaker = CLOSED
-  node.replay.forget()
 }

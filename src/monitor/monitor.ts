@@ -57,13 +57,14 @@ export class Monitor {
   ) {
     const { interval, timeout, check } = config.policy.health
     this.interval = interval * 1000
+    cluster.onSurprise = (node) => void this.watches.get(node)?.probeAfresh()
     this.confirmation = new Confirmation(cluster)
     this.discovery =
       config.discover && new Discovery(config.discover, this.interval, telemetry, (specs) => this.onDiscovered(specs))
     this.watcher = {
       timeout: timeout * 1000,
       ask: (node, control) =>
-        check ? telemetry.apart(() => probeWith(check, control, viewOf(node), node.declared)) : probe(control),
+        check ? telemetry.apart(() => probeWith(check, control, viewOf(node), node)) : probe(control, node),
       tick: () => cluster.tick,
       onOutcome: (node, outcome) => this.onOutcome(node, outcome, check === undefined),
       onLinkLost: (node) => this.suspect(node, node.spec.endpoint.connectionError('CONNECTION_CLOSED')),

@@ -1,0 +1,226 @@
+import type { Policy } from '../options/schema.js'
+import type { Telemetry } from '../telemetry/telemetry.js'
+import { now, queueMicrotask } from '../time.js'
+import { differ, isSameHistory } from '../topology/description.js'
+import { standbyTypeOf } from '../topology/server-type.js'
+import type { Topology } from '../topology/topology.js'
+import { WalHistory } from '../wal/history.js'
+import type { Marker } from '../wal/marker.js'
+import type { Unit } from '../wal/questions.js'
+import type { Replay } from '../wal/replay.js'
+import type { Server } from './address.js'
+import { Markers } from './markers.js'
+import type { Node } from './node.js'
+
+/** The part of the cluster that progress is measured against. */
+export interface Members {
+  readonly nodes: readonly Node[]
+  readonly topology: Topology<Node>
+  readonly writers: readonly Node[]
+  readonly isSettled: boolean
+}
+
+/** How far a standby had got when it was asked. */
+export interface ReplayReport {
+  readonly lsn: number
+  readonly commitAge: number | null
+  /** What the marker's test gave, if it was asked and the standby had got so far. */
+  readonly marker: boolean | null
+  readonly askedAt: number
+}
+
+const NEVER = Number.NEGATIVE_INFINITY
+/** How late an answer may be before it counts as a time in which nobody was looking. */
+const LEAST_SLACK = 250
+const SLACK = 1000
+/** A standby of a quiet primary is level with it sooner than this. */
+const MARKER_DELAY = 50
+
+/** The primary's history, and each standby's lag and proofs against it. Times are in milliseconds. */
+export class Replication {
+  readonly history = new WalHistory()
+  unit: Unit = 'lsn'
+  private readonly markers = new Markers()
+  private readonly maxLag: number
+  private readonly interval: number
+  /** A longer time between two answers of one server is a gap. */
+  private readonly longestPause: number
+
+  constructor(
+    private readonly members: Members,
+    policy: Policy,
+    private readonly telemetry: Telemetry,
+  ) {
+    this.maxLag = policy.max_lag * 1000
+    this.interval = policy.health.interval * 1000
+    this.longestPause = this.interval + Math.min(Math.max(this.maxLag, LEAST_SLACK), SLACK)
+  }
+
+  /** The primary, if it can be sampled now. */
+  get source(): Node | null {
+    const primary = this.members.topology.knownPrimary?.node
+    return primary && this.members.writers.length > 0 && this.isMeasurable(primary) ? primary : null
+  }
+
+  get marker(): Marker | null {
+    return this.markers.current(this.markerKey)
+  }
+
+  isMeasurable({ description, address }: Node): boolean {
+    return (this.unit === 'lsn' ? description?.hasLsns : description?.hasXids) === true && !address.hasSeveralWriters
+  }
+
+  /** Resolves when the primary has a marker, or could not write one. */
+  requestMarker(): Promise<unknown> {
+    const [primary] = this.members.writers
+    return primary ? this.markers.request(this.markerKey, primary) : Promise.resolve()
+  }
+
+  /** Starts afresh where the history or the unit has changed, since nothing compares across either. */
+  follow({ knownPrimary: before }: Topology<Node>): void {
+    const { nodes, topology } = this.members
+    const after = topology.knownPrimary
+    const unit = unitFor(nodes, after?.node, this.unit)
+    const isSame = isSameHistory(before?.description, after?.description)
+    if (isSame && before?.node === after?.node && unit === this.unit) return
+    this.history.clear()
+    // Unless it was just promoted, this primary has been writing while nobody watched.
+    this.history.hasGap ||= before === null || isSame
+    for (const { replay, address } of nodes) {
+      for (const each of [replay, ...[...address.servers.values()].map((server) => server.replay)]) {
+        if (unit !== this.unit) each.forget()
+        else if (each.lsn !== null) each.lag = null
+      }
+    }
+    this.unit = unit
+  }
+
+  recordSample(primary: Node, tick: number, inserted: number, flushed: number, askedAt: number): void {
+    const { history } = this
+    history.hasGap ||= history.latest !== undefined && askedAt - history.sampledAt > this.longestPause
+    history.record(tick, inserted, flushed, this.unit === 'lsn' ? primary.geometry : null, now(), askedAt)
+  }
+
+  recordReplay(node: Node, server: Server, { lsn, commitAge, marker, askedAt }: ReplayReport): void {
+    const replay = node.replayOf(server)
+    if (replay.hasGoneBack(lsn, askedAt)) {
+      replay.forget()
+      if (replay === node.replay) {
+        node.voidProofs()
+        // Not at once: the reads would look for a place in the middle of an update.
+        queueMicrotask(() => node.pools.recheck())
+      }
+    }
+    if (askedAt - replay.observedAt > this.longestPause) replay.awaitsSampleAfter = askedAt - this.longestPause
+    replay.observe(lsn, commitAge, askedAt, now())
+    if (marker !== null) replay.lineage.noteMarker(marker, this.members.topology.generation)
+  }
+
+  /** Has a marker written for a standby that goes on giving no sign of following the primary. */
+  settleDoubt(node: Node, server: Server): boolean {
+    const replay = node.replayOf(server)
+    const { lineage } = replay
+    const type = server.identity?.standby ? standbyTypeOf(server.identity, lineage, this.members.topology) : 'unknown'
+    if (type === 'logical' || type === 'unknown' || (type === 'standby' && this.mayProve(replay))) {
+      lineage.doubtedAt = null
+      return false
+    }
+    lineage.doubtedAt ??= now()
+    const isDue = type === 'unconfirmed' || !this.isLevelTelling || now() - lineage.doubtedAt > MARKER_DELAY
+    if (isDue) void this.requestMarker()
+    return isDue
+  }
+
+  /** Returns whether the node may have to be taken out, or let back in. */
+  measure(node: Node): boolean {
+    const { replay, address, serverType } = node
+    if (serverType !== 'standby') return false
+    const wasForked = replay.lineage.forkedIn
+    if (address.isShared) this.measureShared(node)
+    else if (this.isMeasurable(node)) this.measureServer(node, replay)
+    else if (replay.lsn === null) replay.lag = null
+    if (node.reportedLag !== null)
+      replay.lag = Math.max(this.isMeasurable(node) ? (replay.lag ?? 0) : 0, node.reportedLag)
+    if (!node.isComparable && (node.isTimed || address.isShared)) replay.provenTick = 0
+    if (!replay.judge(this.maxLag, now())) return replay.lineage.forkedIn !== wasForked
+    this.telemetry.change('lag', { node: node.name, lag: node.lag, lagging: replay.isLagging })
+    return true
+  }
+
+  /** Whether a server behind a shared address is a standby of the primary, and within `max_lag`. */
+  serves({ identity, replay }: Server): boolean {
+    if (!identity?.standby || replay.isLagging) return false
+    return standbyTypeOf(identity, replay.lineage, this.members.topology) === 'standby'
+  }
+
+  /** Whether a standby's LSNs prove anything. With the primary gone, no more is to be learnt of that. */
+  mayProve({ lineage }: Replay): boolean {
+    const { knownPrimary, generation } = this.members.topology
+    if (lineage.forkedIn === generation) return false
+    if (knownPrimary === null || knownPrimary.node.health === 'down') return true
+    if (lineage.confirmedIn === generation || (this.markers.isRefused && lineage.ahead === null)) return true
+    return lineage.levelIn === generation && this.isLevelTelling
+  }
+
+  /** Where servers do not say which history they are on, two of them may be level by chance. */
+  private get isLevelTelling(): boolean {
+    const primary = this.members.topology.knownPrimary?.description
+    return Boolean(primary?.systemId && primary.timeline)
+  }
+
+  private get markerKey(): string {
+    const { generation, knownPrimary } = this.members.topology
+    return `${generation}/${knownPrimary?.generation}`
+  }
+
+  private measureServer(node: Node, replay: Replay): void {
+    const { history, source } = this
+    const { knownPrimary, generation } = this.members.topology
+    if (replay.lsn === null) return
+    if (knownPrimary === null) this.measureWithoutPrimary(node, replay)
+    else {
+      replay.lineage.compare(replay.lsn, replay.reachedAt, history, generation)
+      if (replay.lineage.forkedIn === generation) replay.provenTick = 0
+      replay.measure(history, source ? Number.POSITIVE_INFINITY : history.sampledAt, this.mayProve(replay))
+    }
+    const mayBeFork = replay.lineage.ahead !== null && !replay.lineage.follows(generation)
+    replay.needsSample = source !== null && (mayBeFork || history.sampledAt < replay.awaitsSampleAfter)
+    const margin = Math.max(this.maxLag - (replay.lag ?? 0), this.longestPause - this.interval)
+    replay.usableUntil = replay.needsSample ? NEVER : replay.observedAt + this.interval + margin
+  }
+
+  private measureWithoutPrimary(node: Node, replay: Replay): void {
+    const { nodes, isSettled, topology } = this.members
+    if (!isSettled || topology.writers.length > 0) return
+    const peers = nodes.filter(
+      ({ description }) => description?.standby && isSameHistory(description, node.description),
+    )
+    replay.measureAgainst(peers.map((peer) => peer.replay))
+  }
+
+  /** The node's own figures then sum its servers up: the lag of the best, and the proofs of all that serve. */
+  private measureShared(node: Node): void {
+    const time = now()
+    const servers = node.address.recent(time)
+    for (const { replay } of servers) {
+      this.measureServer(node, replay)
+      replay.judge(this.maxLag, time)
+    }
+    const replays = servers.filter((server) => this.serves(server)).map(({ replay }) => replay)
+    const lags = servers.flatMap(({ identity, replay }) => (identity?.standby === false ? 0 : (replay.lag ?? [])))
+    node.replay.lag = lags.length > 0 ? Math.min(...lags) : null
+    node.replay.lsn = replays.length > 0 ? Math.min(...replays.map(({ lsn }) => lsn ?? 0)) : null
+    node.replay.provenTick = replays.length > 0 ? Math.min(...replays.map(({ provenTick }) => provenTick)) : 0
+  }
+}
+
+/** LSNs, unless a server of the cluster has only transaction ids to give. */
+function unitFor(nodes: readonly Node[], primary: Node | undefined, current: Unit): Unit {
+  if (primary?.description?.assumed) return current
+  const lacksLsns = (node: Node): boolean => {
+    const { description, refused } = node
+    if (!description?.hasXids || differ(description.systemId, primary?.description?.systemId)) return false
+    return refused.has('replayedLsn') || (!description.hasLsns && (description.standby || node === primary))
+  }
+  return nodes.some(lacksLsns) && primary?.description?.hasXids !== false ? 'xid' : 'lsn'
+}
