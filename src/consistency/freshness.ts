@@ -1,32 +1,38 @@
+import type { Server } from '../cluster/address.js'
 import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
+import { type ReplayAnswer, ReplayQuery } from '../cluster/replay-query.js'
 import type { TextRow } from '../driver/port.js'
 import type { Policy } from '../options/schema.js'
 import type { Readiness } from '../selection/select-replica.js'
-import { now } from '../time.js'
-import { differ } from '../topology/description.js'
+import { now, wallTime } from '../time.js'
+import type { Replay } from '../wal/replay.js'
+import { type Demand, demandOn, type ReadRequirement, tickFor } from './demand.js'
 import type { LsnPoller } from './lsn-poller.js'
-import type { OperationTime, ReceivedToken, Session } from './session.js'
+import { PoolerTrust } from './pooler-trust.js'
 
-/** What one read must see. */
-export interface ReadRequirement {
-  readonly operationTime: OperationTime
-  readonly session: Session | null
-}
+export type { ReadRequirement }
 
 /** A statement that proves freshness on the read's own connection. */
 export interface FreshnessCheck {
   readonly statement: string
+  /** Records what the statement's row says, so it is called once. */
   accepts(rows: TextRow[]): boolean
 }
 
-/** That a replica was behind is believed for this long, and asked again after a fifth of it. */
+const NEVER = Number.NEGATIVE_INFINITY
+/** That a server was behind is believed for this long. */
 const MEMORY = 100
+/** A server that has turned a read away is not tried again sooner. */
+const DECLINE_PAUSE = 1
+/** How many reads in a row are sent to look for a server that the pool has not reached lately. */
+const MAX_DECLINES = 3
 
-/** Holds a read's need against what is known of a replica. */
+/** Holds what a read must see against what is known of a replica. */
 export class Freshness {
   private readonly maxWait: number
   private readonly maxLag: number
+  private readonly trust: PoolerTrust
 
   constructor(
     private readonly cluster: Cluster,
@@ -35,99 +41,135 @@ export class Freshness {
   ) {
     this.maxWait = policy.max_wait * 1000
     this.maxLag = policy.max_lag * 1000
+    this.trust = new PoolerTrust(poller)
   }
 
-  isFresh(node: Node, requirement: ReadRequirement): boolean {
-    if (node.serverType === 'mirror') return true
-    const hasWrites =
-      node.replay.provenTick >= tickFor(node, requirement) ||
-      (node.isTimed && now() - requirement.operationTime.at > this.maxLag)
-    return (
-      hasWrites &&
-      (requirement.session === null || requirement.session.tokens.every((received) => this.honours(node, received)))
-    )
+  /** Whether the read can go to the node as it is, with no check. */
+  isFresh(node: Node, requirement: ReadRequirement, time: number = now()): boolean {
+    const { address, replay } = node
+    const { operationTime, session } = requirement
+    if (node.isComparable && (address.isShared || time >= replay.usableUntil)) return false
+    const isInDoubt = address.isPooled && time >= address.trustedUntil && (operationTime.tick > 0 || session !== null)
+    if (node.serverType === 'mirror') return !isInDoubt
+    if (isInDoubt && !node.isTimed) return false
+    const isOld = node.isTimed && time - operationTime.at > this.maxLag
+    if (session === null || session.tokens.length === 0) return isOld || replay.provenTick >= tickFor(node, requirement)
+    const demand = demandOn(node, requirement, this.cluster)
+    if (!node.isTimed) return meets(replay, demand)
+    return demand.isAttainable && (isOld || demand.tick === 0) && wallTime() - demand.writtenAt > this.maxLag
   }
 
   /** `isPatient` is for a read that has nowhere else to go, and so waits even for a replica known to be behind. */
-  readiness(node: Node, requirement: ReadRequirement, isPatient: boolean): Readiness {
-    if (this.isFresh(node, requirement)) return 'fresh'
-    const { history, source } = this.cluster
-    if (
-      !node.isComparable ||
-      (source === null &&
-        !history.covering(tickFor(node, requirement)) &&
-        tickFor(node, requirement) > node.replay.provenTick)
-    )
-      return 'behind'
-    if (
-      requirement.session?.tokens.some(
-        (received) => !this.honours(node, received) && !this.isAttainable(node, received),
-      )
-    )
-      return 'behind'
-    if (isPatient) return 'catching-up'
+  readiness(node: Node, requirement: ReadRequirement, isPatient: boolean, time: number = now()): Readiness {
+    if (this.isFresh(node, requirement, time)) return 'fresh'
+    if (node.serverType === 'mirror') return this.cluster.writers.length > 0 ? 'checkable' : 'behind'
+    if (!node.isComparable) return 'behind'
+    const { history, source, replication } = this.cluster
+    const demand = demandOn(node, requirement, this.cluster)
+    const { replay, address } = node
+    const servers = address.isShared ? address.recent(time).filter(({ checkedAt }) => time - checkedAt < MEMORY) : []
+    const isMet = address.isShared ? servers.some((server) => this.passes(server, demand)) : meets(replay, demand)
+    if (isMet && (address.isShared || !replay.needsSample)) return 'checkable'
 
-    const time = now()
-    const { overdue, lag, observedAt } = node.replay
-    const isKnownBehind = Math.max(overdue, lag ?? 0) > this.maxWait && time - observedAt < MEMORY
-    return isKnownBehind || time - this.poller.waitingSince(node) > this.maxWait ? 'behind' : 'catching-up'
+    const isSampled = demand.tick === 0 || history.covering(demand.tick) !== undefined
+    if (!isMet && (!demand.isAttainable || (source === null && !isSampled))) return 'behind'
+    const isStuck = time - this.poller.waitingSince(node) > this.maxWait
+    const wait = isStuck && !isPatient ? 'behind' : 'catching-up'
+    const isInReach = (replay: Replay): boolean => isPatient || this.isInReach(replay, demand, time)
+    if (!address.isShared) return isMet || isInReach(replay) ? wait : 'behind'
+
+    const hasUntried = address.declines < MAX_DECLINES && address.recent(time).length > servers.length
+    if (servers.length === 0 || hasUntried) return isSampled ? 'checkable' : wait
+    const hopeful = servers.filter((server) => isPatient || (replication.serves(server) && isInReach(server.replay)))
+    const isDue = ({ replay, declinedAt }: Server): boolean =>
+      !replay.needsSample && time >= Math.max(this.dueAt(replay, demand, time), declinedAt + DECLINE_PAUSE)
+    if (hopeful.length === 0) return 'behind'
+    return isSampled && hopeful.some(isDue) ? 'checkable' : wait
   }
 
-  /** Null where what is known of the node is proof enough. */
-  checkFor(_node: Node, _requirement: ReadRequirement): FreshnessCheck | null {
-    return null
+  /** Null where what is known of the node is proof enough, and where no statement could give more. */
+  checkFor(node: Node, requirement: ReadRequirement): FreshnessCheck | null {
+    if (!node.isComparable && node.serverType !== 'mirror') return null
+    if (this.isFresh(node, requirement)) return null
+    const query = new ReplayQuery(this.cluster, node)
+    return {
+      statement: query.text,
+      accepts: ([row]) => this.judge(node, requirement, query.record(row), query.askedAt),
+    }
   }
 
-  /** Asks for the next position that could prove the replica fresh. */
+  /** Asks for the next LSN that could prove the replica fresh. */
   pursue(node: Node, requirement: ReadRequirement): void {
     // Its answer wakes every waiting read, and those that are left share the next sample.
     if (this.poller.isPolling(node)) return
-    const { latest } = this.cluster.history
-    const tick = tickFor(node, requirement)
-    const sampled = latest?.tick ?? -1
-    const isTokenAhead = requirement.session?.tokens.some(
-      ({ token, tick }) => sampled < tick && token.position > (latest?.inserted ?? 0),
-    )
-    if (tick > node.replay.provenTick) this.poller.expect(tick)
-    if (this.cluster.source && ((tick > sampled && tick > node.replay.provenTick) || isTokenAhead || !latest))
+    const { history, source } = this.cluster
+    const { tick, needsSample } = demandOn(node, requirement, this.cluster)
+    const isUnproven = tick > node.replay.provenTick
+    if (isUnproven) this.poller.track(tick)
+    const replays = node.address.isShared ? node.address.recent(now()).map(({ replay }) => replay) : [node.replay]
+    const isUnsampled = !history.latest || (isUnproven && !history.covering(tick))
+    if (source && (isUnsampled || needsSample || replays.some((replay) => replay.needsSample)))
       void this.poller.sample()
     else this.poller.poll(node)
   }
 
   /** Keeps learning about a replica that a read passed over, so that later reads can use it. */
   revisit(node: Node, requirement: ReadRequirement): void {
-    if (!node.isComparable || this.isFresh(node, requirement)) return
-    this.poller.expect(tickFor(node, requirement))
-    const { observedAt, overdue, provenTick } = node.replay
-    const hasNewSample = overdue === 0 && (this.cluster.history.latest?.tick ?? 0) > provenTick
-    if (hasNewSample || now() - observedAt > MEMORY / 5) this.poller.poll(node)
+    const { replay } = node
+    const demand = demandOn(node, requirement, this.cluster)
+    if (!node.isComparable || meets(replay, demand)) return
+    this.poller.track(demand.tick)
+    if (demand.isAttainable && !node.address.isShared && now() - replay.observedAt > MEMORY / 5) this.poller.poll(node)
   }
 
-  private honours(node: Node, { token }: ReceivedToken): boolean {
-    const timeline = this.timelineFor(node, token.lineage)
-    if (token.position > 0 && (timeline === 'foreign' || token.timeline > (timeline ?? token.timeline))) return false
-    if (token.position > 0 && !node.isComparable && !node.isTimed) return false
-    if (token.position === 0 || !node.isComparable) return Date.now() - token.writtenAt > this.maxLag
-    // Whatever survived a promotion lies before every position of the new primary.
-    const wanted = token.timeline === timeline ? token.position : this.cluster.history.oldest?.inserted
-    return wanted !== undefined && (node.replay.lsn ?? 0) >= wanted
+  private judge(node: Node, requirement: ReadRequirement, answer: ReplayAnswer | null, askedAt: number): boolean {
+    if (answer === null) return false
+    const { address } = node
+    const { server, isStandby, lsn } = answer
+    const replay = node.replayOf(server)
+    const demand = demandOn(node, requirement, this.cluster)
+    const isUsable = address.isShared ? this.cluster.replication.serves(server) : node.isComparable && !replay.isLagging
+    // Another connection may have found the server further on since, which says nothing of this read's snapshot.
+    const provenTick =
+      lsn === null || replay.lsn === null || lsn >= replay.lsn
+        ? replay.provenTick
+        : Math.min(replay.provenTick, this.cluster.history.lastPassed(lsn)?.tick ?? 0)
+    const isAccepted = isStandby
+      ? lsn !== null && isUsable && !replay.needsSample && meets({ lsn, provenTick }, demand)
+      : this.isPrimary(server)
+    server.checkedAt = now()
+    if (!isAccepted) server.declinedAt = server.checkedAt
+    address.declines = isAccepted ? 0 : address.declines + 1
+    if (isAccepted && address.isPooled && !address.isShared) this.trust.renew(node, askedAt)
+    return isAccepted
   }
 
-  private isAttainable(node: Node, { token, tick }: ReceivedToken): boolean {
-    const { latest } = this.cluster.history
-    const timeline = this.timelineFor(node, token.lineage)
-    if (token.position === 0 || typeof timeline !== 'number' || token.timeline > timeline) return false
-    if (token.timeline < timeline) return latest !== undefined || this.cluster.source !== null
-    return latest === undefined || latest.tick < tick || token.position <= latest.inserted
+  private isPrimary({ instance }: Server): boolean {
+    return this.cluster.writers.some(({ description }) => description?.instance === instance)
   }
 
-  private timelineFor(node: Node, lineage: string): number | null | 'foreign' {
-    const description =
-      this.cluster.topology.knownPrimary?.description ?? (node.serverType === 'standby' ? node.description : null)
-    return differ(description?.systemId, lineage) ? 'foreign' : (description?.timeline ?? null)
+  /** One that has yet to say which history it is on gets another chance to. */
+  private passes(server: Server, demand: Demand): boolean {
+    if (server.identity === null || this.isPrimary(server)) return true
+    return this.cluster.replication.serves(server) && !server.replay.needsSample && meets(server.replay, demand)
+  }
+
+  /** When a server with its recent delay has what is demanded. */
+  private dueAt(replay: Replay, { tick, lsn, hasNewWrite, writtenAt }: Demand, time: number): number {
+    const { history } = this.cluster
+    const isIdle = !hasNewWrite && history.latest?.tick === replay.provenTick
+    const ownAt = tick > replay.provenTick ? (history.covering(tick)?.at ?? (isIdle ? NEVER : time)) : NEVER
+    const othersAt = lsn > (replay.lsn ?? 0) ? time - Math.max(0, wallTime() - writtenAt) : NEVER
+    return Math.max(ownAt, othersAt) + replay.recentDelay(time)
+  }
+
+  private isInReach(replay: Replay, demand: Demand, time: number): boolean {
+    const lateness = Math.max(replay.overdue, replay.lag ?? 0) - replay.recentDelay(time)
+    const isStalled = lateness > this.maxWait && time - replay.observedAt < MEMORY
+    return !isStalled && this.dueAt(replay, demand, time) - time <= this.maxWait
   }
 }
 
-function tickFor(node: Node, { operationTime, session }: ReadRequirement): number {
-  return session === null ? operationTime.tick : Math.max(operationTime.tick, session.state.tickFor(node))
+function meets({ lsn, provenTick }: Pick<Replay, 'lsn' | 'provenTick'>, demand: Demand): boolean {
+  return provenTick >= demand.tick && (lsn ?? 0) >= demand.lsn
 }

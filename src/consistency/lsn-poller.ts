@@ -1,12 +1,14 @@
 import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
-import type { TextRow } from '../driver/port.js'
+import { ReplayQuery } from '../cluster/replay-query.js'
+import type { ControlConnection } from '../driver/port.js'
 import { ignore } from '../errors.js'
-import { FLUSHED, INSERTED, INSTANCE, parseLsn, REPLAYED } from '../monitor/probe.js'
-import { later, nextTurn, now } from '../time.js'
+import { clearTimeout, later, nextTurn, now } from '../time.js'
+import { PROGRESS, parseProgress, QUESTIONS, type Unit } from '../wal/questions.js'
 
-const SAMPLE = `select ${INSTANCE}, ${INSERTED}, ${FLUSHED}`
-const POLL = `select ${INSTANCE}, ${REPLAYED}`
+const sampleOf = ({ inserted, flushed }: (typeof PROGRESS)[Unit]): string =>
+  `select ${QUESTIONS.instance}, ${QUESTIONS[inserted]}, ${QUESTIONS[flushed]}`
+const SAMPLE = { lsn: sampleOf(PROGRESS.lsn), xid: sampleOf(PROGRESS.xid) }
 /** An empty transaction with an id. Its commit record makes the primary flush all the WAL before it. */
 const NUDGE = 'select pg_catalog.txid_current()'
 
@@ -16,7 +18,13 @@ const NUDGE = 'select pg_catalog.txid_current()'
  */
 const PAUSE = 25
 const LONGEST_UNSAMPLED = 250
-/** How long a sampled lsn may stay unflushed before the primary is nudged. */
+/**
+ * For this long after a read has met an unproven write, writes are sampled and replicas polled without being asked for.
+ * The pace is a tenth of the replica's delay, from `SHORTEST_PACE` to `PAUSE`.
+ */
+const TRACKING = 1000
+const SHORTEST_PACE = 5
+/** How long a sampled LSN may stay unflushed before the primary is nudged. */
 const NUDGE_DELAY = 100
 /** A replica that has not moved in this many polls is asked at most once a millisecond. */
 const EAGER_POLLS = 3
@@ -26,13 +34,15 @@ interface Polling {
   fruitless: number
 }
 
-/** Fetches positions for waiting reads. Each node has one request in flight at most, shared by all who wait. */
+/** Fetches LSNs for waiting reads. Each node has one request in flight at most, shared by all who wait. */
 export class LsnPoller {
   /** Called after each answer. */
   onProgress: () => void = ignore
   private sampling: { startedAt: number; done: Promise<void> } | null = null
   private readonly polls = new WeakMap<Node, Polling>()
   private timer: NodeJS.Timeout | null = null
+  private tracker: NodeJS.Timeout | null = null
+  private trackUntil = Number.NEGATIVE_INFINITY
   private sampledAt = Number.NEGATIVE_INFINITY
   private wantedTick = 0
   private unflushed: number | null = null
@@ -57,6 +67,7 @@ export class LsnPoller {
   /** Sees to it, in the background, that a tick gets sampled and that replicas can reach the sample. */
   expect(tick: number): void {
     this.wantedTick = Math.max(this.wantedTick, tick)
+    if (this.tracker === null && now() < this.trackUntil) this.tracker = later(SHORTEST_PACE, this.keepTrack)
     if (this.timer !== null || this.cluster.source === null) return
     const { wantedTick } = this
     this.timer = later(this.isSampleDue ? 0 : PAUSE, () => {
@@ -66,19 +77,20 @@ export class LsnPoller {
     })
   }
 
+  /** Like `expect`, for a read: more are likely to follow, so proofs are kept up to date for a while. */
+  track(tick: number): void {
+    this.trackUntil = now() + TRACKING
+    this.expect(tick)
+  }
+
   /** Resolves when the sample in flight, or a new one, has been recorded or has failed. */
   sample(): Promise<void> {
-    const { cluster } = this
-    const { source } = cluster
+    const { source } = this.cluster
     if (this.sampling || source === null) return this.sampling?.done ?? Promise.resolve()
     // Writes whose answers arrive in this turn of the event loop then share the sample.
     const done = nextTurn().then(async () => {
-      const { tick } = cluster
-      const row = await this.ask(source, SAMPLE)
+      await this.ask(source, (control) => this.takeSample(source, control))
       this.sampling = null
-      const [inserted, flushed] = [parseLsn(row?.[1]), parseLsn(row?.[2])]
-      if (inserted !== null && flushed !== null && source === cluster.source)
-        cluster.recordSample(source, tick, inserted, flushed)
       this.onProgress()
     })
     this.sampledAt = now()
@@ -92,37 +104,69 @@ export class LsnPoller {
     if (polling.startedAt !== null) return
     polling.startedAt = now()
     const send = async (): Promise<void> => {
-      const [askedAt, before] = [now(), node.replay.lsn]
-      const lsn = parseLsn((await this.ask(node, POLL))?.[1])
+      const before = node.replay.lsn
+      await this.askReplay(node)
       polling.startedAt = null
-      polling.fruitless = lsn === null || lsn === before ? polling.fruitless + 1 : 0
-      if (lsn !== null) this.cluster.recordReplay(node, lsn, askedAt)
+      polling.fruitless = node.replay.lsn === before ? polling.fruitless + 1 : 0
       this.onProgress()
     }
     if (polling.fruitless < EAGER_POLLS) void send()
     else later(1, () => void send())
   }
 
+  /** Resolves to whether the node answered. */
+  askReplay(node: Node): Promise<boolean> {
+    return this.ask(node, async (control) => {
+      const query = new ReplayQuery(this.cluster, node)
+      const [row] = await (query.isUsual ? control.runOften(query.text) : control.run(query.text))
+      query.record(row)
+    })
+  }
+
   stop(): void {
-    if (this.timer) clearTimeout(this.timer)
+    for (const timer of [this.timer, this.tracker]) if (timer) clearTimeout(timer)
     this.timer = null
+    this.tracker = null
+    this.trackUntil = Number.NEGATIVE_INFINITY
   }
 
   private get isSampleDue(): boolean {
     return now() - this.sampledAt > LONGEST_UNSAMPLED
   }
 
-  /** The answer, if it comes from the very server that the last probe described. */
-  private async ask(node: Node, text: string): Promise<TextRow | undefined> {
-    const { control, generation } = node
+  private async ask(node: Node, question: (control: ControlConnection) => Promise<void>): Promise<boolean> {
     try {
-      if (control === null) throw new Error('the probe connection is not open')
-      const [row] = await control.runOften(text)
-      if (row?.[0] !== node.description?.instance) throw new Error('another server now answers at this address')
-      return node.generation === generation ? row : undefined
+      if (node.control === null) throw new Error('the probe connection is not open')
+      await question(node.control)
+      return true
     } catch (error) {
       this.onSurprise(node, error)
-      return undefined
+      return false
+    }
+  }
+
+  private async takeSample(primary: Node, control: ControlConnection): Promise<void> {
+    const { cluster } = this
+    const [{ tick }, { unit }, { generation }, askedAt] = [cluster, cluster.replication, primary, now()]
+    const [row = []] = await control.runOften(SAMPLE[unit])
+    if (row[0] !== primary.description?.instance) throw new Error('another server now answers at this address')
+    const [inserted, flushed] = [parseProgress(row[1]), parseProgress(row[2])]
+    const isCurrent =
+      primary === cluster.source && primary.generation === generation && unit === cluster.replication.unit
+    if (isCurrent && inserted !== null && flushed !== null)
+      cluster.recordSample(primary, tick, inserted, flushed, askedAt)
+  }
+
+  private readonly keepTrack = (): void => {
+    const { history, readers } = this.cluster
+    const time = now()
+    const behind = readers.filter(({ isComparable, replay }) => isComparable && replay.provenTick < this.wantedTick)
+    this.tracker = behind.length > 0 && time < this.trackUntil ? later(SHORTEST_PACE, this.keepTrack) : null
+    for (const node of behind) {
+      const { replay } = node
+      const pace = Math.min(Math.max(replay.recentDelay(time), replay.overdue) / 10, PAUSE)
+      if (!history.covering(this.wantedTick) && time - this.sampledAt >= pace) void this.sample()
+      if (history.covering(replay.provenTick + 1) && time - replay.observedAt >= pace) this.poll(node)
     }
   }
 
@@ -132,8 +176,11 @@ export class LsnPoller {
     if (this.timer !== timer) return
     this.timer = null
     const flushed = cluster.history.latest?.flushed ?? 0
-    // The insert lsn covers other sessions' open transactions, which nothing else may flush for many seconds.
-    if (this.unflushed !== null && flushed < this.unflushed) cluster.source?.control?.run(NUDGE).catch(ignore)
+    // The insert LSN covers other sessions' open transactions, which nothing else may flush for many seconds.
+    if (this.unflushed !== null && flushed < this.unflushed && cluster.source) {
+      cluster.source.ownTransactions++
+      cluster.source.control?.run(NUDGE).catch(ignore)
+    }
 
     const needed = cluster.history.covering(this.wantedTick)?.inserted
     const isNudged = this.unflushed !== null && needed === this.unflushed

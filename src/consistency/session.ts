@@ -58,7 +58,7 @@ export class SessionState {
   }
 
   private isHome(node: Node): boolean {
-    return node === this.home && node.generation === this.homeGeneration
+    return node === this.home && node.generation === this.homeGeneration && !node.address.isShared
   }
 
   private moveTo(node: Node): void {

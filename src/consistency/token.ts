@@ -1,12 +1,23 @@
 import { ResolverError } from '../errors.js'
+import type { Unit } from '../wal/questions.js'
 
-/** Where some writes end. All but `writtenAt` are zero where positions were not to be had. */
+/** Where some writes end. All but `writtenAt` are zero where the primary could not be sampled. */
 export interface Token {
+  /** The system identifier. */
   readonly lineage: string
   readonly timeline: number
+  /** An LSN, or a transaction id. */
   readonly position: number
-  /** Wall-clock milliseconds, for nodes whose positions cannot be trusted. Zero where nothing was written. */
+  /** Wall-clock milliseconds, for nodes that can give no proof. Zero where nothing was written. */
   readonly writtenAt: number
+}
+
+/** In place of a timeline, where the position is a transaction id. Release 0.1 takes it for a later timeline, or goes by the time. */
+export const XID_TIMELINE = 0xffff_ffff
+
+export function unitOf({ timeline, position }: Token): Unit | null {
+  if (position === 0) return null
+  return timeline === XID_TIMELINE ? 'xid' : 'lsn'
 }
 
 export const NO_WRITES: Token = { lineage: '0', timeline: 0, position: 0, writtenAt: 0 }

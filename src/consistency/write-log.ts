@@ -7,14 +7,12 @@ import type { Consistency } from '../options/types.js'
 import type { Statement } from '../router/statement-cache.js'
 import { now } from '../time.js'
 import { ClientWrites, NO_REQUIREMENT, type Requirement } from './client-writes.js'
+import { issueToken } from './issue-token.js'
 import type { LsnPoller } from './lsn-poller.js'
 import { BEGINNING, type OperationTime, type Session, SessionState } from './session.js'
-import { decodeToken, encodeToken, NO_WRITES } from './token.js'
+import { decodeToken } from './token.js'
 
 const NOTIFICATION = everything('a notification')
-
-/** A sample in flight may be too old, and the next may meet a promotion. */
-const MAX_TOKEN_SAMPLES = 3
 
 /** Records when writes end, and tells each read what it must see. A write costs it no round trip. */
 export class WriteLog {
@@ -92,32 +90,8 @@ export class WriteLog {
     return this.cluster.isMonitored && this.lastWriteOf(session).tick > 0
   }
 
-  async token(session: Session | null): Promise<string> {
-    const { cluster } = this
-    const operationTime = this.lastWriteOf(session)
-    const received = session?.tokens ?? []
-    const newest = received.reduce(
-      (best, { token }) =>
-        token.timeline > best.timeline || (token.timeline === best.timeline && token.position >= best.position)
-          ? token
-          : best,
-      NO_WRITES,
-    )
-    if (operationTime.tick === 0) return encodeToken(newest)
-
-    // A sample from after a token arrived covers that token's writes too.
-    const tick = Math.max(operationTime.tick, ...received.map((received) => received.tick))
-    for (let count = 0; count < MAX_TOKEN_SAMPLES && !cluster.history.covering(tick); count++)
-      await this.poller.sample()
-    this.poller.expect(tick)
-    const sample = cluster.history.covering(tick)
-    const { systemId: lineage, timeline } = cluster.topology.knownPrimary?.description ?? {}
-    const writtenAt = Math.max(Date.now() - (now() - operationTime.at), Math.min(newest.writtenAt, Date.now()))
-    return encodeToken(
-      sample && lineage && timeline
-        ? { lineage, timeline, position: sample.inserted, writtenAt }
-        : { ...NO_WRITES, writtenAt },
-    )
+  token(session: Session | null): Promise<string> {
+    return issueToken(this.cluster, this.poller, this.lastWriteOf(session), session?.tokens ?? [])
   }
 
   private lastWriteOf(session: Session | null): OperationTime {
