@@ -64,6 +64,17 @@ export class Server {
     process.kill(Number.parseInt(readFileSync(join(this.folder, 'postmaster.pid'), 'utf8'), 10), 'SIGQUIT')
   }
 
+  /** Kills one backend, so that the server ends all the others and recovers, under the same start time. */
+  async crashBackend() {
+    const log = this.watchLog()
+    const { admin } = this
+    // The backend runs the command, so that it also works in a container.
+    await admin.unsafe("copy (select) to program 'kill -9 $PPID'").catch(() => {})
+    this.superuser = null
+    await admin.end({ timeout: 0 })
+    await until(() => log().includes('ready to accept'))
+  }
+
   async promote() {
     await this.admin`select pg_promote(false)`
     await until(async () => !(await this.admin`select pg_is_in_recovery() as standby`)[0].standby)
