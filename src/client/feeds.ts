@@ -1,13 +1,22 @@
 import { type Feed, type FeedKind, openFeed, openFeedPool } from '../adapters/postgres-js/feed.js'
 import type { PostgresJsPool as Pool } from '../adapters/postgres-js/pool.js'
 import type { Node } from '../cluster/node.js'
-import { isConnectionLoss, isOutage } from '../driver/faults.js'
+import { isConnectionLoss, isFull, isOutage } from '../driver/faults.js'
 import { ignore } from '../errors.js'
 import { noPrimary, splitBrain } from '../execution/refusals.js'
 import { EVERYTHING } from '../footprint/footprints.js'
+import { MAX_TRIES_FOR_ROOM } from '../monitor/shortage.js'
 import type { Resolver } from '../resolver.js'
 import { currentFrame, runInFrame, scopeIn } from '../scope/scope.js'
-import { jitteredBackoff, later, now } from '../time.js'
+import {
+  clearInterval,
+  clearTimeout,
+  jitteredBackoff,
+  later,
+  queueMicrotask,
+  runningTime,
+  setInterval,
+} from '../time.js'
 import { driverOf } from './driver-of.js'
 
 const FIRST_RETRY = 50
@@ -31,7 +40,7 @@ export function feedsOf(resolver: Resolver, kind: FeedKind): Feeds {
 /** A client's listeners, or its subscriptions, on a driver client of their own that is replaced whenever the primary is. */
 class Feeds {
   private readonly entries = new Set<Entry>()
-  private host: { node: Node; generation: number; pool: Pool } | null = null
+  private host: { node: Node; breaks: number; pool: Pool } | null = null
   private retryTimer: NodeJS.Timeout | undefined
   /** A listener keeps a plain client's process alive, so it must not let go between two primaries. */
   private keepAlive: NodeJS.Timeout | undefined
@@ -67,7 +76,7 @@ class Feeds {
 
   private onClusterChange(): void {
     const { host } = this
-    const isLost = host !== null && (host.node.generation !== host.generation || host.node.serverType !== 'primary')
+    const isLost = host !== null && (host.node.pools.breaks !== host.breaks || host.node.serverType !== 'primary')
     if (isLost && this.resolver.cluster.isMonitored) this.drop()
     if (
       this.host === null &&
@@ -97,23 +106,22 @@ class Feeds {
   private async openWhenPossible(entry: Entry): Promise<Feed> {
     const { resolver } = this
     const { cluster, policy } = resolver
+    const since = runningTime()
     await resolver.waiter.whenSettled()
-    const until = now() + policy.failover_timeout * 1000
-    for (;;) {
-      await resolver.waiter.when(
-        () => cluster.writers.length > 0 || cluster.topology.splitBrain.length > 0,
-        until - now(),
-      )
+    for (let tries = 0; ; tries++) {
+      await resolver.waiter.whenPrimary(since)
       if (resolver.lifecycle.isEnding) throw resolver.driver.connectionError('CONNECTION_ENDED')
       if (cluster.topology.splitBrain.length > 0) throw splitBrain(cluster)
       if (cluster.writers.length === 0) throw noPrimary(cluster, `no primary to ${this.kind} on`, undefined)
       const { node, pool } = this.host ?? this.connect()
       try {
-        const feed = await this.open(entry, pool)
+        const feed = await resolver.monitor.whileConnecting(node, this.open(entry, pool))
         if (this.host?.pool === pool) return feed
       } catch (error) {
         if (isConnectionLoss(error) && this.entries.size === 0 && this.host?.pool === pool) this.drop()
-        if (!cluster.isMonitored || !isOutage(error) || now() >= until) throw error
+        if (isFull(error) && tries < MAX_TRIES_FOR_ROOM && resolver.monitor.makeRoom(node)) continue
+        const isOutOfTime = runningTime() >= since + policy.failover_timeout * 1000
+        if (!cluster.isMonitored || !isOutage(error) || isOutOfTime) throw error
         resolver.monitor.suspect(node, error)
       }
     }
@@ -123,7 +131,7 @@ class Feeds {
     const { cluster } = this.resolver
     const node = cluster.writers[0] as Node
     const pool = openFeedPool(node.spec.endpoint, cluster.isMonitored, driverOf(this.resolver).template)
-    this.host = { node, generation: node.generation, pool }
+    this.host = { node, breaks: node.pools.breaks, pool }
     for (const entry of this.entries) {
       this.open(entry, pool).then(
         (feed) => this.entries.has(entry) || (feed.unlisten?.().catch(ignore) ?? feed.unsubscribe?.()),

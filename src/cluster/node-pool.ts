@@ -11,12 +11,18 @@ export interface PoolUser {
   readonly pool: Pool | null
   /** Its index among the node's users. */
   slot: number
+  /** Whether it has a connection. */
+  readonly isSent: boolean
+  /** Stands for its oldest statement that has been sent and not answered. */
+  readonly unanswered: object | null
   /** Its pool takes no more work. If it has not been sent, it should go elsewhere. */
   onRetired(): void
   /** Its pool cannot connect just now, and will go on trying. */
   onUnreachable(): void
   /** The address leads to a server that was not expected. A read that relies on the node's proofs should start over. */
   onUnexpectedServer(): void
+  /** The node does not answer probes, and may yet answer this. A read that has somewhere else to go should go. */
+  onSlow(cause: unknown): void
   /** No answer will come. */
   onEvicted(cause: unknown): void
 }
@@ -30,7 +36,12 @@ export class NodePool {
   lowInFlight = 0
   /** Called when the last user has left. */
   onEmpty: (() => void) | null = null
-  private current: Pool | null = null
+  /** Called when the pool has no connection, and cannot open one. */
+  onUnreachable: () => void = ignore
+  /** Rises when the node's open connections are no longer trusted. */
+  breaks = 0
+  /** The pool that takes new work, once there has been any. */
+  current: Pool | null = null
   private readonly open = new Set<Pool>()
   private readonly closing = new Set<Promise<void>>()
 
@@ -40,6 +51,20 @@ export class NodePool {
     private readonly identity: Identity | null,
   ) {
     if (endpoint.borrowedPool) this.add(endpoint.borrowedPool)
+  }
+
+  get retiredUsers(): PoolUser[] {
+    return this.usersOf((pool) => pool !== this.current)
+  }
+
+  /** The serial of the oldest user that is waiting for a connection to open, and not just for its turn. */
+  awaitingConnection(connections: number): number | null {
+    let [oldestUnsent, newestSent, sent] = [Number.POSITIVE_INFINITY, -1, 0]
+    for (const { isSent, serial } of this.users) {
+      if (isSent) [newestSent, sent] = [Math.max(newestSent, serial), sent + 1]
+      else oldestUnsent = Math.min(oldestUnsent, serial)
+    }
+    return sent < this.users.length && (sent < connections || oldestUnsent < newestSent) ? oldestUnsent : null
   }
 
   /** Returns the pool that the user is to use. */
@@ -69,6 +94,21 @@ export class NodePool {
     for (const user of this.usersOf((its) => its === pool)) user.onRetired()
   }
 
+  /** Replaces the pool, and tells those who hold other connections to the node to replace theirs. */
+  distrust(): void {
+    this.breaks++
+    this.retire()
+  }
+
+  /** Has the work that has not been sent look for a place again. The pool stays. */
+  recall(): void {
+    for (const user of this.usersOf((pool) => pool === this.current)) user.onRetired()
+  }
+
+  moveReads(cause: unknown): void {
+    for (const user of this.usersOf(() => true)) user.onSlow(cause)
+  }
+
   /** Has every unanswered read that went without a check of its own look for a place again. */
   recheck(): void {
     for (const user of this.usersOf(() => true)) user.onUnexpectedServer()
@@ -77,7 +117,7 @@ export class NodePool {
   /** Gives up on the work in retired pools. */
   evict(cause: unknown): void {
     for (const pool of this.open) if (pool !== this.current) this.close(pool, false)
-    for (const user of this.usersOf((pool) => pool !== this.current)) user.onEvicted(cause)
+    for (const user of this.retiredUsers) user.onEvicted(cause)
   }
 
   /** Closes every pool of our own, and resolves when all have closed. */
@@ -93,6 +133,7 @@ export class NodePool {
       ...this.identity,
       onUnreachable: () => {
         for (const user of this.usersOf((its) => its === pool)) user.onUnreachable()
+        this.onUnreachable()
       },
     })
     return pool

@@ -48,6 +48,8 @@ export class Node implements TopologyNode {
   breaker: Breaker = CLOSED
   /** Why it is down or suspect. */
   failure: unknown = null
+  /** Set while it is down only for being late: since when, in running time, and how long new work may wait for it. */
+  slow: { readonly since: number; readonly patience: number } | null = null
   /** In seconds. */
   latency: number | null = null
   /** Counts the queries it has answered, which tell a slow probe from a silent node. */

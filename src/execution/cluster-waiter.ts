@@ -1,5 +1,7 @@
 import type { Cluster } from '../cluster/cluster.js'
+import { firstConnectTimeout, primaryPatience } from '../cluster/patience.js'
 import type { Policy } from '../options/schema.js'
+import { clearTimeout, runningTime, setTimeout } from '../time.js'
 import type { Lifecycle } from './lifecycle.js'
 
 /** Beyond a probe's time-out, or discovery's, for the first answers after the monitor wakes. */
@@ -16,31 +18,56 @@ export class ClusterWaiter {
     private readonly wake: () => void,
   ) {}
 
-  /** Resolves when a condition on the cluster holds, the time is up, or the client is destroyed. */
-  when(condition: () => boolean, patience: number, signal?: AbortSignal): Promise<void> {
-    const isOver = (): boolean => condition() || this.lifecycle.isDestroyed
-    if (isOver() || signal?.aborted) return Promise.resolve()
+  /**
+   * Resolves when a condition on the cluster holds, the time is up, or the client is destroyed. A `patience` that is a
+   * function is asked again at each change.
+   */
+  when(condition: () => boolean, patience: number | (() => number), signal?: AbortSignal): Promise<void> {
+    const startedAt = runningTime()
+    const left = (): number => startedAt + (typeof patience === 'number' ? patience : patience()) - runningTime()
+    const isOver = (): boolean => condition() || this.lifecycle.isDestroyed || signal?.aborted === true
+    if (isOver()) return Promise.resolve()
     return new Promise((resolve) => {
-      const done = (): void => {
+      const check = (): void => {
         clearTimeout(timer)
+        if (!isOver() && left() > 0) {
+          timer = setTimeout(check, left())
+          return
+        }
         stop()
-        signal?.removeEventListener('abort', done)
+        signal?.removeEventListener('abort', check)
         resolve()
       }
-      const timer = setTimeout(done, Math.max(0, patience))
-      signal?.addEventListener('abort', done)
+      let timer = setTimeout(check, Math.max(0, left()))
+      signal?.addEventListener('abort', check)
       const stop = this.cluster.onChange(() => {
         this.wake()
-        if (isOver()) done()
+        check()
       })
     })
+  }
+
+  /** Resolves when there is a primary or a split brain, or when a write that began at `since` would give up. */
+  whenPrimary(since: number): Promise<void> {
+    const { cluster, policy } = this
+    const spent = runningTime() - since
+    this.wake()
+    return this.when(
+      () => cluster.writers.length > 0 || cluster.topology.splitBrain.length > 0,
+      () =>
+        (firstConnectTimeout(cluster, policy) ??
+          Math.max(policy.failover_timeout * 1000, primaryPatience(cluster, policy))) - spent,
+    )
   }
 
   /** Wakes the monitor, and resolves when enough nodes have answered to act on. */
   whenSettled(): Promise<void> {
     this.wake()
     if (this.cluster.isSettled) return Promise.resolve()
-    const patience = this.policy.health.timeout * 1000 + SETTLING_MARGIN
+    const { cluster, policy } = this
+    const patience = (): number =>
+      firstConnectTimeout(cluster, policy) ??
+      Math.max(policy.health.timeout * 1000 + SETTLING_MARGIN, primaryPatience(cluster, policy))
     this.settling ??= this.when(() => this.cluster.isSettled, patience).then(() => {
       this.settling = null
     })

@@ -1,8 +1,10 @@
 import { letsThrough } from '../cluster/breaker.js'
 import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
+import { firstConnectTimeout, primaryPatience, replicaPatience } from '../cluster/patience.js'
 import type { Freshness } from '../consistency/freshness.js'
 import { isFull, isOutage, isServerError } from '../driver/faults.js'
+import type { Policy } from '../options/schema.js'
 import type { PoolState } from '../router/pool-state.js'
 import type { ClusterSnapshot } from '../selection/snapshot.js'
 import { now, runningTime } from '../time.js'
@@ -12,11 +14,12 @@ export interface SnapshotParts {
   readonly cluster: Cluster
   readonly freshness: Freshness
   readonly state: PoolState
+  readonly policy: Policy
 }
 
 /** The cluster as an operation sees it now. `replicas` are those that it has no reason to avoid. */
 export function snapshotFor(
-  { cluster, freshness, state }: SnapshotParts,
+  { cluster, freshness, state, policy }: SnapshotParts,
   operation: Placement,
   replicas: readonly Node[],
   mayFallBack: boolean,
@@ -38,9 +41,9 @@ export function snapshotFor(
         }))
       : [],
     absence: absenceOf(cluster),
-    slowPrimaryPatience: 0,
-    slowReplicaPatience: 0,
-    connectTimeout: null,
+    slowPrimaryPatience: primaryPatience(cluster, policy),
+    slowReplicaPatience: requirement && !mayFallBack ? replicaPatience(cluster, policy) : 0,
+    connectTimeout: firstConnectTimeout(cluster, policy),
     hasUndecidedNode: nodes.some(
       ({ health, serverType }) => health === 'unknown' || health === 'suspect' || serverType === 'unconfirmed',
     ),
@@ -51,7 +54,10 @@ export function snapshotFor(
 }
 
 /** Of several primaries, only the one that took a write is sure to have it, and only one has the session's state. */
-function primariesFor(operation: Placement, { writers }: Cluster, state: PoolState): readonly Node[] {
+function primariesFor(operation: Placement, { writers, topology }: Cluster, state: PoolState): readonly Node[] {
+  // A transaction that was opened by hand may hold the very connection that the probe is queueing for.
+  const known = topology.knownPrimary?.node
+  if (state.isInTransaction && known?.slow) return [known]
   if (writers.length < 2) return writers
   if (state.isSingle || state.pin !== null || operation.needsFirstPrimary) return writers.slice(0, 1)
   const writer = operation.requirement?.operationTime.writer

@@ -1,7 +1,7 @@
 import { summarize } from '../errors.js'
 import type { NodeSpec } from '../options/config.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
-import { later } from '../time.js'
+import { clearTimeout, later } from '../time.js'
 
 /** A call that takes longer is given up, and its answer ignored. */
 const TIMEOUT = 10_000

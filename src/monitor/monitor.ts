@@ -2,102 +2,111 @@ import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
 import type { NodeList } from '../cluster/node-list.js'
 import { statusOf } from '../cluster/status.js'
-import { isOutage } from '../driver/faults.js'
-import type { Pool } from '../driver/port.js'
+import { isFull, isOutage } from '../driver/faults.js'
+import type { ControlConnection, Pool } from '../driver/port.js'
 import { ignore, summarize } from '../errors.js'
 import type { Config, NodeSpec } from '../options/config.js'
+import type { Policy } from '../options/schema.js'
 import type { NodeView } from '../options/types.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
-import { jitteredBackoff, later, now } from '../time.js'
+import { clearInterval, clearTimeout, every, later, now, runningTime, watchStalls } from '../time.js'
+import type { ProbeResult } from '../topology/description.js'
 import { GRACE } from '../topology/topology.js'
 import { Confirmation } from './confirmation.js'
 import { Discovery } from './discovery.js'
-import { assumedResult, type Consequence, markDown, markUp } from './health.js'
-import { NodeMonitor, type NodeMonitorOwner, type ProbeOutcome } from './node-monitor.js'
-import { probe, probeWith } from './probe.js'
+import { Eviction } from './eviction.js'
+import { assumedResult, markDown, markUp } from './health.js'
+import { NodeMonitor, type NodeMonitorOwner } from './node-monitor.js'
+import { Pace } from './pace.js'
+import { probe, probeWith, resultWithout } from './probe.js'
+import type { ProbeOutcome, Route } from './prober.js'
 
 /** The monitor stops after this many intervals without a query, so that a serverless database can suspend. */
 const IDLE_INTERVALS = 30
 const SHORTEST_IDLE = 10_000
-/** The pause between probes while a primary is being sought, or a standby has yet to be confirmed. */
-const EAGER_PAUSE = 200
-const EAGER_CONFIRMATION = 10_000
-const FIRST_BACKOFF = 50
-const LONGEST_BACKOFF = 1500
+const HEARTBEAT = 200
 
 /** Runs the probes while the client is in use, and turns their outcomes into changes of the cluster. */
 export class Monitor {
   /** Listeners need the monitor without sending queries. */
   readonly holders = new Set<object>()
   onSleep: () => void = ignore
+  /** Whether any operation is open, also one that has no node yet. */
+  hasWork: () => boolean = () => false
+  /** False while a connection of the pool may be in a transaction that the application opened by hand. */
+  mayBorrow: () => boolean = () => true
   readonly discovery: Discovery | null
 
-  private isAwake = false
+  private awake: { heartbeat: NodeJS.Timeout; stopWatchingStalls(): void } | null = null
   private wasUsed = false
+  private usedAt = 0
   private isEnded = false
   private wasPrimaryLost = false
-  private idleIntervals = 0
-  private heartbeat: NodeJS.Timeout | undefined
+  private isAnyRefused = false
   private graceTimer: NodeJS.Timeout | undefined
   private firstAnswerAt = Number.POSITIVE_INFINITY
-  private topologyGeneration = { value: 0, since: 0 }
   private unprobed = new Set<Node>()
-  private readonly watches = new Map<Node, NodeMonitor>()
-  private readonly evictions = new Map<Node, { timer: NodeJS.Timeout; instance: string | null | undefined }>()
+  private readonly monitors = new Map<Node, NodeMonitor>()
   private readonly confirmation: Confirmation
-  private readonly watcher: NodeMonitorOwner
-  private readonly interval: number
+  private readonly eviction: Eviction
+  private readonly pace: Pace
+  private readonly owner: NodeMonitorOwner
+  private readonly health: Policy['health']
 
   constructor(
     private readonly cluster: Cluster,
     private readonly nodeList: NodeList,
     config: Config,
     private readonly telemetry: Telemetry,
-    viewOf: (node: Node) => NodeView,
+    private readonly viewOf: (node: Node) => NodeView,
   ) {
-    const { interval, timeout, check } = config.policy.health
-    this.interval = interval * 1000
-    cluster.onSurprise = (node) => void this.watches.get(node)?.probeAfresh()
+    this.health = config.policy.health
+    const { interval, timeout, abandon_after } = this.health
+    cluster.onSurprise = (node) => void this.monitors.get(node)?.probeAfresh()
     this.confirmation = new Confirmation(cluster)
+    this.eviction = new Eviction(cluster, timeout * 1000, abandon_after * 1000)
+    this.pace = new Pace(cluster, interval * 1000)
     this.discovery =
-      config.discover && new Discovery(config.discover, this.interval, telemetry, (specs) => this.onDiscovered(specs))
-    this.watcher = {
+      config.discover && new Discovery(config.discover, interval * 1000, telemetry, (specs) => this.onDiscovered(specs))
+    this.owner = {
       timeout: timeout * 1000,
-      ask: (node, control) =>
-        check ? telemetry.apart(() => probeWith(check, control, viewOf(node), node)) : probe(control, node),
+      abandonAfter: abandon_after * 1000,
+      ask: (node, connection, route) => this.ask(node, connection, route),
       tick: () => cluster.tick,
-      onOutcome: (node, outcome) => this.onOutcome(node, outcome, check === undefined),
-      onLinkLost: (node) => this.suspect(node, node.spec.endpoint.connectionError('CONNECTION_CLOSED')),
-      pause: (node, failures) => this.pause(node, failures),
+      onOutcome: (node, outcome) => this.onOutcome(node, outcome),
+      onConnectionLost: (node) => this.suspect(node, node.spec.endpoint.connectionError('CONNECTION_CLOSED')),
+      mayBorrow: () => this.mayBorrow(),
+      pause: (node, failures) => this.pace.pause(node, failures),
+      connectionLifetime: (node) => this.pace.connectionLifetime(node),
     }
   }
 
   /** Notes that the client is in use. */
   wake(): void {
     this.wasUsed = true
-    if (!this.isAwake && !this.isEnded) this.telemetry.apart(() => this.start())
+    if (this.awake === null && !this.isEnded) this.telemetry.apart(() => this.start())
+    else if (this.isAnyRefused) this.telemetry.apart(() => this.retryLogins())
   }
 
   private start(): void {
-    this.isAwake = true
+    this.awake = { heartbeat: every(HEARTBEAT, () => this.onHeartbeat()), stopWatchingStalls: watchStalls() }
     this.firstAnswerAt = Number.POSITIVE_INFINITY
     this.unprobed = new Set(this.cluster.nodes)
-    this.heartbeat = setInterval(() => this.sleepIfIdle(), this.interval).unref()
     this.discovery?.start()
     this.cluster.history.hasGap = true
-    for (const node of this.cluster.nodes) node.health = 'unknown'
+    for (const node of this.cluster.nodes) Object.assign(node, { health: 'unknown', slow: null })
     this.watch(this.cluster.nodes)
   }
 
   /** Resolves when the node has been probed afresh. */
   probe(node: Node): Promise<void> {
-    return this.watches.get(node)?.probe() ?? Promise.resolve()
+    return this.monitors.get(node)?.probe() ?? Promise.resolve()
   }
 
   /** Asks on a new connection, since the address may by now lead to another server than the open one does. */
   async isDemoted(node: Node): Promise<boolean> {
     if (!this.cluster.isMonitored) return false
-    await this.watches.get(node)?.probeAfresh()
+    await this.monitors.get(node)?.probeAfresh()
     return node.description?.standby === true
   }
 
@@ -106,7 +115,7 @@ export class Monitor {
     if (node.health !== 'up' || !this.cluster.isMonitored) return
     node.health = 'suspect'
     node.failure = error
-    this.watches.get(node)?.hurry()
+    this.monitors.get(node)?.hurry()
     this.cluster.update()
   }
 
@@ -116,12 +125,23 @@ export class Monitor {
     if (wasInUse && !pool.survivesBrokenConnection) node.pools.retire(pool)
   }
 
+  /** After a node was too full for a connection. Returns whether it is worth trying again. */
+  makeRoom(node: Node): boolean {
+    return this.telemetry.apart(() => this.monitors.get(node)?.shortage.makeRoom() ?? false)
+  }
+
+  /** Gives up our connection to the node if that seems to be what `opening` is waiting for. */
+  whileConnecting<T>(node: Node, opening: Promise<T>): Promise<T> {
+    return this.telemetry.apart(() => this.monitors.get(node)?.shortage.whileConnecting(opening) ?? opening)
+  }
+
   sleep(): void {
-    this.isAwake = false
-    clearInterval(this.heartbeat)
+    clearInterval(this.awake?.heartbeat)
+    this.awake?.stopWatchingStalls()
+    this.awake = null
     clearTimeout(this.graceTimer)
     this.discovery?.stop()
-    for (const node of [...this.watches.keys()]) this.unwatch(node)
+    for (const node of [...this.monitors.keys()]) this.unwatch(node)
     this.onSleep()
     this.cluster.update(false)
   }
@@ -131,98 +151,104 @@ export class Monitor {
     this.sleep()
   }
 
-  private sleepIfIdle(): void {
-    const isBusy = this.wasUsed || this.holders.size > 0 || this.nodeList.occupied.some(({ inFlight }) => inFlight > 0)
+  private onHeartbeat(): void {
+    const monitors = [...this.monitors.values()]
+    const isInUse =
+      this.hasWork() || this.holders.size > 0 || this.nodeList.occupied.some(({ inFlight }) => inFlight > 0)
+    if (isInUse || this.wasUsed || monitors.some(({ isAwaited }) => isAwaited)) this.usedAt = now()
+    if (this.holders.size > 0 && this.isAnyRefused) this.retryLogins()
     this.wasUsed = false
-    this.idleIntervals = isBusy ? 0 : this.idleIntervals + 1
-    if (this.idleIntervals >= Math.max(IDLE_INTERVALS, SHORTEST_IDLE / this.interval)) this.sleep()
+    this.eviction.check()
+    for (const { shortage } of monitors) shortage.check()
+    const idleTimeouts = this.cluster.nodes.map(({ spec }) => spec.endpoint.limits.idleTimeout)
+    const longestIdle = Math.max(IDLE_INTERVALS * this.health.interval * 1000, SHORTEST_IDLE)
+    if (now() - this.usedAt >= Math.min(longestIdle, ...idleTimeouts)) this.sleep()
+  }
+
+  private retryLogins(): void {
+    const isUrgent = this.cluster.writers.length === 0
+    // Work that would fail at once for the old refusal waits for the new answer.
+    for (const [node, monitor] of this.monitors)
+      if (monitor.retryLogin(isUrgent) && isUrgent && node.description === null) node.health = 'unknown'
   }
 
   private watch(nodes: readonly Node[]): void {
     const startedAt = now()
     for (const node of nodes) {
-      const watch = new NodeMonitor(node, this.watcher)
-      this.watches.set(node, watch)
-      watch.start(startedAt)
+      const monitor = new NodeMonitor(node, this.owner)
+      this.monitors.set(node, monitor)
+      monitor.start(startedAt)
     }
   }
 
   private unwatch(node: Node): void {
-    this.watches.get(node)?.stop()
-    this.watches.delete(node)
-    clearTimeout(this.evictions.get(node)?.timer)
-    this.evictions.delete(node)
+    this.monitors.get(node)?.stop()
+    this.monitors.delete(node)
+    this.eviction.forget(node)
   }
 
-  private pause(node: Node, failures: number): number {
-    const isSeeking = this.cluster.writers.length === 0 && this.cluster.topology.splitBrain.length === 0
-    const isEager =
-      isSeeking || (node.serverType === 'unconfirmed' && now() - this.topologyGeneration.since < EAGER_CONFIRMATION)
-    const usual = isEager ? Math.min(this.interval, EAGER_PAUSE) : this.interval
-    return failures === 0
-      ? usual
-      : jitteredBackoff(failures, FIRST_BACKOFF, isSeeking ? usual : Math.max(usual, LONGEST_BACKOFF))
+  private async ask(node: Node, connection: ControlConnection, route: Route): Promise<ProbeResult> {
+    const { check } = this.health
+    if (!check) return probe(connection, node)
+    if (route !== 'borrowed') return this.telemetry.apart(() => probeWith(check, connection, this.viewOf(node), node))
+    // The check needs a client of its own, so its last word stands.
+    if (node.description === null || node.health === 'down') throw node.failure
+    return resultWithout({ ...node.description, hasLsns: false, hasXids: false, assumed: true })
   }
 
-  private onOutcome(node: Node, outcome: ProbeOutcome, mayAssume: boolean): void {
-    const assumed = outcome.kind === 'failed' && mayAssume ? assumedResult(node, outcome.error) : null
-    const result = outcome.kind === 'answered' ? outcome.result : assumed
-    let consequence: Consequence = 'none'
+  private onOutcome(node: Node, outcome: ProbeOutcome): void {
+    const { cluster, eviction } = this
+    const mayAssume = outcome.kind === 'failed' && (!this.health.check || (outcome.isAtLogin && isFull(outcome.error)))
+    const result = outcome.kind === 'answered' ? outcome.result : mayAssume ? assumedResult(node, outcome.error) : null
+    node.slow = outcome.kind === 'silent' ? outcome.slow : null
     if (result) {
-      consequence = markUp(node, result.description, outcome, now())
-      this.firstAnswerAt = Math.min(this.firstAnswerAt, now())
-    } else if (outcome.kind !== 'answered') consequence = markDown(node, outcome, now())
-
-    // Operation is moved first, and finds its new place after the update.
-    this.apply(node, consequence)
-    if (result) this.cluster.absorb(node, result, outcome.tick, outcome.startedAt)
+      const before = node.description
+      const isOtherServer = markUp(node, result.description, outcome, now()) === 'retire'
+      node.failure ??= this.monitors.get(node)?.obstacle ?? null
+      this.firstAnswerAt = Math.min(this.firstAnswerAt, runningTime())
+      if (cluster.isMonitored) eviction.onUp(node, before, outcome, isOtherServer)
+      cluster.absorb(node, result, outcome.tick, outcome.startedAt)
+    } else if (outcome.kind !== 'answered') markDown(node, outcome, now())
     this.reconsider()
-
-    const { announced } = node
-    node.announced = node.health
-    if (node.health === 'up' && announced !== 'up') this.telemetry.change('up', { node: node.name, role: node.role })
-    if (node.health === 'down' && announced !== 'down')
-      this.telemetry.change('down', { node: node.name, error: summarize(node.failure) })
+    if (!result && outcome.kind !== 'answered' && cluster.isMonitored) eviction.onDown(node, outcome)
+    this.isAnyRefused = [...this.monitors.values()].some(({ isRefused }) => isRefused)
+    this.announce(node, outcome)
     this.confirmation.check(node)
     this.countRound(node)
   }
 
-  private apply(node: Node, consequence: Consequence): void {
-    const pending = this.evictions.get(node)
-    if (consequence === 'none' && pending?.instance === node.description?.instance) {
-      clearTimeout(pending?.timer)
-      this.evictions.delete(node)
-    }
-    if (consequence === 'none' || !this.cluster.isMonitored) return
-    const { failure } = node
-    node.pools.retire()
-    if (consequence === 'evict') node.pools.evict(failure)
-    if (consequence !== 'evict-soon' || pending || node.inFlight === 0) return
-    const timer = later(this.watcher.timeout, () => {
-      this.evictions.delete(node)
-      node.pools.evict(failure)
-    })
-    this.evictions.set(node, { timer, instance: node.description?.instance })
+  private announce(node: Node, outcome: ProbeOutcome): void {
+    const { telemetry } = this
+    const { announced, name, health, failure } = node
+    node.announced = health
+    if (health === 'up' && announced !== 'up') telemetry.change('up', { node: name, role: node.role })
+    if (health === 'down' && announced !== 'down') telemetry.change('down', { node: name, error: summarize(failure) })
+    // This will not mend by itself, and no caller would ever hear of it.
+    const isTurnedAway = outcome.kind === 'failed' && outcome.isAtLogin && !isFull(failure)
+    if (health === 'down' && isTurnedAway && (!isOutage(failure) || this.monitors.get(node)?.isRefused))
+      telemetry.warnOnce(`login ${name}`, `cannot log in to ${name} (${summarize(failure)}), so it gets no work.`)
   }
 
   private reconsider(): void {
     const { cluster } = this
-    const isGraceOver = now() >= this.firstAnswerAt + GRACE
+    const isGraceOver = runningTime() >= this.firstAnswerAt + GRACE
     const areAllHeard =
       this.discovery?.hasAnswered !== false && cluster.nodes.every(({ health }) => health !== 'unknown')
     const { knownPrimary } = cluster.topology
     cluster.update(cluster.isSettled || areAllHeard || isGraceOver)
 
     const { topology } = cluster
-    if (topology.generation !== this.topologyGeneration.value)
-      this.topologyGeneration = { value: topology.generation, since: now() }
+    this.pace.onChange()
+    this.eviction.followPrimary()
     // A new primary is asked for its position at once, and a lost one is sought among all the others.
     const isPrimaryLost =
       topology.knownPrimary?.node.health === 'down' || topology.knownPrimary?.node.description?.standby === true
     const isTurn = topology.knownPrimary !== knownPrimary || (isPrimaryLost && !this.wasPrimaryLost)
     this.wasPrimaryLost = isPrimaryLost
-    for (const node of isTurn ? cluster.nodes : topology.awaited)
-      if (node.health !== 'unknown') this.watches.get(node)?.hurry()
+    for (const node of isTurn ? cluster.nodes : topology.awaited) {
+      const monitor = this.monitors.get(node)
+      if (node.health !== 'unknown' && !monitor?.isRefused) monitor?.hurry()
+    }
     clearTimeout(this.graceTimer)
     if (!cluster.isSettled || topology.awaited.length > 0) this.graceTimer = later(GRACE / 5, () => this.reconsider())
   }

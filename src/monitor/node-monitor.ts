@@ -1,51 +1,74 @@
 import type { Node } from '../cluster/node.js'
-import { isConnectionLoss } from '../driver/faults.js'
-import type { ControlConnection } from '../driver/port.js'
-import { later, now } from '../time.js'
-import type { ProbeResult } from '../topology/description.js'
+import { isServerError } from '../driver/faults.js'
+import { clearTimeout, later, now } from '../time.js'
+import { NodeControl } from './node-control.js'
+import { type ProbeOutcome, Prober, type ProberOwner, type Route } from './prober.js'
+import { Shortage } from './shortage.js'
 
-export type ProbeOutcome = { readonly startedAt: number; readonly tick: number } & (
-  | { readonly kind: 'answered'; readonly result: ProbeResult; readonly latency: number }
-  | { readonly kind: 'failed' | 'silent'; readonly error: unknown }
-)
+export type { ProbeOutcome }
 
-export interface NodeMonitorOwner {
-  readonly timeout: number
-  ask(node: Node, control: ControlConnection): Promise<ProbeResult>
-  /** The logical clock, which a primary's position covers if it is read first. */
-  tick(): number
+export interface NodeMonitorOwner extends ProberOwner {
   onOutcome(node: Node, outcome: ProbeOutcome): void
-  onLinkLost(node: Node): void
+  mayBorrow(): boolean
   /** How long to wait before the next probe. */
   pause(node: Node, failures: number): number
+  /** How long a connection is used before the node's name is dialled again, in case it has moved. */
+  connectionLifetime(node: Node): number
 }
 
 /** Probes asked for in a burst of errors are at least this far apart. */
 const MIN_GAP = 20
-/** A timer this late means that the process stood still, not the server. */
-const STALL = 250
-const MAX_EXTENSIONS = 3
-const MIN_RELINK_GAP = 100
+const MIN_REDIAL_GAP = 100
+/** How long the pool gets to take a connection that we have given up. */
+const HANDOVER = 1000
+/** How long probes use the pool where a connection of their own was refused, or was kept waiting. */
+const BORROWING = 10_000
+const FIRST_LOGIN_BACKOFF = 1000
+const LONGEST_LOGIN_BACKOFF = 30_000
 
-/** Probes one node on a connection of its own, one probe at a time. */
+const NEVER = Number.NEGATIVE_INFINITY
+
+/** Decides when one node is probed, and on which connection. One probe runs at a time. */
 export class NodeMonitor {
+  readonly shortage: Shortage
+  /** Why probes are using the pool, unless that was our own choice. */
+  obstacle: unknown = null
+  private readonly control: NodeControl
+  private readonly prober: Prober
   private timer: NodeJS.Timeout | undefined
-  private deadline: NodeJS.Timeout | undefined
   private waiting: (() => void)[] = []
-  private running: (() => void)[] | null = null
-  private finishedAt = Number.NEGATIVE_INFINITY
+  private running: { startedAt: number; route: Route; waiting: (() => void)[] } | null = null
+  private finishedAt = NEVER
+  private dialledAt = NEVER
+  private borrowsUntil = NEVER
   private failures = 0
+  private refusal: { count: number; answers: number } | null = null
+  private wantsNewConnection = false
+  private hasGivenUp = false
   private isStopped = false
-  private relinkedAt = Number.NEGATIVE_INFINITY
-  private wantsNewLink = false
 
   constructor(
     private readonly node: Node,
-    private readonly watcher: NodeMonitorOwner,
-  ) {}
+    private readonly owner: NodeMonitorOwner,
+  ) {
+    this.control = new NodeControl(node, () => owner.mayBorrow())
+    this.prober = new Prober(node, this.control, owner, (outcome) => this.finish(outcome))
+    this.shortage = new Shortage(node, this)
+    node.control = this.control
+    node.pools.onUnreachable = () => this.shortage.onUnreachable()
+  }
+
+  /** The node refused the login. Services block an address that keeps trying, so only `retryLogin` tries again. */
+  get isRefused(): boolean {
+    return this.refusal !== null
+  }
+
+  get isAwaited(): boolean {
+    return this.waiting.length > 0 || Boolean(this.running?.waiting.length)
+  }
 
   start(startedAt: number): void {
-    void this.run(startedAt)
+    this.run(startedAt)
   }
 
   /** Resolves when a probe that starts after this call has ended. */
@@ -55,9 +78,9 @@ export class NodeMonitor {
     return new Promise((resolve) => this.waiting.push(resolve))
   }
 
-  /** Like `probe`, on a new connection unless that has just been done. */
+  /** Like `probe`, on a new connection. */
   probeAfresh(): Promise<void> {
-    this.wantsNewLink ||= now() - this.relinkedAt > MIN_RELINK_GAP
+    this.wantsNewConnection = true
     return this.probe()
   }
 
@@ -66,94 +89,100 @@ export class NodeMonitor {
     if (this.waiting.length === 0) void this.probe()
   }
 
+  /** Returns whether it is time to. `isUrgent` is for work that has no other node to go to. */
+  retryLogin(isUrgent: boolean): boolean {
+    const { refusal } = this
+    if (refusal === null || this.running !== null || this.waiting.length > 0) return false
+    const doublings = isUrgent || refusal.answers !== this.node.answers ? 0 : refusal.count - 1
+    const isDue = now() - this.finishedAt >= Math.min(FIRST_LOGIN_BACKOFF * 2 ** doublings, LONGEST_LOGIN_BACKOFF)
+    if (isDue) this.hurry()
+    return isDue
+  }
+
+  /** Leaves our connection to the pool, and borrows for a while. Returns false where we have none. */
+  giveUpConnection(): boolean {
+    const { running, control } = this
+    const isDialling = this.prober.isDialling && this.node.health !== 'down'
+    if (this.isStopped || (control.own === null && !isDialling)) return false
+    this.prober.stop()
+    this.running = null
+    this.waiting.push(...(running?.waiting ?? []))
+    this.wantsNewConnection = false
+    control.release()
+    control.trustPool()
+    this.hasGivenUp = true
+    this.borrowsUntil = now() + HANDOVER
+    this.schedule(
+      running || this.waiting.length > 0 ? MIN_REDIAL_GAP : Math.min(HANDOVER, this.owner.pause(this.node, 0)),
+    )
+    return true
+  }
+
   stop(): void {
     this.isStopped = true
     clearTimeout(this.timer)
-    clearTimeout(this.deadline)
-    this.node.control?.close()
-    for (const resolve of [...this.waiting.splice(0), ...(this.running ?? [])]) resolve()
+    this.prober.stop()
+    this.control.close()
+    for (const resolve of [...this.waiting.splice(0), ...(this.running?.waiting ?? [])]) resolve()
   }
 
   private schedule(delay: number): void {
     clearTimeout(this.timer)
-    this.timer = later(Math.max(0, delay), () => void this.run(now()))
+    const earliest = this.wantsNewConnection ? this.dialledAt + MIN_REDIAL_GAP - now() : 0
+    this.timer = later(Math.max(0, delay, earliest), () => this.run(now()))
   }
 
-  private async run(startedAt: number): Promise<void> {
-    const running = this.waiting.splice(0)
-    this.running = running
-    const outcome = await this.attempt(startedAt)
-    if (this.isStopped) return
+  private run(startedAt: number): void {
+    const isBorrowing = startedAt < this.borrowsUntil && this.node.health !== 'suspect'
+    const route = this.wantsNewConnection ? 'dialled' : isBorrowing ? 'borrowed' : 'kept'
+    this.wantsNewConnection = false
+    this.running = { startedAt, route, waiting: this.waiting.splice(0) }
+    this.prober.start(startedAt, route)
+  }
+
+  private finish(outcome: ProbeOutcome | null): void {
+    const { running, node, owner } = this
+    // A late answer to an earlier probe is news, but not what the callers of this one are waiting for.
+    const isEarlier = outcome !== null && outcome.startedAt !== running?.startedAt
     this.finishedAt = now()
     if (outcome !== null) {
-      this.failures = outcome.kind === 'answered' ? 0 : this.failures + 1
-      this.watcher.onOutcome(this.node, outcome)
+      this.note(outcome, running?.route)
+      owner.onOutcome(node, outcome)
     }
     this.running = null
-    for (const resolve of running) resolve()
+    if (isEarlier && !this.isStopped) this.waiting.push(...(running?.waiting ?? []))
+    else for (const resolve of running?.waiting ?? []) resolve()
     if (this.isStopped) return
-    this.schedule(this.waiting.length > 0 || outcome === null ? MIN_GAP : this.watcher.pause(this.node, this.failures))
+
+    // Straight after an answer, so that a connection that has gone silent is never dropped unnoticed.
+    const isOld =
+      outcome?.kind === 'answered' &&
+      outcome.route === 'kept' &&
+      now() - this.dialledAt > owner.connectionLifetime(node)
+    this.wantsNewConnection ||= isOld
+    if (this.waiting.length > 0 || isOld || isEarlier) this.schedule(MIN_GAP)
+    else if (!this.isRefused) this.schedule(outcome ? owner.pause(node, this.failures) : owner.pause(node, 1))
   }
 
-  /** Null where only the probe's connection is silent, and the node goes on answering queries. */
-  private async attempt(startedAt: number): Promise<ProbeOutcome | null> {
-    const { node } = this
-    const start = { startedAt, tick: this.watcher.tick() }
-    const state = { isOver: false }
-    const answer = this.ask(state).then(
-      (answered): ProbeOutcome => ({ ...start, kind: 'answered', ...answered }),
-      (error): ProbeOutcome => ({ ...start, kind: 'failed', error }),
-    )
-    const result = await Promise.race([answer, this.silence()])
-    state.isOver = true
-    clearTimeout(this.deadline)
-    if (typeof result !== 'string') {
-      if (result.kind === 'failed') node.control?.close()
-      return result
+  private note(outcome: ProbeOutcome, wanted: Route | undefined): void {
+    const route = outcome.kind === 'answered' ? outcome.route : null
+    const isRefused = outcome.kind === 'failed' && outcome.isAtLogin && isLoginRefusal(outcome.error)
+    this.failures = route ? 0 : this.failures + 1
+    this.refusal = isRefused ? { count: (this.refusal?.count ?? 0) + 1, answers: this.node.answers } : null
+    if (route === 'dialled') {
+      this.dialledAt = now()
+      this.hasGivenUp = false
+      this.obstacle = null
     }
-    const error = node.spec.endpoint.connectionError('CONNECT_TIMEOUT')
-    error.message = `no answer to a probe within ${this.watcher.timeout / 1000} s`
-    node.control?.close(error)
-    return result === 'busy' ? null : { ...start, kind: 'silent', error }
+    if (outcome.kind === 'answered' && !this.hasGivenUp) this.obstacle = outcome.refusal ?? this.obstacle
+    if (route === 'borrowed' && wanted !== 'borrowed') this.borrowsUntil = now() + BORROWING
   }
+}
 
-  private async ask(state: { isOver: boolean }): Promise<{ result: ProbeResult; latency: number }> {
-    const { node, watcher } = this
-    const timed = async (control: ControlConnection): Promise<{ result: ProbeResult; latency: number }> => {
-      const askedAt = now()
-      const result = await watcher.ask(node, control)
-      return { result, latency: now() - askedAt }
-    }
-    // Losing an old connection says little: an administrator or a proxy may have ended it.
-    if (node.control && !node.control.closed && !this.wantsNewLink) {
-      try {
-        return await timed(node.control)
-      } catch (error) {
-        if (state.isOver || this.isStopped || !isConnectionLoss(error)) throw error
-      }
-    }
-    if (this.wantsNewLink) this.relinkedAt = now()
-    this.wantsNewLink = false
-    node.control?.close()
-    const control = node.spec.endpoint.openControlConnection(() => watcher.onLinkLost(node))
-    node.control = control
-    // Connecting first keeps the handshake out of the latency.
-    await control.run('')
-    return timed(control)
-  }
-
-  private silence(): Promise<'silent' | 'busy'> {
-    const half = this.watcher.timeout / 2
-    return new Promise((resolve) => {
-      const wait = (extensions: number, then: () => void): void => {
-        const due = now() + half
-        this.deadline = later(half, () => (now() - due > STALL && extensions > 0 ? wait(extensions - 1, then) : then()))
-      }
-      wait(0, () => {
-        const { answers } = this.node
-        // An answer that is already in the socket is read before the immediate runs.
-        wait(MAX_EXTENSIONS, () => setImmediate(() => resolve(this.node.answers === answers ? 'silent' : 'busy')))
-      })
-    })
-  }
+/** Poolers and proxies have no code of their own for this. */
+function isLoginRefusal(error: unknown): boolean {
+  return (
+    isServerError(error) &&
+    (/^(28...|3D000|42501)$/.test(error.code) || /authentication|password|no such|not found/i.test(error.message))
+  )
 }

@@ -1,3 +1,4 @@
+import { setTimeout as pause } from 'node:timers/promises'
 import { describe, expect, test } from 'vitest'
 import { urlFor } from '../harness/server.js'
 import {
@@ -103,6 +104,23 @@ describe('a promotion', () => {
     expect([await names(heir), await names(old)]).toEqual([['once'], []])
   })
 
+  test("is followed where the writer's name leads to the old primary for 2 s more", async () => {
+    const cluster = await ownCluster()
+    const [old, heir, other] = cluster.servers
+    const writer = await relayTo(old)
+    const sql = closing(postgres(writer.url, { replicas: [other.url] }))
+    await write(sql)
+    await old.stop()
+    await heir.promote()
+    await old.follow(heir)
+    await Promise.all([old.start(), other.follow(heir)])
+    await until(() => sql.cluster.status().nodes[0].role === 'replica')
+    const waiting = write(sql)
+    await pause(2000)
+    writer.retarget(heir)
+    expect(await waiting).toBe(heir.port)
+  })
+
   test('that no probe has seen yet does not let a write through sql.replica', async () => {
     const cluster = await ownCluster({ replicas: 1 })
     const sql = connect(cluster, { health: { interval: 30 } })
@@ -164,10 +182,10 @@ describe('a write', () => {
     expect(await names(cluster.primary)).toEqual(['once', 'next'])
   })
 
-  test('on a silent primary rejects in bounded time, saying that the outcome is unknown', async () => {
+  test('on a silent primary rejects after health.abandon_after, saying that the outcome is unknown', async () => {
     const cluster = await ownCluster({ replicas: 1 })
     const relay = await relayTo(cluster.primary)
-    const sql = connect(cluster, { primary: relay.url, ...QUICK })
+    const sql = connect(cluster, { primary: relay.url, health: { ...QUICK.health, abandon_after: 1.5 } })
     const reserved = await sql.reserve()
     let others: Promise<unknown>[]
     const committing = errorOf(
@@ -183,6 +201,44 @@ describe('a write', () => {
     reserved.release()
     await sql.end({ timeout: 0.1 })
     await until(() => relay.connections() === 0)
+  })
+
+  test('on a silent primary ends when another is promoted, and one that was not sent follows', async () => {
+    const cluster = await ownCluster({ replicas: 1 })
+    const [heir] = cluster.replicas
+    const relay = await relayTo(cluster.primary)
+    const sql = connect(cluster, {
+      primary: { url: relay.url, name: 'primary' },
+      max: 2,
+      failover_timeout: 0.1,
+      ...QUICK,
+    })
+    const [first, second] = [await sql.reserve(), await sql.reserve()]
+    relay.silence()
+    const sent = errorOf(write(first))
+    const queued = write(sql)
+    await until(() => !nodeStatus(sql, 'primary').alive)
+    const waiting = write(sql)
+    await heir.promote()
+    expect([(await sent).code, await queued, await waiting]).toEqual(['OUTCOME_UNKNOWN', heir.port, heir.port])
+    await errorOf(write(second))
+  })
+
+  test('on a connection that the network has lost ends after health.abandon_after, while new ones go on', async () => {
+    const cluster = await ownCluster({ replicas: 1 })
+    const lost = await relayTo(cluster.primary)
+    const relay = await relayTo(lost)
+    const sql = connect(cluster, {
+      primary: { url: relay.url, name: 'primary' },
+      health: { ...QUICK.health, abandon_after: 2 },
+    })
+    await write(sql)
+    lost.silence()
+    const stranded = errorOf(write(sql))
+    await until(() => !nodeStatus(sql, 'primary').alive)
+    relay.retarget(cluster.primary)
+    expect(await write(sql)).toBe(cluster.primary.port)
+    expect((await stranded).code).toBe('OUTCOME_UNKNOWN')
   })
 
   test('that has not been sent waits for the primary, then fails with the cause', async () => {

@@ -1,4 +1,4 @@
-import { describe, expect, test } from 'vitest'
+import { describe, expect, onTestFinished, test } from 'vitest'
 import {
   blockFor,
   closing,
@@ -60,6 +60,28 @@ describe('probes', () => {
       cluster.primary.port,
       cluster.replicas[1].port,
     ])
+  })
+
+  test('share one connection to a node with the catalog', async () => {
+    const sql = connect(cluster, { max: 1, connection: { application_name: 'counted' } })
+    await write(sql)
+    for (let read = 0; read < 4; read++) await sql`select from items`
+    const count = async ({ admin }) =>
+      (await admin`select from pg_stat_activity where application_name = 'counted'`).count
+    expect(Math.max(...(await Promise.all(cluster.servers.map(count))))).toBe(2)
+  })
+
+  test('warn once, and seldom try again, where only a replica refuses the login', async () => {
+    const relay = await relayTo(cluster.replicas[0])
+    const warnings = []
+    const onWarning = ({ message }) => message.includes('locked') && warnings.push(message)
+    process.on('warning', onWarning)
+    onTestFinished(() => void process.off('warning', onWarning))
+    const sql = connect(cluster, { replicas: [{ url: relay.url, name: 'locked', password: 'wrong' }], ...QUICK })
+    const events = recordEvents(sql, 'probe')
+    await until(async () => !(await isOnReplica(sql)) && events.length > 1)
+    expect(warnings).toEqual([expect.stringMatching(/locked.*password authentication failed/)])
+    expect(relay.accepted()).toBeLessThan(5)
   })
 
   test('are replaced by health.check', async () => {
@@ -167,15 +189,17 @@ describe('nodes', () => {
     expect(sql.cluster.status().healthy).toBe(true)
   })
 
-  test('that refuse the position functions stay usable, and are avoided for max_lag after a write', async () => {
+  test('that refuse the WAL functions are proved fresh by transaction id', async () => {
     const own = await ownCluster({ replicas: 1 })
     await own.primary.admin`revoke execute on function pg_last_wal_replay_lsn, pg_control_system from public`
     await own.caughtUp()
-    const sql = connect(own, { max_lag: 0.5 })
-    expect(await isOnReplica(sql)).toBe(true)
-    expect(nodeStatus(sql, 'replica1')).toMatchObject({ alive: true, lag: null, positions: false })
+    const sql = connect(own)
+    await until(() => isOnReplica(sql))
+    expect(nodeStatus(sql, 'replica1')).toMatchObject({ alive: true, positions: true })
+    await own.replicas[0].pauseReplay()
     await write(sql)
     expect(await isOnReplica(sql)).toBe(false)
+    await own.replicas[0].resumeReplay()
     await until(() => isOnReplica(sql), 2)
   })
 
