@@ -415,13 +415,15 @@ export function portContract(open: Open) {
         const [choice, n] = [random(), unique()]
         const prelude = name ? asTenant(name, { onlyReads: choice < 0.7 }) : null
         if (choice >= 0.7) written.set(n, name)
-        const text =
-          choice < 0.7
-            ? `${TENANT}, 1 / $1::int`
-            : `insert into notes (n) values ($1) returning coalesce(tenant, '') as tenant`
-        const rows = await run(text, [choice < 0.1 ? 0 : n], prelude).catch((error) => {
-          expect(['22012', '57014']).toContain(error.code)
-        })
+        // Even the bare driver hangs behind PgBouncer when it pipelines unprepared statements that have parameters.
+        const value = choice < 0.1 ? 0 : n
+        const [marker, values] = name || prepare ? ['$1', [value]] : [value, []]
+        const insert = `insert into notes (n) values (${marker}) returning coalesce(tenant, '') as tenant`
+        const rows = await run(choice < 0.7 ? `${TENANT}, 1 / ${marker}::int` : insert, values, prelude).catch(
+          (error) => {
+            expect(['22012', '57014']).toContain(error.code)
+          },
+        )
         if (rows) expect(rows[0].tenant).toBe(name)
         return rows ? 1 : 0
       }

@@ -131,9 +131,10 @@ describe('a prelude on postgres.js', () => {
     await expectClean()
   })
 
-  test('is sent again with a prepared statement that has gone stale', async () => {
-    const { run, expectClean } = setUp()
-    await run((sql) => sql`create table shifting as select 1 as a`)
+  test.each([1, 2])('is sent again with a prepared statement that has gone stale (max: %i)', async (max) => {
+    const { run, expectClean, notices } = setUp({ max })
+    await run((sql) => sql.unsafe('drop table if exists shifting; create table shifting as select 1 as a'))
+    notices.length = 0
     const read = (sql) => sql`select *, ${setting(sql)} as tenant from shifting where a = ${1}`
     await run(read, asTenant('a'))
     await cluster.primary.admin`alter table shifting add b int`
@@ -152,12 +153,13 @@ describe('a prelude on postgres.js', () => {
     await expectClean()
   })
 
-  test('survives a query that cannot be built, and a callback that throws', async () => {
-    const { run, expectClean } = setUp()
+  test.each([1, 2])('survives a query that cannot be built, and a callback that throws (max: %i)', async (max) => {
+    const { run, expectClean } = setUp({ max })
     const at = (value) => (sql) => sql`select ${value}::timestamptz`
     const fail = () => {
       throw new Error('mine')
     }
+    await run(at(new Date()))
     await run(at(new Date()), asTenant('a'))
     expect((await errorOf(run(at(undefined), asTenant('a')))).code).toBe('UNDEFINED_VALUE')
     expect((await errorOf(run(at(new Date(Number.NaN)), asTenant('a')))).name).toBe('RangeError')
@@ -166,8 +168,9 @@ describe('a prelude on postgres.js', () => {
     await expectClean()
   })
 
-  test('is left by a query that its caller cancels, at any moment', async () => {
-    const { pool, startWith, expectClean } = setUp()
+  test.each([1, 2])('is left by a query that its caller cancels, at any moment (max: %i)', async (max) => {
+    const { pool, startWith, expectClean } = setUp({ max })
+    await expectClean()
     for (const wait of [null, () => new Promise(setImmediate), () => untilRunning(cluster.primary, 'pg_sleep(33)')]) {
       let query = null
       const failure = errorOf(send(await startWith((sql) => (query = sql`select pg_sleep(33)`)), pool, asTenant('a')))
@@ -178,14 +181,23 @@ describe('a prelude on postgres.js', () => {
     }
   })
 
-  test("stays out of the user's debug, transforms and errors", async () => {
+  test.each([1, 2])("stays out of the user's debug, transforms and errors (max: %i)", async (max) => {
     const [texts, rows] = [[], []]
     const from = (row) => rows.push(row) && row
-    const { run } = setUp({ fetch_types: false, debug: (_, text) => texts.push(text), transform: { row: { from } } })
+    const { run } = setUp({
+      max,
+      fetch_types: false,
+      debug: (_, text) => texts.push(text),
+      transform: { row: { from } },
+    })
     await run((sql) => sql`select 1 as n`, asTenant('secret', { accepts: ([[tenant]]) => tenant === 'secret' }))
-    expect([texts, rows]).toEqual([['select 1 as n'], [{ n: 1 }]])
+    await run((sql) => sql`select 2 as n`, asTenant('secret'))
+    expect([texts, rows]).toEqual([
+      ['select 1 as n', 'select 2 as n'],
+      [{ n: 1 }, { n: 2 }],
+    ])
     const error = await errorOf(run((sql) => sql`select 2`, asTenant('a', { statements: [`select 'secret', 1 / 0`] })))
-    expect(error.query).toBe('select 2')
+    expect([error.query, error.index]).toEqual(['select 2', undefined])
   })
 })
 

@@ -1,4 +1,4 @@
-import type { OnLost, PoolWatcher, WaitLimit, Withdrawable } from '../../driver/port.js'
+import type { OnLost, PoolWatcher, Prelude, WaitLimit, Withdrawable } from '../../driver/port.js'
 import type { Client, CopyStream, Handle, Query, Settings } from './internals.js'
 import type { Sockets } from './sockets.js'
 import type { DriverTarget, Interceptor } from './target.js'
@@ -18,6 +18,8 @@ export interface QueryAdapter {
   sendAlone(query: Query, target: DriverTarget): void
   /** Cancels a query that a connection has. Resolves when the request has landed or failed. */
   interrupt(query: Query, target: DriverTarget): Promise<void>
+  /** Makes one query of the two, to be sent as any other, where the driver can. */
+  batchWithPrelude(query: Query, target: DriverTarget, prelude: Prelude): boolean
   /** Asks for a connection that runs nobody else's query until it is released. Returns what withdraws the request. */
   acquire(target: DriverTarget, request: ConnectionRequest): () => void
   /** Keeps the driver from sending the query again by itself when its prepared statement has gone stale. */

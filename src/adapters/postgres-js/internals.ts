@@ -86,8 +86,9 @@ export interface Query extends Promise<unknown> {
   wire?: { statement: { name: string } }
   onwrite?: () => void
   untransformed?: boolean
-  parts?: Query[]
-  connection?: PooledConnection
+  parts?: Query[] | undefined
+  alone?: boolean | undefined
+  connection?: PooledConnection | undefined
   trace?: unknown
   timer?: NodeJS.Timeout | null
   timedOut?: boolean

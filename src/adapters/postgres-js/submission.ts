@@ -131,7 +131,7 @@ export class Submission implements Listener, PortQuery {
     if (target.hasNamedTypes) buildFor(attempt, target)
     this.timeouts?.limit(attempt, this.settings, () => this.onTimedOut(attempt))
     this.preludeRun = null
-    if (prelude) {
+    if (prelude && !adapter().batchWithPrelude(attempt, target, prelude)) {
       const Run = prelude.opensTransaction ? PreludeTransaction : PreludeRun
       this.preludeRun = new Run(attempt, target, prelude, () => this.onDeclined(attempt))
       this.preludeRun.start()

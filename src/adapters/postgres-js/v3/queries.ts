@@ -10,6 +10,7 @@ export const queries: QueryAdapter = {
   unsend: emptyOut,
   sendAlone,
   interrupt,
+  batchWithPrelude: () => false,
   acquire,
   forbidRepeat,
   isStale,

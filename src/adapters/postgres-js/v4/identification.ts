@@ -17,6 +17,11 @@ import { type DriverTarget, type Interceptor, targetOf } from '../target.js'
 /** Queries that a connection has queued behind its identification. */
 export const heldBack = new WeakSet<Query>()
 
+const withoutPooler = new WeakMap<Settings, boolean>()
+
+/** Whether the pool's connections are known to reach a server's own process, and not a pooler's. */
+export const isDirect = (settings: Settings): boolean => withoutPooler.get(settings) === true
+
 /**
  * The driver says when a connection has opened, but shows it only to a query that is placed on it. So queries are
  * watched while there is a connection that none has been placed on, and while they wait for one.
@@ -66,7 +71,12 @@ export class ConnectionIdentifier {
       then()
     }
     const onError = (error: unknown): unknown => isConnectionLoss(error) || report(null)
-    this.sendOn(connection, this.watcher.identification(), (rows) => report(rows[0] ?? null), onError)
+    const onRows = ([own, row]: TextRow[]): void => {
+      const { settings } = this.target
+      withoutPooler.set(settings, withoutPooler.get(settings) !== false && Number(own?.[0]) === connection.backend.pid)
+      report(row ?? null)
+    }
+    this.sendOn(connection, `select pg_catalog.pg_backend_pid(); ${this.watcher.identification()}`, onRows, onError)
   }
 
   /** Nothing is written behind the statement until it has answered. */

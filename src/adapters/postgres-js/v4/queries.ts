@@ -3,6 +3,7 @@ import type { QueryAdapter } from '../adapter.js'
 import { acquire, isStale } from './acquire.js'
 import { interrupt } from './cancel.js'
 import { heldBack } from './identification.js'
+import { batchWithPrelude } from './prelude-batch.js'
 import { leaseLimit, startTimeouts } from './timeouts.js'
 
 const ALWAYS: PropertyDescriptor = { get: () => true, set: ignore, configurable: true }
@@ -17,6 +18,7 @@ export const queries: QueryAdapter = {
   },
 
   interrupt,
+  batchWithPrelude,
   acquire,
   // It never does in a transaction.
   forbidRepeat: ignore,
