@@ -12,7 +12,7 @@ afterAll(() => rmSync(root, { recursive: true, force: true }))
 
 let write: ReturnType<typeof install>
 beforeAll(() => {
-  write = install(pack(root), root, { postgres: 'postgres' })
+  write = install(pack(root), root, ['postgres'])
   cpSync(join(root, 'node_modules/postgres-resolver'), join(root, 'node_modules/copy'), { recursive: true })
 })
 

@@ -25,8 +25,7 @@ const SPLITS = { code: 0, stdout: 'true object function\n', stderr: '' }
 const node = (file, env = {}) =>
   run(process.execPath, [file], { env: { PRIMARY: cluster.primary.url, REPLICA: cluster.replicas[0].url, ...env } })
 
-const same = (...names: string[]) => Object.fromEntries(names.map((name) => [name, name]))
-const FOR_EXAMPLES = same('@types/node', 'prom-client', '@opentelemetry/api', 'drizzle-orm')
+const FOR_EXAMPLES = ['@types/node', 'prom-client', '@opentelemetry/api', 'drizzle-orm']
 
 let tarball: string
 beforeAll(() => {
@@ -37,7 +36,7 @@ describe.each(['postgres', 'postgres3', 'postgres-lowest'])('the tarball, beside
   const folder = join(root, driver)
   let write: ReturnType<typeof install>
   beforeAll(() => {
-    write = install(tarball, folder, { postgres: driver, ...FOR_EXAMPLES })
+    write = install(tarball, folder, ['postgres', ...FOR_EXAMPLES], driver)
   })
 
   test('splits reads as ESM and as CommonJS', async () => {

@@ -12,14 +12,14 @@ export function pack(folder: string) {
 
 /**
  * Makes a project of the tarball and copies of its dependencies, so that no registry is needed. `others` are installed
- * too, each under the name that is its key. Gives a function that writes a file there.
+ * too, and `postgres` among them is the package that `driver` names. Gives a function that writes a file there.
  */
-export function install(tarball: string, folder: string, others: Record<string, string>) {
+export function install(tarball: string, folder: string, others: string[], driver = 'postgres') {
   const modules = join(folder, 'node_modules')
   mkdirSync(join(modules, 'postgres-resolver'), { recursive: true })
   execFileSync('tar', ['xzf', tarball, '--strip-components=1'], { cwd: join(modules, 'postgres-resolver') })
 
-  const wanted = new Map(Object.entries(others))
+  const wanted = new Map(others.map((name) => [name, name === 'postgres' ? driver : name]))
   for (const name of Object.keys(packages[''].dependencies)) wanted.set(name, name)
   for (const [name, source] of wanted) {
     cpSync(join('node_modules', source), join(modules, name), { recursive: true })

@@ -1,0 +1,24 @@
+import { mkdtempSync, readFileSync, rmSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join, resolve } from 'node:path'
+import { expect, onTestFinished, test } from 'vitest'
+import { ownCluster } from '../support/index.js'
+import { run } from '../support/processes.js'
+import { install, pack } from './tarball.js'
+
+const stored = (extension: string) => readFileSync(`test/package/written-for-0.1.0.${extension}`, 'utf8')
+
+test('a program written for 0.1.0 compiles and prints what it did then', async () => {
+  const root = mkdtempSync(join(tmpdir(), 'compatibility-'))
+  onTestFinished(() => rmSync(root, { recursive: true, force: true }))
+  const write = install(pack(root), root, ['postgres', '@types/node', 'prom-client', '@opentelemetry/api'])
+  const compilerOptions = { strict: true, module: 'nodenext', target: 'es2022', types: ['node'], skipLibCheck: true }
+  const project = write('tsconfig.json', JSON.stringify({ compilerOptions, files: [write('main.ts', stored('ts'))] }))
+  expect(await run(resolve('node_modules/.bin/tsc'), ['-p', project])).toMatchObject({ code: 0, stdout: '' })
+
+  const { primary, replicas } = await ownCluster({ replicas: 1, schema: 'create table items (id int)' })
+  await replicas[0].pauseReplay()
+  const env = { PRIMARY: primary.url, REPLICA: replicas[0].url }
+  const ran = await run(process.execPath, [join(root, 'main.js')], { env })
+  expect(ran).toEqual({ code: 0, stdout: stored('txt'), stderr: '' })
+})
