@@ -1,23 +1,22 @@
 import { spawn, spawnSync } from 'node:child_process'
 import { once } from 'node:events'
-import { mkdirSync, writeFileSync } from 'node:fs'
+import { mkdtempSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { giveToServerUser, serverUser } from '../test/harness/binaries.js'
-import type { Cluster } from '../test/harness/cluster.js'
 import { freePort } from '../test/harness/ports.js'
 import { until } from '../test/harness/until.js'
-import { atEnd, bare } from './setting.js'
+import { bare } from './drivers.js'
+import { atEnd, trusted } from './setting.js'
 
 const env = { PATH: `${process.env.PATH}:/usr/sbin` }
 
 export const hasPgpool = spawnSync('pgpool', ['--version'], { env }).status === 0
 
 /** Pgpool-II in front of a cluster, balancing each statement over the standbys. It logs in as the superuser. */
-export async function startPgpool(cluster: Cluster) {
-  const [folder, port] = [join(cluster.root, 'pgpool'), await freePort()]
-  mkdirSync(folder)
+export async function startPgpool({ root, primary, replicas }) {
+  const [folder, port] = [mkdtempSync(join(root, 'pgpool-')), await freePort()]
   giveToServerUser(folder)
-  const backends = cluster.servers.flatMap((server, index) => [
+  const backends = [primary, ...replicas].flatMap((server, index) => [
     [`backend_hostname${index}`, '127.0.0.1'],
     [`backend_port${index}`, server.port],
     [`backend_weight${index}`, index === 0 ? 0 : 1],
@@ -46,10 +45,11 @@ export async function startPgpool(cluster: Cluster) {
   writeFileSync(join(folder, 'pgpool.conf'), lines.join(''))
   const child = spawn('pgpool', ['-n', '-f', join(folder, 'pgpool.conf')], { ...serverUser, env, stdio: 'ignore' })
   const exited = once(child, 'exit')
-  process.on('exit', () => child.kill('SIGQUIT'))
-  atEnd(async () => child.kill('SIGQUIT') && exited)
+  const stop = () => child.kill('SIGQUIT')
+  process.on('exit', stop)
+  atEnd(() => process.off('exit', stop) && stop() && exited)
 
-  const url = `postgres://postgres@127.0.0.1:${port}/app`
+  const { url } = trusted({ port })
   const probe = bare({ url }, { max: 1, backoff: 0.05 })
   await until(() => probe`select 1`)
   await probe.end()

@@ -1,45 +1,46 @@
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { cpus } from 'node:os'
 import { join } from 'node:path'
-import { barChart } from './chart.js'
-import type { Figure } from './rounds.js'
+import { barChart, lagChart } from './charts.js'
+import type { Row } from './rows.js'
 
 const PAGE = 'docs/benchmarks.md'
+
+/** By suite: a file in docs/charts, and how it is drawn. */
 const CHARTS = {
-  overhead: 'Throughput as a share of the bare driver',
-  peers: 'Point reads, as a share of the same code connected straight to the replica',
-}
-
-const short = (value: number) =>
-  Number.isInteger(value) || Math.abs(value) >= 100 ? value.toFixed(0) : value.toFixed(Math.abs(value) >= 10 ? 1 : 2)
-
-export function cellsOf({ measure, value, spread, unit = '', atLeast, atMost }: Figure) {
-  const isMet = value >= (atLeast ?? value) && value <= (atMost ?? value)
-  const bound = atLeast === undefined ? `≤ ${atMost}` : `≥ ${atLeast}`
-  const target = (atLeast ?? atMost) === undefined ? '' : `${bound}${isMet ? '' : ', **missed**'}`
-  // A miss must not be rounded up to its target.
-  const shown = isMet || Number(short(value)) !== (atLeast ?? atMost) ? short(value) : value.toFixed(3)
-  return [measure, `${shown} ${unit}`.trim(), spread?.map(short).join(' to ') ?? '', target]
+  mixes: ['lag', lagChart],
+  reads: ['overhead', (points) => barChart('Point reads, as a share of the bare driver', points)],
+  peers: ['peers', (points) => barChart('Point reads, as a share of the same code straight to the replica', points)],
 }
 
 const versionOf = (name: string) => JSON.parse(readFileSync(`node_modules/${name}/package.json`, 'utf8')).version
 
-/** Replaces what stands between the page's markers, and leaves its prose alone. */
-export function writeReport(figures: (Figure & { section: string })[], dataFolder: string) {
+function machine(dataFolder: string) {
   const server = readFileSync(join(dataFolder, 'PG_VERSION'), 'utf8').trim()
-  const blocks = {
-    Machine: `${cpus().length} cores of ${cpus()[0].model}, Node ${process.versions.node}, PostgreSQL ${server}, postgres.js ${versionOf('postgres3')} and ${versionOf('postgres')}, Drizzle ${versionOf('drizzle-orm')}.`,
-  }
-  mkdirSync('docs/charts', { recursive: true })
-  for (const section of new Set(figures.map((figure) => figure.section))) {
-    const own = figures.filter((figure) => figure.section === section)
-    const rows = [['measure', 'result', 'quartiles', 'target'], Array(4).fill('---'), ...own.map(cellsOf)]
-    const { chart } = own[0]
-    if (chart) writeFileSync(`docs/charts/${chart}.svg`, barChart(CHARTS[chart], own))
-    blocks[section] =
-      `${chart ? `![${CHARTS[chart]}](charts/${chart}.svg)\n\n` : ''}${rows.map((cells) => `| ${cells.join(' | ')} |`).join('\n')}`
-  }
-  const fill = (_: string, name: string) => `<!-- ${name} -->\n${blocks[name]}\n<!-- end -->`
+  return `${cpus().length} cores of ${cpus()[0].model}, Node ${process.versions.node}, PostgreSQL ${server}, postgres.js ${versionOf('postgres3')} and ${versionOf('postgres')}, pg ${versionOf('pg')}, Drizzle ${versionOf('drizzle-orm')}.`
+}
+
+function tableOf(rows: Row[]) {
+  const columns = [...new Set(rows.flatMap(({ cells }) => Object.keys(cells)))]
+  const lines = [
+    columns,
+    columns.map(() => '---'),
+    ...rows.map(({ cells }) => columns.map((name) => cells[name] ?? '')),
+  ]
+  return lines.map((cells) => `| ${cells.join(' | ')} |`).join('\n')
+}
+
+/** Replaces what stands between one suite's markers, and leaves the rest of the page alone. */
+export function writeReport(suite: string, rows: Row[], dataFolder: string) {
+  const blocks = { machine: machine(dataFolder) }
+  for (const name of new Set(rows.map(({ table = suite }) => table)))
+    blocks[name] = tableOf(rows.filter(({ table = suite }) => table === name))
+  const fill = (block: string, name: string) =>
+    name in blocks ? `<!-- ${name} -->\n${blocks[name]}\n<!-- end -->` : block
   writeFileSync(PAGE, readFileSync(PAGE, 'utf8').replace(/<!-- ([\w -]+) -->\n.*?<!-- end -->/gs, fill))
-  return PAGE
+
+  if (!(suite in CHARTS)) return
+  const [file, draw] = CHARTS[suite]
+  mkdirSync('docs/charts', { recursive: true })
+  writeFileSync(`docs/charts/${file}.svg`, draw(rows.flatMap(({ point }) => point ?? [])))
 }

@@ -1,81 +1,99 @@
-import { endingWhatOpens } from './setting.js'
+import { endingWhatOpens, scaled } from './setting.js'
+import { midmean, standardError } from './statistics.js'
 
-export interface Figure {
-  measure: string
-  value: number
-  /** The quartiles over the rounds. */
-  spread?: [number, number]
-  unit?: string
-  atLeast?: number
-  atMost?: number
-  /** The chart that shows it. */
-  chart?: string
+export type Operation = (caller: number) => PromiseLike<unknown>
+
+/** Milliseconds for each operation: on the clock, and of this process's CPU. */
+export interface Sample {
+  time: number
+  cpu?: number
 }
 
-export type Operation = (caller: number) => Promise<unknown>
-
-export function quantile(values: number[], share: number) {
-  return values.toSorted((left, right) => left - right)[Math.round((values.length - 1) * share)]
-}
-
-export function summary(values: number[]): Pick<Figure, 'value' | 'spread'> {
-  return { value: quantile(values, 0.5), spread: [quantile(values, 0.25), quantile(values, 0.75)] }
-}
-
-/** Operations a second, from callers that each start the next as soon as the last has ended. */
-export async function throughput(operation: Operation, callers: number, milliseconds: number) {
-  const start = performance.now()
-  let done = 0
+/** A fixed count of operations, from callers that each start the next as soon as the last has ended. */
+export async function round(operation: Operation, callers: number, count: number): Promise<Sample> {
+  let left = count
   const call = async (_: unknown, caller: number) => {
-    do {
-      await operation(caller)
-      done++
-    } while (performance.now() - start < milliseconds)
+    while (left-- > 0) await operation(caller)
   }
+  const [usage, start] = [process.cpuUsage(), performance.now()]
   await Promise.all(Array.from({ length: callers }, call))
-  return (done / (performance.now() - start)) * 1000
+  const [time, { user, system }] = [performance.now() - start, process.cpuUsage(usage)]
+  return { time: time / count, cpu: (user + system) / 1000 / count }
 }
 
-async function ratiosOf(subject: () => Promise<number>, baseline: () => Promise<number>, rounds: number) {
-  const ratios = []
-  for (let round = 0; round < rounds; round++) {
-    const [first, second] = round % 2 ? [subject, baseline] : [baseline, subject]
-    const [early, late] = [await first(), await second()]
-    ratios.push(round % 2 ? early / late : late / early)
+/** Rotated, and reversed on every other lap, so that each goes first, last and after each neighbour equally often. */
+function inOrder<T>(sides: T[], turn: number) {
+  const rotated = sides.map((_, index) => sides[(index + turn) % sides.length])
+  return Math.floor(turn / sides.length) % 2 ? rotated.reverse() : rotated
+}
+
+/** Samples of several sides that took turns, so that noise hit them all alike. */
+export class Comparison {
+  private readonly sets: Record<string, Sample>[][] = []
+
+  async addSet(sides: Record<string, () => Promise<Sample>>, rounds: number) {
+    const set = []
+    for (let turn = 0; turn < rounds; turn++) {
+      const samples = {}
+      for (const [name, measure] of inOrder(Object.entries(sides), turn)) samples[name] = await measure()
+      set.push(samples)
+    }
+    this.sets.push(set)
+    return this
   }
-  return ratios
+
+  has(side: string) {
+    return side in this.sets[0][0]
+  }
+
+  /** How many times as long a side took as another, and twice the standard error of that between sets. */
+  timeRatio(side: string, against: string) {
+    const logs = this.sets.map((set) => set.map((samples) => Math.log(samples[side].time / samples[against].time)))
+    const value = Math.exp(midmean(logs.flat()))
+    return { value, error: 2 * value * standardError(logs.length > 1 ? logs.map(midmean) : logs[0]) }
+  }
+
+  typical(side: string, field: keyof Sample) {
+    return midmean(this.sets.flat().map((samples) => samples[side][field]))
+  }
 }
 
-/** The ratio of two measurements, taken in turns and in alternating order, so that noise hits both alike. */
-export async function alternate(subject: () => Promise<number>, baseline: () => Promise<number>, rounds: number) {
-  return summary(await ratiosOf(subject, baseline, rounds))
+export interface Load<Client> {
+  on(client: Client): Operation | Promise<Operation>
+  callers: number
+  /** Operations in a round. */
+  count: number
 }
 
-/** Opens its clients, and returns what to repeat on them. */
-export type Side = () => Operation | Promise<Operation>
-
-/** Each pair is opened afresh. A pool's speed depends on its past, and on where the system happened to put its backends. */
-export async function throughputRatio(
-  subject: Side,
-  baseline: Side,
-  callers: number,
-  { pairs = 10, rounds = 40, milliseconds = callers === 1 ? 5 : 20, warmUp = 200 } = {},
+/**
+ * Runs each load on each side's client, and on a second `baseline` as the control. A pool's speed depends on its past,
+ * so all of them are opened afresh for each set of rounds.
+ */
+export async function compare<Client>(
+  openers: Record<string, () => Client | Promise<Client>>,
+  loads: Load<Client>[],
+  { sets = 18, rounds = 12 } = {},
 ) {
-  const ratios = []
-  for (let pair = 0; pair < pairs; pair++) {
+  const comparisons = loads.map(() => new Comparison())
+  for (let set = 0; set < Math.ceil(scaled(sets)); set++) {
     await endingWhatOpens(async () => {
-      // Whichever is opened first comes out ahead, so they take turns at that too.
-      const measures = new Map()
-      for (const [name, open] of Object.entries(pair % 2 ? { subject, baseline } : { baseline, subject })) {
-        const operation = await open()
-        await operation(0)
-        await throughput(operation, callers, warmUp + (pair === 0 ? 500 : 0))
-        measures.set(name, () => throughput(operation, callers, milliseconds))
+      const clients = new Map<string, Client>()
+      for (const [name, open] of inOrder(Object.entries({ ...openers, control: openers.baseline }), set))
+        clients.set(name, await open())
+      for (const [index, { on, callers, count }] of loads.entries()) {
+        const sides = {}
+        for (const [name, client] of clients) {
+          const operation = await on(client)
+          sides[name] = () => round(operation, callers, count)
+          await operation(0)
+          // The first set also has to warm the compiler.
+          await round(operation, callers, count * (set === 0 ? 10 : 1))
+        }
+        await comparisons[index].addSet(sides, rounds)
       }
-      ratios.push(...(await ratiosOf(measures.get('subject'), measures.get('baseline'), rounds)))
     })
   }
-  return summary(ratios)
+  return comparisons
 }
 
 export async function millisecondsOf(run: () => unknown) {

@@ -6,7 +6,7 @@ cleanUpOnSignals()
 const name = process.argv[2]
 const measures = await import(`./measures/${SUITES[name].file}.js`)
 try {
-  for await (const figure of measures[name]()) process.send ? process.send(figure) : console.log(figure)
+  for await (const row of measures[name]()) process.send(row)
 } finally {
   await endAll()
 }

@@ -1,10 +1,11 @@
-import driver from 'postgres'
-import postgres from 'postgres-resolver'
 import { type Cluster, type ClusterOptions, startCluster } from '../test/harness/cluster.js'
+import type { Server } from '../test/harness/server.js'
 
-export const DRIVER = `driver ${process.env.DRIVER_PACKAGE === 'postgres' ? 4 : 3}`
 export const ROWS = 10_000
 export const anyId = () => 1 + Math.floor(Math.random() * ROWS)
+
+/** A number of rounds or a duration, times the `--rounds` of the command line. */
+export const scaled = (amount: number) => amount * Number(process.env.BENCH_ROUNDS ?? 1)
 
 const SCHEMA = `
   create table accounts as select id, 'name ' || id as name, 0 as version from generate_series(1, ${ROWS}) id;
@@ -12,9 +13,9 @@ const SCHEMA = `
   create table entries (id int, note text);
   analyze accounts;`
 
-const endings: (() => Promise<unknown>)[] = []
+const endings: (() => unknown)[] = []
 
-export function atEnd(end: () => Promise<unknown>) {
+export function atEnd(end: () => unknown) {
   endings.unshift(end)
 }
 
@@ -22,10 +23,11 @@ export async function endAll() {
   for (const end of endings.splice(0)) await end()
 }
 
-export async function endingWhatOpens(run: () => Promise<void>) {
+export async function endingWhatOpens<T>(run: () => Promise<T>) {
   const before = endings.length
-  await run()
+  const result = await run()
   for (const end of endings.splice(0, endings.length - before)) await end()
+  return result
 }
 
 export async function benchCluster({ schema = '', ...options }: ClusterOptions = {}) {
@@ -39,21 +41,15 @@ export async function benchCluster({ schema = '', ...options }: ClusterOptions =
   return cluster
 }
 
-function ending<T extends driver.Sql>(sql: T) {
-  atEnd(() => sql.end({ timeout: 0 }))
-  return sql
+export const trusted = ({ port }: Pick<Server, 'port'>) => ({ port, url: `postgres://postgres@127.0.0.1:${port}/app` })
+
+/** A cluster's addresses for a login with no password, where logging in is not what is measured. */
+export const withoutPasswords = (cluster: Cluster) => ({
+  primary: trusted(cluster.primary),
+  replicas: cluster.replicas.map(trusted),
+})
+
+export const heapInMegabytes = () => {
+  gc()
+  return process.memoryUsage().heapUsed / 2 ** 20
 }
-
-export const bare = ({ url }: { url: string }, options = {}) => ending(driver(url, { onnotice: () => {}, ...options }))
-
-export const resolver = (cluster: Cluster, options = {}) =>
-  ending(
-    postgres(cluster.primary.url, { replicas: cluster.replicas.map(({ url }) => url), onnotice: () => {}, ...options }),
-  )
-
-export const pointRead = (sql) => () => sql`select id, name, version from accounts where id = ${anyId()}`
-
-export const ormRead = (sql) => () =>
-  sql
-    .unsafe(['select "id", "name", "version" from "accounts"', 'where "accounts"."id" = $1'].join(' '), [anyId()])
-    .values()

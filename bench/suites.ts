@@ -1,24 +1,28 @@
 export interface Suite {
   file: string
-  section: string
+  /** It runs once for each of these packages. postgres.js 4 by default. */
   drivers?: string[]
+  /** Whether the client and the servers are kept to one core, where they cannot hide work on an idle one. */
+  isPinned?: boolean
 }
 
-const BOTH = ['postgres3', 'postgres']
+const POSTGRES_JS = ['postgres3', 'postgres']
+const ALL = [...POSTGRES_JS, 'pg']
 
-/** Each suite is an export of its file, and runs in a process of its own. */
+/** Each suite is an export of its file, runs in a process of its own, and has its own part of docs/benchmarks.md. */
 export const SUITES: Record<string, Suite> = {
-  reads: { file: 'overhead', section: 'Overhead', drivers: BOTH },
-  writes: { file: 'overhead', section: 'Overhead', drivers: BOTH },
-  scopes: { file: 'overhead', section: 'Overhead', drivers: BOTH },
-  peerSpeed: { file: 'peers', section: 'Speed beside the peers' },
-  peerFaults: { file: 'peers', section: 'Correctness beside the peers' },
-  consistency: { file: 'consistency', section: 'Read-your-writes' },
-  routing: { file: 'routing', section: 'Routing' },
-  limits: { file: 'routing', section: 'Routing' },
-  catalog: { file: 'routing', section: 'Routing' },
-  startup: { file: 'routing', section: 'Routing' },
-  replicas: { file: 'scale', section: 'Scale' },
-  size: { file: 'scale', section: 'Scale', drivers: BOTH },
-  overload: { file: 'scale', section: 'Overload' },
+  mixes: { file: 'mixes' },
+  network: { file: 'mixes' },
+  reads: { file: 'overhead', drivers: ALL, isPinned: true },
+  writes: { file: 'overhead', drivers: ALL, isPinned: true },
+  pending: { file: 'overhead', drivers: ALL, isPinned: true },
+  requests: { file: 'requests', drivers: ALL, isPinned: true },
+  tenants: { file: 'requests', drivers: ALL, isPinned: true },
+  startup: { file: 'latency', drivers: ALL },
+  shared: { file: 'latency', drivers: ALL },
+  peers: { file: 'peers', isPinned: true },
+  faults: { file: 'peers' },
+  routing: { file: 'routing' },
+  size: { file: 'size', drivers: POSTGRES_JS, isPinned: true },
+  capacity: { file: 'capacity' },
 }

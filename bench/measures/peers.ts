@@ -2,9 +2,11 @@ import { eq, sql as raw } from 'drizzle-orm'
 import { integer, pgTable, text, withReplicas } from 'drizzle-orm/pg-core'
 import { drizzle } from 'drizzle-orm/postgres-js'
 import { cases, schema, serversThatRan } from '../../test/routing/fixtures.js'
+import { bare, pointRead, resolver } from '../drivers.js'
 import { hasPgpool, startPgpool } from '../pgpool.js'
-import { type Figure, throughputRatio } from '../rounds.js'
-import { anyId, bare, benchCluster, endAll, pointRead, resolver } from '../setting.js'
+import { compare } from '../rounds.js'
+import { type Row, throughputRow } from '../rows.js'
+import { anyId, benchCluster, endAll, withoutPasswords } from '../setting.js'
 
 const accounts = pgTable('accounts', { id: integer(), name: text(), version: integer() })
 
@@ -14,7 +16,7 @@ const overSql = (sql) => ({
   run: (text) => sql.unsafe(text),
 })
 
-const peers = {
+const PEERS = {
   'postgres-resolver': async (cluster) => overSql(resolver(cluster)),
   "Drizzle's withReplicas": async (cluster) => {
     const db = withReplicas(
@@ -32,41 +34,40 @@ const peers = {
   }),
 }
 
-export async function* peerSpeed(): AsyncGenerator<Figure> {
-  const cluster = await benchCluster()
+export async function* peers(): AsyncGenerator<Row> {
+  const servers = await benchCluster()
+  const cluster = withoutPasswords(servers)
   const [replica] = cluster.replicas
-  const pgpool = hasPgpool && (await startPgpool(cluster))
+  const pgpool = hasPgpool && (await startPgpool(servers))
   const viaDrizzle = (db) => () => db.select().from(accounts).where(eq(accounts.id, anyId()))
-  const [plain, plainDrizzle] = [() => pointRead(bare(replica)), () => viaDrizzle(drizzle(bare(replica)))]
-  const pairs = {
-    'postgres-resolver': [() => pointRead(resolver(cluster)), plain],
-    'Drizzle on postgres-resolver': [() => viaDrizzle(drizzle(resolver(cluster))), plainDrizzle],
-    "Drizzle's withReplicas": [
-      () => viaDrizzle(withReplicas(drizzle(bare(cluster.primary)), [drizzle(bare(replica))])),
-      plainDrizzle,
-    ],
-    ...(pgpool && { 'Pgpool-II': [() => pointRead(bare(pgpool)), plain] }),
-  }
-  for (const callers of [1, 8]) {
-    for (const [name, [subject, baseline]] of Object.entries(pairs)) {
-      yield {
-        measure: `${name}, ${callers} in flight`,
-        ...(await throughputRatio(subject, baseline, callers, { pairs: 6 })),
-        chart: 'peers',
-      }
-    }
+  const contests = [
+    {
+      on: pointRead,
+      baseline: () => bare(replica),
+      'postgres-resolver': () => resolver(cluster),
+      ...(pgpool && { 'Pgpool-II': () => bare(pgpool) }),
+    },
+    {
+      on: viaDrizzle,
+      baseline: () => drizzle(bare(replica)),
+      'Drizzle on postgres-resolver': () => drizzle(resolver(cluster)),
+      "Drizzle's withReplicas": () => withReplicas(drizzle(bare(cluster.primary)), [drizzle(bare(replica))]),
+    },
+  ]
+  for (const { on, ...sides } of contests) {
+    const loads = [1, 8].map((callers) => ({ on, callers, count: 100 }))
+    const comparisons = await compare(sides, loads, { sets: 8, rounds: 16 })
+    for (const [index, { callers }] of loads.entries())
+      for (const name of Object.keys(sides).slice(1))
+        yield throughputRow(`${name}, ${callers} in flight`, comparisons[index], {}, name)
   }
 }
 
-export async function* peerFaults(): AsyncGenerator<Figure> {
-  for (const [name, open] of Object.entries(peers)) {
-    const isOurs = name === 'postgres-resolver'
-    const counted = (measure: string, value: number, of: number) => ({
-      measure: `${name}: ${measure}`,
-      value,
-      unit: `of ${of}`,
-      ...(isOurs && { atMost: 0 }),
-    })
+export async function* faults(): AsyncGenerator<Row> {
+  const table = new Map<string, Record<string, string>>()
+  for (const [name, open] of Object.entries(PEERS)) {
+    const count = (measure: string, value: number, of: number) =>
+      table.set(measure, { measure, ...table.get(measure), [name]: `${value} of ${of}` })
     const cluster = await benchCluster({ schema, settings: { log_statement: 'all' } })
     const [replica] = cluster.replicas
     const peer = await open(cluster)
@@ -77,15 +78,15 @@ export async function* peerFaults(): AsyncGenerator<Figure> {
       if (ranOn.join() !== target) misrouted[target]++
     }
     const casesFor = (wanted: string) => cases.filter(({ target }) => target === wanted).length
-    yield counted('cases for the primary that reached a replica', misrouted.primary, casesFor('primary'))
-    yield counted('cases for a replica that reached the primary', misrouted.replica, casesFor('replica'))
+    count('cases for the primary that reached a replica', misrouted.primary, casesFor('primary'))
+    count('cases for a replica that reached the primary', misrouted.replica, casesFor('replica'))
 
     let id = 100_000
     for (const delay of [0, 20]) {
       await replica.delayReplay(delay)
       let stale = 0
       for (let round = 0; round < 300; round++) stale += 1 - (await peer.write(++id).then(() => peer.read(id))).length
-      yield counted(`stale reads after a write, replay delayed by ${delay} ms`, stale, 300)
+      count(`stale reads after a write, replay delayed by ${delay} ms`, stale, 300)
     }
 
     await replica.delayReplay(0)
@@ -93,7 +94,8 @@ export async function* peerFaults(): AsyncGenerator<Figure> {
     await replica.kill()
     let failed = 0
     for (let round = 0; round < 100; round++) await peer.read(1).catch(() => failed++)
-    yield counted('failed reads with the replica killed', failed, 100)
+    count('failed reads with the replica killed', failed, 100)
     await endAll()
   }
+  for (const cells of table.values()) yield { cells }
 }
