@@ -25,9 +25,18 @@ try {
   console.log('\nWhere each statement ran, and why')
   await tour(sql, sent)
   await underLoad(sql, [
-    { title: 'Under load', run: async () => {} },
-    { title: 'Killing the replica node-b', run: () => first.kill() },
-    { title: 'Killing the primary and promoting node-c', run: () => primary.kill().then(() => second.promote()) },
+    { title: 'Under load: random reads, and each write is read back at once', seconds: 2, run: async () => {} },
+    {
+      title: 'Both replicas half a second behind: only reads of rows just written go to the primary',
+      seconds: 5,
+      run: () => Promise.all([first, second].map((replica) => replica.delayReplay(500))),
+    },
+    { title: 'Killing the replica node-b', seconds: 3, run: () => first.kill() },
+    {
+      title: 'Killing the primary and promoting node-c',
+      seconds: 3,
+      run: () => primary.kill().then(() => second.promote()),
+    },
   ])
 } finally {
   await sql.end({ timeout: 1 })

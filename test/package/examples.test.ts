@@ -66,6 +66,9 @@ test('the demo survives its faults, prints plain lines and cleans up', async () 
   expect([code, stderr, demo.leftOver(), stdout.includes('\x1b')]).toEqual([0, '', [], false])
   expect(stdout).toMatch(/node-[bc] +select count/)
   expect(stdout).toMatch(/node-a +select try_job_lock\(\) +public.try_job_lock\(\) is volatile/)
+  const steps = [...stdout.matchAll(/\d+ reads, 0 failed, 0 stale, (\d+)% on replicas/g)]
+  expect(steps).toHaveLength(4)
+  expect(Number(steps[1][1]), 'the share on lagging replicas').toBeGreaterThan(50)
   expect(stdout).toMatch(/node-c +primary +up.*\n +\d+ reads, 0 failed, 0 stale.*\n$/)
 })
 
