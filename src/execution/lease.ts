@@ -11,7 +11,9 @@ import type { PoolState } from '../router/pool-state.js'
 import type { Reason } from '../routing/verdict.js'
 import type { Scope } from '../scope/scope.js'
 import type { Effects } from '../statement/effects.js'
+import type { Settings } from '../statement/settings.js'
 import { queueMicrotask, runningTime } from '../time.js'
+import { HeldTransaction } from './held-transaction.js'
 import { type ConnectionHolder, LeasedQuery, type LeasedQueryParts } from './leased-query.js'
 import { type Failure, type Observation, observe } from './observation.js'
 import { Operation, type OperationParts } from './operation.js'
@@ -29,6 +31,7 @@ export interface LeaseParts extends OperationParts, LeasedQueryParts {
 export abstract class Lease<T> extends Operation<LeaseParts> implements ConnectionHolder {
   readonly looksLikeRead = false
   readonly result: Promise<T>
+  readonly transaction: HeldTransaction
   /** Why no more queries are sent. */
   stopped: Failure | null = null
   /** Whether the connection is known to be gone. */
@@ -54,6 +57,7 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
       this.resolveResult = resolve
       this.rejectResult = reject
     })
+    this.transaction = new HeldTransaction(reason === 'transaction')
     this.observe('BEGIN')
   }
 
@@ -98,10 +102,14 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
     return 'lease'
   }
 
-  run(query: Query, connection: Connection, scope: Scope): LeasedQuery {
-    const leased = new LeasedQuery(this.parts, this, query, scope)
-    // A cancel request hits whichever query is at the head of the connection's pipeline.
-    const ahead = scope.budget && this.queries.size > 0 ? this.lastQuery : null
+  /** A handle that is used outside the scope that it was made in keeps that scope's role and settings. */
+  settingsFor(scope: Scope): Settings | null {
+    return scope.settings ?? this.scope.settings
+  }
+
+  run(query: Query, connection: Connection, scope: Scope, reason = this.reason): LeasedQuery {
+    const leased = new LeasedQuery(this.parts, this, query, scope, reason)
+    const ahead = this.mustAwaitOthers(scope) ? this.lastQuery : null
     this.queries.add(leased)
     this.lastQuery = leased
     leased.watchBudget()
@@ -227,6 +235,15 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
     this.rejectResult(failure.error)
     this.observation?.report(this.reason, false, failure)
     this.observation = null
+  }
+
+  private mustAwaitOthers(scope: Scope): boolean {
+    if (this.queries.size === 0) return false
+    // A cancel request hits whichever query is at the head of the connection's pipeline.
+    if (scope.budget) return true
+    // How settings are given depends on whether a transaction is open.
+    const hasSettings = this.settingsFor(scope) !== null || this.transaction.hasSettings
+    return hasSettings && [...this.queries].some(({ statement }) => statement.outline.effects?.transaction)
   }
 
   private hold(until: Promise<unknown>): void {

@@ -1,6 +1,6 @@
 import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
-import type { Connection, Query, QueryObserver } from '../driver/port.js'
+import type { Connection, Prelude, Query, QueryObserver } from '../driver/port.js'
 import { ignore } from '../errors.js'
 import { type Footprint, type Footprints, NOTHING } from '../footprint/footprints.js'
 import { effectsOf } from '../router/pool-state.js'
@@ -10,15 +10,16 @@ import type { Reason } from '../routing/verdict.js'
 import { isSpent, spentError, watchBudget } from '../scope/budget.js'
 import type { Scope } from '../scope/scope.js'
 import type { Effects } from '../statement/effects.js'
+import type { Settings } from '../statement/settings.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
+import type { HeldTransaction } from './held-transaction.js'
 import { type Failure, type Observation, observe } from './observation.js'
-import type { Planner } from './planner.js'
 
 const COMMITS = new Set(['COMMIT', 'END'])
 
 export interface LeasedQueryParts {
   readonly cluster: Cluster
-  readonly planner: Planner
+
   readonly router: Router
   readonly statements: Statements
   readonly footprints: Footprints
@@ -28,8 +29,10 @@ export interface LeasedQueryParts {
 /** The transaction or reservation that a query runs in. */
 export interface ConnectionHolder {
   readonly node: Node | null
-  readonly reason: Reason
+
   readonly stopped: Failure | null
+  readonly transaction: HeldTransaction
+  settingsFor(scope: Scope): Settings | null
   onQueryEnded(effects: Effects | null, written: Footprint | null, scope: Scope): void
   onQueryLeft(leased: LeasedQuery, error?: unknown): void
   onCancelling(landed: Promise<unknown>): void
@@ -40,7 +43,8 @@ export class LeasedQuery implements QueryObserver {
   /** Called once, when the caller has its outcome. */
   onAnswered: () => void = ignore
   isAnswered = false
-  private readonly statement: Statement | null
+  readonly statement: Statement
+  private prelude: Prelude | null = null
   private readonly observation: Observation | null
   private hasLeft = false
   private startedAt = 0
@@ -53,9 +57,10 @@ export class LeasedQuery implements QueryObserver {
     private readonly holder: ConnectionHolder,
     private readonly query: Query,
     private readonly scope: Scope,
+    private readonly reason: Reason,
   ) {
-    this.statement = parts.planner.statementOf(query)
-    this.observation = observe(parts.telemetry, this.statement?.outline.command, scope)
+    this.statement = parts.statements.of(query)
+    this.observation = observe(parts.telemetry, this.statement.outline.command, scope)
     query.observer = this
   }
 
@@ -90,9 +95,17 @@ export class LeasedQuery implements QueryObserver {
     else if (isRefused) this.abandon(spentError(budget, 'before this query was sent'))
     if (this.isAnswered) return
 
+    try {
+      const onlyReads = this.parts.router.cached(this.statement)?.mayWrite === false
+      this.prelude = holder.transaction.preludeFor(this.statement, holder.settingsFor(this.scope), onlyReads)
+    } catch (error) {
+      this.abandon(error)
+      return
+    }
+
     if (holder.node) this.observation?.onSent(holder.node)
     this.startedAt = this.parts.footprints.beforeWrite(this.query)
-    this.query.send(connection, budget !== null, null)
+    this.query.send(connection, budget !== null, this.prelude)
   }
 
   onResult(value: unknown): void {
@@ -137,37 +150,36 @@ export class LeasedQuery implements QueryObserver {
   }
 
   private get isRollback(): boolean {
-    return (this.statement ?? this.parts.statements.of(this.query)).outline.command === 'ROLLBACK'
+    return this.statement.outline.command === 'ROLLBACK'
   }
 
   private conclude(succeeded: boolean, result?: unknown): void {
     const { parts, statement } = this
-    const verdict = statement && parts.router.cached(statement)
+    const verdict = parts.router.cached(statement)
     const tookEffect =
-      statement !== null &&
-      parts.cluster.isMonitored &&
-      (succeeded || !statement.outline.isSingle || statement.outline.effects?.transaction)
+      parts.cluster.isMonitored && (succeeded || !statement.outline.isSingle || statement.outline.effects?.transaction)
     const effects = tookEffect ? effectsOf(statement.outline.effects, verdict, this.query) : null
     const outcome = { failed: !succeeded, rowCount: this.query.rowCountOf(result), startedAt: this.startedAt, result }
     const isCommit =
       succeeded &&
-      statement?.outline.isSingle &&
+      statement.outline.isSingle &&
       COMMITS.has(statement.outline.command) &&
       effects?.changesCatalog === false
     let written: Footprint | null = null
     // The holder knows what a COMMIT commits.
     if (isCommit) written = NOTHING
     else if (verdict?.mayWrite !== false) written = parts.footprints.ofWrite(statement, this.query, outcome)
+    this.holder.transaction.onEnded(statement, this.prelude, succeeded)
     this.holder.onQueryEnded(effects, written, this.scope)
-    if (statement?.outline.kind === 'read' && this.holder.node?.serverType === 'primary')
-      parts.telemetry.countPrimaryRead(this.holder.reason)
+    if (statement.outline.kind === 'read' && this.holder.node?.serverType === 'primary')
+      parts.telemetry.countPrimaryRead(this.reason)
   }
 
   private answer(failure: Failure | null): void {
     if (this.isAnswered) return
     this.isAnswered = true
     this.stopWatching()
-    this.observation?.report(this.holder.reason, false, failure)
+    this.observation?.report(this.reason, false, failure)
     this.onAnswered()
   }
 }

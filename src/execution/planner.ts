@@ -5,6 +5,7 @@ import type { PoolState } from '../router/pool-state.js'
 import type { Router } from '../router/router.js'
 import type { Statement, Statements } from '../router/statement-cache.js'
 import { toPrimary, type Verdict } from '../routing/verdict.js'
+import type { Scope } from '../scope/scope.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
 import { keepingAlive } from '../time.js'
 import type { Target } from './target.js'
@@ -27,10 +28,11 @@ interface PlannerParts {
 export class Planner {
   constructor(private readonly parts: PlannerParts) {}
 
-  /** Null on a plain client that nobody observes, which has no use for the text. */
-  statementOf(query: Query): Statement | null {
-    const { cluster, telemetry, statements } = this.parts
-    return cluster.isMonitored || telemetry.observesQueries ? statements.of(query) : null
+  /** Null where a plain client has no use for the text. */
+  statementOf(query: Query, scope: Scope): Statement | null {
+    const { cluster, state, telemetry, statements } = this.parts
+    const isNeeded = cluster.isMonitored || telemetry.observesQueries || state.isSingle || scope.settings !== null
+    return isNeeded ? statements.of(query) : null
   }
 
   /** The statement's own verdict, unless the pool's state or the client's target outranks it. */

@@ -13,6 +13,8 @@ import { REFUSED } from '../router/router.js'
 import type { Statement } from '../router/statement-cache.js'
 import { toPrimary, type Verdict } from '../routing/verdict.js'
 import { currentFrame, runInFrame, type Scope } from '../scope/scope.js'
+import { type Effects, noEffects } from '../statement/effects.js'
+import { transactionControlOf } from '../statement/transaction-control.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
 import { runningTime } from '../time.js'
 import { diagnose } from './diagnosis.js'
@@ -20,7 +22,7 @@ import { type Failure, type Observation, observe } from './observation.js'
 import { Operation, type OperationParts } from './operation.js'
 import type { Access } from './ordered-queue.js'
 import type { Planner } from './planner.js'
-import { preludeOf } from './prelude.js'
+import { preludeOf, settingsWouldLapse } from './prelude.js'
 import { cancelled, outcomeUnknown } from './refusals.js'
 import { decideRetry, type RetryDecision } from './retry.js'
 import type { RetryBudget } from './retry-budget.js'
@@ -60,7 +62,7 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
     private readonly query: Query,
   ) {
     super(parts, scope, target)
-    this.statement = parts.planner.statementOf(query)
+    this.statement = parts.planner.statementOf(query, scope)
     this.observation = observe(parts.telemetry, this.statement?.outline.command, scope)
     query.observer = this
   }
@@ -104,14 +106,13 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
   }
 
   override place(): void {
-    const effects =
-      this.onEffectsEnded || !this.parts.cluster.isMonitored
-        ? null
-        : effectsOf(this.statement?.outline.effects ?? null, this.verdict, this.query)
-    if (effects && !this.isDone)
-      this.onEffectsEnded = this.parts.state.track(effects, this.statement?.outline.isSingle === true)
-    if (this.query.isStream && this.requirement === null && !this.isDone)
-      this.onCopyEnded ??= this.parts.state.trackCopy()
+    const { statement, parts } = this
+    if (statement && this.scope.settings && (parts.state.isInTransaction || transactionControlOf(statement) !== 'none'))
+      this.fail(settingsWouldLapse('a raw transaction on the pool would outlast the scope'))
+    if (this.isDone) return
+    const effects = statement && !this.onEffectsEnded ? this.effectsOf(statement) : null
+    if (effects) this.onEffectsEnded = parts.state.track(effects, statement?.outline.isSingle === true)
+    if (this.query.isStream && this.requirement === null) this.onCopyEnded ??= this.parts.state.trackCopy()
     super.place()
   }
 
@@ -239,7 +240,7 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
       this.writeStartedAt = this.parts.footprints.beforeWrite(query)
     // A slow report must not have urgent queries pipelined behind it either.
     const isExclusive = scope.budget !== null || this.isLowPriority
-    const prelude = preludeOf(this.check)
+    const prelude = preludeOf(this.check, scope.settings, !this.isWriteOn(node))
     // A connection opened inside a scope would keep that scope for all its later events.
     if (currentFrame() === undefined) query.send(pool, isExclusive, prelude)
     else runInFrame(undefined, () => query.send(pool, isExclusive, prelude))
@@ -272,6 +273,12 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
   private get mayAskPrimary(): boolean {
     const { cluster, policy } = this.parts
     return (this.scope.consistency ?? policy.consistency) !== 'strong' && cluster.writers.length > 0
+  }
+
+  private effectsOf({ outline: { effects } }: Statement): Effects | null {
+    if (this.parts.cluster.isMonitored) return effectsOf(effects, this.verdict, this.query)
+    // A plain client routes nothing, and only has to know whether a raw transaction is open.
+    return effects?.transaction ? { ...noEffects(), transaction: effects.transaction, begins: effects.begins } : null
   }
 
   private adopt(verdict: Verdict): void {

@@ -54,6 +54,7 @@ export class TransactionLease extends Lease<unknown> {
   /** `start` has the driver open a savepoint, with the function to run in it. */
   nest(start: (body: (connection: Connection) => Promise<unknown>) => Promise<unknown>, body: Body): Promise<unknown> {
     const frame = currentFrame()
+    this.transaction.onSavepoint()
     const open = (): Promise<unknown> => start((inner) => this.guard(() => runInFrame(frame, () => body(inner))))
     return this.untilStopped(() =>
       this.holdUp ? this.whenClear().then(() => (this.stopped ? undefined : open())) : open(),

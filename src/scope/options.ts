@@ -2,6 +2,7 @@ import { CONSISTENCIES, invalidOption, MAX_SECONDS } from '../options/schema.js'
 import type { Consistency } from '../options/types.js'
 import { now } from '../time.js'
 import type { Scope } from './scope.js'
+import { isPlainObject, isText, settingsWithin } from './settings.js'
 
 export interface ScopeOptions {
   /** Where every query goes, whatever it is. */
@@ -16,6 +17,10 @@ export interface ScopeOptions {
   priority?: 'low' | 'normal' | undefined
   /** Leaves the surrounding `sql.transaction`. */
   detach?: boolean | undefined
+  /** The role that every statement runs as, as after SET LOCAL ROLE. */
+  role?: string | undefined
+  /** Run-time parameters for every statement, as after `set_config(name, value, true)`. */
+  settings?: Readonly<Record<string, string | number | bigint | boolean>> | undefined
 }
 
 /** An option's name, with a test and the words for what it takes. */
@@ -34,6 +39,9 @@ export const SCOPE_RULES = {
   signal: [(value) => value === null || typeof Object(value).addEventListener === 'function', 'an AbortSignal'],
   priority: oneOf(['low', 'normal']),
   detach: oneOf([true, false]),
+  // The server takes 'none' for the role that logged in.
+  role: [(value) => isText(value) && value !== '' && value !== 'none', "a role's name"],
+  settings: [isPlainObject, 'an object of names and values'],
 } satisfies Rules
 
 /** By hand rather than with a schema, since it runs for each request. */
@@ -69,6 +77,7 @@ export function narrow(outer: Scope, options: ScopeOptions): Scope {
     isLowPriority: priority === undefined ? outer.isLowPriority : priority === 'low',
     budget,
     session: outer.session,
+    settings: settingsWithin(outer.settings, options.role, options.settings),
     transaction: options.detach ? 'detached' : outer.transaction,
   }
 }

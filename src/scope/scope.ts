@@ -2,6 +2,7 @@ import { AsyncLocalStorage } from 'node:async_hooks'
 import type { Session } from '../consistency/session.js'
 import type { Consistency } from '../options/types.js'
 import { processWide } from '../process-wide.js'
+import type { Settings } from '../statement/settings.js'
 
 /** What holds for the queries made inside `sql.with`, `sql.session` or `sql.transaction`. */
 export interface Scope {
@@ -11,6 +12,8 @@ export interface Scope {
   readonly isLowPriority: boolean
   readonly budget: Budget | null
   readonly session: Session | null
+  /** The role and the settings that every statement runs under. */
+  readonly settings: Settings | null
   /** The ambient transaction, or `detached` where it was left on purpose. */
   readonly transaction: object | 'detached' | null
 }
@@ -28,6 +31,7 @@ export const OUTERMOST: Scope = {
   isLowPriority: false,
   budget: null,
   session: null,
+  settings: null,
   transaction: null,
 }
 
