@@ -1,6 +1,6 @@
-import type { Prelude } from '../driver/port.js'
+import type { Prelude, TextRow } from '../driver/port.js'
 import type { Statement } from '../router/statement-cache.js'
-import { type Assignment, assigning, type Settings } from '../statement/settings.js'
+import { type Assignment, assigning, reading, type Settings } from '../statement/settings.js'
 import { transactionControlOf } from '../statement/transaction-control.js'
 import { preludeOf, settingsWouldLapse } from './prelude.js'
 
@@ -16,7 +16,8 @@ export class HeldTransaction {
   /** `unknown` follows a text that failed somewhere between its BEGINs and COMMITs. */
   private status: 'open' | 'closed' | 'unknown'
   private sent: Sent | null = null
-  private readonly names = new Set<string>()
+  /** The names that we have set, each with the value to go back to. */
+  private readonly before = new Map<string, string | null>()
   private hasSavepoint = false
   /** A rollback to a savepoint may undo settings unseen, so they are sent with every query. */
   private isRevocable = false
@@ -31,7 +32,12 @@ export class HeldTransaction {
 
   /** Whether a query needs a prelude even outside any scope, to undo an earlier one. */
   get hasSettings(): boolean {
-    return this.names.size > 0
+    return this.before.size > 0
+  }
+
+  /** Whether these differ from what the open transaction was given, so that the earlier values have to be known. */
+  wouldChange(settings: Settings | null): boolean {
+    return this.hasSettings && this.sent?.settings !== settings
   }
 
   /** Call as a statement is sent, when no BEGIN or COMMIT is unanswered. Throws where the settings could not hold. */
@@ -54,7 +60,7 @@ export class HeldTransaction {
     else if (!outline.isSingle || this.status !== 'closed') this.status = 'unknown'
     this.sent = null
     if (this.status !== 'closed') return
-    this.names.clear()
+    this.before.clear()
     this.hasSavepoint = false
     this.isRevocable = false
   }
@@ -68,13 +74,23 @@ export class HeldTransaction {
     if (this.status === 'closed') return preludeOf(null, settings, onlyReads)
     if (this.sent?.settings === settings && this.sent.isConfirmed && !this.isRevocable) return null
 
-    const isFirst = !this.hasSettings
-    for (const name of settings?.values.keys() ?? []) this.names.add(name)
-    const assignments = [...this.names].map((name): Assignment => [name, settings?.values.get(name) ?? null])
-    const text = isFirst && settings ? settings.localStatement : assigning(assignments, true)
-    const prelude = { statements: [text], opensTransaction: false, onlyReads, accepts: null }
+    const prelude = this.changeTo(settings, onlyReads)
     this.sent = { settings, prelude, isConfirmed: false }
     this.isRevocable ||= this.hasSavepoint
     return prelude
+  }
+
+  private changeTo(settings: Settings | null, onlyReads: boolean): Prelude {
+    const { before } = this
+    const added = [...(settings?.values.keys() ?? [])].filter((name) => !before.has(name))
+    for (const name of added) before.set(name, null)
+    const assignments = [...before].map(([name, value]): Assignment => [name, settings?.values.get(name) ?? value])
+    const assign = assigning(assignments, true)
+    if (added.length === 0) return { statements: [assign], opensTransaction: false, onlyReads, accepts: null }
+    const remember = ([row]: TextRow[]): boolean => {
+      for (const [index, name] of added.entries()) before.set(name, row?.[index] ?? null)
+      return true
+    }
+    return { statements: [reading(added), assign], opensTransaction: false, onlyReads, accepts: remember }
   }
 }

@@ -43,6 +43,7 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
   protected request: Withdrawable<unknown> | null = null
   protected resolveResult: (value: T) => void = ignore
   private rejectResult: (error: unknown) => void = ignore
+  private hasHadSettings = false
   private lastQuery: LeasedQuery | null = null
   private observation: Observation | null = null
 
@@ -110,6 +111,7 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
   run(query: Query, connection: Connection, scope: Scope, reason = this.reason): LeasedQuery {
     const leased = new LeasedQuery(this.parts, this, query, scope, reason)
     const ahead = this.mustAwaitOthers(scope) ? this.lastQuery : null
+    this.hasHadSettings ||= scope.settings !== null
     this.queries.add(leased)
     this.lastQuery = leased
     leased.watchBudget()
@@ -241,9 +243,10 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
     if (this.queries.size === 0) return false
     // A cancel request hits whichever query is at the head of the connection's pipeline.
     if (scope.budget) return true
+    const settings = this.settingsFor(scope)
+    if (this.transaction.wouldChange(settings) || (this.holdUp && this.hasHadSettings)) return true
     // How settings are given depends on whether a transaction is open.
-    const hasSettings = this.settingsFor(scope) !== null || this.transaction.hasSettings
-    return hasSettings && [...this.queries].some(({ statement }) => statement.outline.effects?.transaction)
+    return settings !== null && [...this.queries].some(({ statement }) => statement.outline.effects?.transaction)
   }
 
   private hold(until: Promise<unknown>): void {

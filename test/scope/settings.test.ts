@@ -85,6 +85,15 @@ describe.each([
     expect(seen.flat()).toEqual(['app:', 'tenant:t1', 'tenant:t2', 'tenant:t1', 'tenant:t1', 'app:'])
   })
 
+  test("leaving a scope restores the transaction's own role and settings", async () => {
+    const sql = open()
+    const seen = await sql.begin(async (tx) => {
+      await tx`select set_config('role', 'tenant', true), set_config('app.tenant', 'own', true)`
+      return Promise.all([sql.with({ role: 'app', settings: { 'app.tenant': 't1' } }, () => who(tx)), who(tx)])
+    })
+    expect(seen).toEqual(['app:t1', 'tenant:own'])
+  })
+
   test('a query never runs without its settings', async () => {
     const sql = open()
     const insert = "insert into invoices values ('lost', 1)"
