@@ -16,15 +16,17 @@ import { Dispatcher } from './execution/dispatcher.js'
 import { Lifecycle } from './execution/lifecycle.js'
 import type { Operation } from './execution/operation.js'
 import { OrderedQueue } from './execution/ordered-queue.js'
-import { Planner } from './execution/planner.js'
+import { Planner, type SingleConnection } from './execution/planner.js'
 import { RetryBudget } from './execution/retry-budget.js'
 import { Footprints } from './footprint/footprints.js'
 import { PendingWrites } from './footprint/pending-writes.js'
 import { Plans } from './footprint/plans.js'
+import { SessionWatch } from './footprint/session-watch.js'
 import { Monitor } from './monitor/monitor.js'
 import type { Config } from './options/config.js'
 import type { Policy } from './options/schema.js'
 import type { NodeView } from './options/types.js'
+import { CarriedSettings } from './router/carried-settings.js'
 import { PoolState } from './router/pool-state.js'
 import { Router } from './router/router.js'
 import { Statements } from './router/statement-cache.js'
@@ -45,6 +47,7 @@ export class Resolver {
   readonly footprints: Footprints
   readonly plans: Plans
   readonly state: PoolState
+  readonly single: SingleConnection | null
   readonly router: Router
   readonly planner: Planner
   readonly dispatcher: Dispatcher
@@ -63,8 +66,9 @@ export class Resolver {
   ) {
     const { policy, monitored } = config
     const telemetry = new Telemetry(policy.logger)
-    const nodeList = new NodeList(config, {
-      identification,
+    const nodeList: NodeList = new NodeList(config, {
+      identification: (node) =>
+        single && node.role === 'primary' ? single.carried.restoring(identification(node)) : identification(node),
       onConnection: (node, row, processId) => onConnection(cluster, node, row, processId),
     })
     const cluster: Cluster = new Cluster(nodeList, policy, telemetry, monitored)
@@ -90,6 +94,12 @@ export class Resolver {
       : null
     const writeLog = new WriteLog(cluster, poller, pending)
 
+    const primaryPool = () => cluster.writers[0]?.pools.current ?? null
+    const single: SingleConnection | null =
+      isSingle && monitored && policy.session_state === 'pin'
+        ? { watch: new SessionWatch(plans, state, primaryPool), carried: new CarriedSettings(primaryPool) }
+        : null
+
     const createBalancer = () => balancerFor(policy.balancer, viewOf, telemetry)
     const dispatcher = new Dispatcher({ cluster, freshness, policy, state, monitor, lifecycle, driver }, createBalancer)
 
@@ -111,9 +121,10 @@ export class Resolver {
     this.router = router
     this.footprints = footprints
     this.plans = plans
+    this.single = single
     this.writeLog = writeLog
     this.dispatcher = dispatcher
-    this.planner = new Planner({ cluster, monitor, router, state, statements: this.statements, telemetry })
+    this.planner = new Planner({ cluster, monitor, router, state, statements: this.statements, telemetry, single })
     this.orderedQueue = isSingle && monitored ? new OrderedQueue() : null
   }
 

@@ -11,17 +11,19 @@ import type { PoolState } from '../router/pool-state.js'
 import type { Reason } from '../routing/verdict.js'
 import type { Scope } from '../scope/scope.js'
 import type { Effects } from '../statement/effects.js'
-import type { Settings } from '../statement/settings.js'
+import { Settings } from '../statement/settings.js'
 import { queueMicrotask, runningTime } from '../time.js'
 import { HeldTransaction } from './held-transaction.js'
 import { type ConnectionHolder, LeasedQuery, type LeasedQueryParts } from './leased-query.js'
 import { type Failure, type Observation, observe } from './observation.js'
 import { Operation, type OperationParts } from './operation.js'
 import type { Access } from './ordered-queue.js'
+import type { Planner } from './planner.js'
 import type { Target } from './target.js'
 
 export interface LeaseParts extends OperationParts, LeasedQueryParts {
   readonly monitor: Monitor
+  readonly planner: Planner
   readonly policy: Policy
   readonly state: PoolState
   readonly writeLog: WriteLog
@@ -81,31 +83,24 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
     else this.proceed()
   }
 
-  plan(): Access {
-    const { parts, scope } = this
-    if (this.verdict === null) {
-      const isOnReplica = this.target === 'replica' && parts.cluster.isMonitored && parts.state.pin === null
-      const explanation = `it is a ${this.reason === 'reserved' ? 'reserved connection' : 'transaction'}`
-      this.verdict = {
-        target: isOnReplica ? 'replica' : 'primary',
-        reason: this.reason,
-        explanation,
-        mayWrite: !isOnReplica || this.reason === 'reserved',
-      }
-      if (isOnReplica)
-        this.requirement = parts.writeLog.requirementOf(
-          scope.consistency ?? parts.policy.consistency,
-          scope.session,
-          null,
-          null,
-        )
+  get sharesSession(): boolean {
+    return this.requirement === null
+  }
+
+  plan(): Access | null {
+    if (this.verdict === null && !this.isResolving) {
+      const isMeantForReplica = this.target === 'replica' && this.parts.cluster.isMonitored
+      const objection = isMeantForReplica ? this.parts.planner.objectionToReplica(null) : null
+      if (objection instanceof Promise) this.resumeAfter(objection, (found) => this.adopt(found === null))
+      else this.adopt(isMeantForReplica && objection === null)
     }
-    return 'lease'
+    return this.verdict && 'lease'
   }
 
   /** A handle that is used outside the scope that it was made in keeps that scope's role and settings. */
   settingsFor(scope: Scope): Settings | null {
-    return scope.settings ?? this.scope.settings
+    const carried = this.node?.serverType === 'primary' ? null : (this.parts.single?.carried.settings ?? null)
+    return Settings.merge(carried, scope.settings ?? this.scope.settings)
   }
 
   run(query: Query, connection: Connection, scope: Scope, reason = this.reason): LeasedQuery {
@@ -237,6 +232,24 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
     this.rejectResult(failure.error)
     this.observation?.report(this.reason, false, failure)
     this.observation = null
+  }
+
+  private adopt(isOnReplica: boolean): void {
+    const { parts, scope, reason } = this
+    const explanation = `it is a ${reason === 'reserved' ? 'reserved connection' : 'transaction'}`
+    this.verdict = {
+      target: isOnReplica ? 'replica' : 'primary',
+      reason,
+      explanation,
+      mayWrite: !isOnReplica || reason === 'reserved',
+    }
+    if (isOnReplica)
+      this.requirement = parts.writeLog.requirementOf(
+        scope.consistency ?? parts.policy.consistency,
+        scope.session,
+        null,
+        null,
+      )
   }
 
   private mustAwaitOthers(scope: Scope): boolean {

@@ -14,6 +14,7 @@ import type { Settings } from '../statement/settings.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
 import type { HeldTransaction } from './held-transaction.js'
 import { type Failure, type Observation, observe } from './observation.js'
+import type { SingleConnection } from './planner.js'
 
 const COMMITS = new Set(['COMMIT', 'END'])
 
@@ -24,12 +25,16 @@ export interface LeasedQueryParts {
   readonly statements: Statements
   readonly footprints: Footprints
   readonly telemetry: Telemetry
+  readonly single: SingleConnection | null
 }
 
 /** The transaction or reservation that a query runs in. */
 export interface ConnectionHolder {
   readonly node: Node | null
 
+  readonly isDone: boolean
+  /** Whether the pool's next user meets what is left on the connection. */
+  readonly sharesSession: boolean
   readonly stopped: Failure | null
   readonly transaction: HeldTransaction
   settingsFor(scope: Scope): Settings | null
@@ -169,6 +174,10 @@ export class LeasedQuery implements QueryObserver {
     // The holder knows what a COMMIT commits.
     if (isCommit) written = NOTHING
     else if (verdict?.mayWrite !== false) written = parts.footprints.ofWrite(statement, this.query, outcome)
+    if (written && this.holder.sharesSession) {
+      parts.single?.watch.note(statement, this.query, succeeded, this.holder)
+      parts.single?.carried.note(statement, null, succeeded)
+    }
     this.holder.transaction.onEnded(statement, this.prelude, succeeded)
     this.holder.onQueryEnded(effects, written, this.scope)
     if (statement.outline.kind === 'read' && this.holder.node?.serverType === 'primary')

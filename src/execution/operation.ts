@@ -37,6 +37,8 @@ export abstract class Operation<Parts extends OperationParts = OperationParts>
 
   isDone = false
 
+  /** Its verdict is being worked out. */
+  protected isResolving = false
   private stopWatching: (() => void) | null = null
   private isCounted = false
   private queueTimer: NodeJS.Timeout | null = null
@@ -109,6 +111,17 @@ export abstract class Operation<Parts extends OperationParts = OperationParts>
       if (this.plan() !== null) this.place()
     } else if (!orderedQueue.enter(this)) this.fail(queueFull())
     if (this.pool === null) this.startQueueTimer()
+  }
+
+  /** Goes on once `adopt` has reached a verdict from what was awaited. */
+  protected resumeAfter<T>(awaited: Promise<T>, adopt: (value: T) => void): void {
+    this.isResolving = true
+    void awaited.then((value) => {
+      adopt(value)
+      if (this.verdict === null) return
+      if (this.isOrdered) this.parts.orderedQueue?.advance()
+      else this.place()
+    })
   }
 
   /** Looks for another place, once the driver has finished whatever called us. */

@@ -1,6 +1,8 @@
 import type { Cluster } from '../cluster/cluster.js'
 import type { Query } from '../driver/port.js'
+import type { SessionWatch } from '../footprint/session-watch.js'
 import type { Monitor } from '../monitor/monitor.js'
+import type { CarriedSettings } from '../router/carried-settings.js'
 import type { PoolState } from '../router/pool-state.js'
 import type { Router } from '../router/router.js'
 import type { Statement, Statements } from '../router/statement-cache.js'
@@ -15,6 +17,13 @@ export const SINGLE_SERVER = toPrimary('single-server', 'there is only one serve
 /** It is where a user sends a write that routing cannot see, so whatever runs there may write. */
 const FIXED_ON_PRIMARY = toPrimary('target', 'the target is fixed')
 
+const NOT_CARRIED = toPrimary('session-state', 'the settings of the connection could not be read', false)
+
+export interface SingleConnection {
+  readonly watch: SessionWatch
+  readonly carried: CarriedSettings
+}
+
 interface PlannerParts {
   readonly cluster: Cluster
   readonly monitor: Pick<Monitor, 'probe'>
@@ -22,6 +31,8 @@ interface PlannerParts {
   readonly state: PoolState
   readonly statements: Statements
   readonly telemetry: Telemetry
+  /** Null unless the pool has one connection, whose state a read has to share. */
+  readonly single: SingleConnection | null
 }
 
 /** Combines a statement's own verdict with what holds for one run of it. */
@@ -37,6 +48,28 @@ export class Planner {
 
   /** The statement's own verdict, unless the pool's state or the client's target outranks it. */
   verdictFor(statement: Statement | null, target: Target): Verdict | Promise<Verdict> {
+    const verdict = this.verdictByText(statement, target)
+    if (this.parts.single === null) return verdict
+    const heed = (own: Verdict): Verdict | Promise<Verdict> => {
+      const objection = this.wantsReplica(statement, target, own) ? this.objectionToReplica(statement) : null
+      return objection instanceof Promise ? objection.then((found) => found ?? own) : (objection ?? own)
+    }
+    return verdict instanceof Promise ? verdict.then(heed) : heed(verdict)
+  }
+
+  /** What the session has that a replica cannot be given. A null statement stands for any read. */
+  objectionToReplica(statement: Statement | null): Verdict | null | Promise<Verdict | null> {
+    const { single, state } = this.parts
+    if (state.pin || single === null) return state.pin
+    const { watch, carried } = single
+    const byWatch = (): Verdict | null | Promise<Verdict | null> => {
+      const found = watch.objectionTo(statement)
+      return found === undefined ? watch.resolve(statement).then(asSessionState) : asSessionState(found)
+    }
+    return carried.isStale ? carried.refresh().then((isKnown) => (isKnown ? byWatch() : NOT_CARRIED)) : byWatch()
+  }
+
+  private verdictByText(statement: Statement | null, target: Target): Verdict | Promise<Verdict> {
     const { cluster, router, state } = this.parts
     if (statement === null || !cluster.isMonitored) return SINGLE_SERVER
     const imposed = this.imposedOn(target)
@@ -56,7 +89,14 @@ export class Planner {
   wantsReplica(statement: Statement | null, target: Target, verdict: Verdict): boolean {
     if (verdict.target === 'replica') return true
     const { cluster, state } = this.parts
-    if (target !== 'replica' || !cluster.isMonitored || state.pin || verdict.state) return false
+    if (
+      target !== 'replica' ||
+      !cluster.isMonitored ||
+      state.pin ||
+      verdict.state ||
+      verdict.reason === 'session-state'
+    )
+      return false
     const effects = statement?.outline.effects
     return !(effects?.state || effects?.transaction || effects?.discards || effects?.localFlags.length)
   }
@@ -74,4 +114,9 @@ export class Planner {
 function combine(imposed: Verdict | null, own: Verdict): Verdict {
   if (imposed === null) return own
   return own.state ? { ...imposed, state: own.state } : imposed
+}
+
+/** That reason outranks a replica as the target. */
+export function asSessionState(objection: Verdict | null): Verdict | null {
+  return objection && { ...objection, reason: 'session-state' }
 }

@@ -14,6 +14,7 @@ import type { Statement } from '../router/statement-cache.js'
 import { toPrimary, type Verdict } from '../routing/verdict.js'
 import { currentFrame, runInFrame, type Scope } from '../scope/scope.js'
 import { type Effects, noEffects } from '../statement/effects.js'
+import { Settings } from '../statement/settings.js'
 import { transactionControlOf } from '../statement/transaction-control.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
 import { runningTime } from '../time.js'
@@ -21,7 +22,7 @@ import { diagnose } from './diagnosis.js'
 import { type Failure, type Observation, observe } from './observation.js'
 import { Operation, type OperationParts } from './operation.js'
 import type { Access } from './ordered-queue.js'
-import type { Planner } from './planner.js'
+import type { Planner, SingleConnection } from './planner.js'
 import { preludeOf, settingsWouldLapse } from './prelude.js'
 import { cancelled, outcomeUnknown } from './refusals.js'
 import { decideRetry, type RetryDecision } from './retry.js'
@@ -37,6 +38,7 @@ export interface PoolQueryParts extends OperationParts {
   readonly planner: Planner
   readonly router: Router
   readonly state: PoolState
+  readonly single: SingleConnection | null
   readonly writeLog: WriteLog
   readonly footprints: Footprints
   readonly retryBudget: RetryBudget
@@ -47,8 +49,9 @@ export interface PoolQueryParts extends OperationParts {
 export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserver {
   private readonly statement: Statement | null
   private observation: Observation | null
-  private isResolving = false
+
   private mayLearn = true
+  private carriedNames: string[] | null = null
   private writeStartedAt = -1
   private onEffectsEnded: ((succeeded: boolean) => void) | null = null
   private onCopyEnded: (() => void) | null = null
@@ -98,7 +101,7 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
     if (this.verdict === null && !this.isResolving) {
       const { parts } = this
       const verdict = parts.planner.verdictFor(this.statement, this.target)
-      if (verdict instanceof Promise) this.resumeAfter(verdict)
+      if (verdict instanceof Promise) this.adoptLater(verdict)
       else this.adopt(verdict)
     }
     if (this.verdict === null) return null
@@ -240,7 +243,8 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
       this.writeStartedAt = this.parts.footprints.beforeWrite(query)
     // A slow report must not have urgent queries pipelined behind it either.
     const isExclusive = scope.budget !== null || this.isLowPriority
-    const prelude = preludeOf(this.check, scope.settings, !this.isWriteOn(node))
+    const carried = node.serverType === 'primary' ? null : (this.parts.single?.carried.settings ?? null)
+    const prelude = preludeOf(this.check, Settings.merge(carried, scope.settings), !this.isWriteOn(node))
     // A connection opened inside a scope would keep that scope for all its later events.
     if (currentFrame() === undefined) query.send(pool, isExclusive, prelude)
     else runInFrame(undefined, () => query.send(pool, isExclusive, prelude))
@@ -275,7 +279,10 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
     return (this.scope.consistency ?? policy.consistency) !== 'strong' && cluster.writers.length > 0
   }
 
-  private effectsOf({ outline: { effects } }: Statement): Effects | null {
+  private effectsOf(statement: Statement): Effects | null {
+    const { effects } = statement.outline
+    if (effects?.state) this.carriedNames = this.parts.single?.carried.namesSetBy(statement, this.query) ?? null
+    if (this.carriedNames) return null
     if (this.parts.cluster.isMonitored) return effectsOf(effects, this.verdict, this.query)
     // A plain client routes nothing, and only has to know whether a raw transaction is open.
     return effects?.transaction ? { ...noEffects(), transaction: effects.transaction, begins: effects.begins } : null
@@ -293,21 +300,15 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
       : null
     if (requirement?.learning && this.mayLearn) {
       this.mayLearn = false
-      this.resumeAfter(requirement.learning.then(() => parts.planner.verdictFor(statement, this.target)))
+      this.adoptLater(requirement.learning.then(() => parts.planner.verdictFor(statement, this.target)))
       return
     }
     this.verdict = verdict
     this.requirement = requirement
   }
 
-  private resumeAfter(verdict: Promise<Verdict>): void {
-    this.isResolving = true
-    void verdict.then((resolved) => {
-      this.adopt(resolved)
-      if (this.verdict === null) return
-      if (this.isOrdered) this.parts.orderedQueue?.advance()
-      else this.place()
-    })
+  private adoptLater(verdict: Promise<Verdict>): void {
+    this.resumeAfter(verdict, (resolved) => this.adopt(resolved))
   }
 
   private isWriteOn(node: Node): boolean {
@@ -377,6 +378,10 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
       this.verdict.reason !== 'write'
     ) {
       telemetry.countPrimaryRead(this.fallback ?? this.verdict.reason)
+    }
+    if (this.statement && this.isWriteOn(node)) {
+      this.parts.single?.watch.note(this.statement, this.query, succeeded, null)
+      this.parts.single?.carried.note(this.statement, this.carriedNames, succeeded)
     }
     this.onEffectsEnded?.(succeeded)
     this.onEffectsEnded = null

@@ -1,4 +1,5 @@
 import { invalidOption } from '../options/schema.js'
+import { lowerCase } from '../statement/setting-changes.js'
 import { type Assignment, Settings } from '../statement/settings.js'
 
 const VALUE_TYPES = new Set(['string', 'number', 'bigint', 'boolean'])
@@ -23,7 +24,7 @@ export function settingsWithin(
 }
 
 function assignmentOf([key, value]: [string, unknown]): Assignment {
-  const name = key.replace(/[A-Z]+/g, (letters) => letters.toLowerCase())
+  const name = lowerCase(key)
   if (!isText(name) || name === '') throw invalidOption('settings in sql.with has a name that is empty or not text.')
   if (IDENTITIES.has(name)) throw invalidOption(`${name} is not for settings in sql.with. Use its role option.`)
   if (!VALUE_TYPES.has(typeof value) || !isText(String(value)))
