@@ -241,7 +241,7 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
       target: isOnReplica ? 'replica' : 'primary',
       reason,
       explanation,
-      mayWrite: !isOnReplica || reason === 'reserved',
+      mayWrite: !isOnReplica,
     }
     if (isOnReplica)
       this.requirement = parts.writeLog.requirementOf(

@@ -3,10 +3,13 @@ import type { Connection, Pool, Withdrawable } from '../driver/port.js'
 import { EVERYTHING, type Footprint, NOTHING } from '../footprint/footprints.js'
 import { runInFrame, type Scope } from '../scope/scope.js'
 import { type Effects, noEffects } from '../statement/effects.js'
+import { Settings } from '../statement/settings.js'
 import { Lease, type LeaseParts } from './lease.js'
 import type { LeasedQuery } from './leased-query.js'
 import { outcomeUnknown } from './refusals.js'
 import type { Target } from './target.js'
+
+const READ_ONLY = Settings.of(null, [['transaction_read_only', 'on']])
 
 /** The driver's `reserve` on a node of our choosing. */
 export class Reservation extends Lease<Connection> {
@@ -20,9 +23,11 @@ export class Reservation extends Lease<Connection> {
     super(parts, scope, target, 'reserved')
   }
 
-  /** It cannot be made read-only, so where a replica was asked for, the primary will not do. */
-  override get isFallbackSafe(): boolean {
-    return false
+  /** Where a replica was asked for and the server may be writable, each of its transactions is made read-only. */
+  override settingsFor(scope: Scope): Settings | null {
+    const settings = super.settingsFor(scope)
+    const isStandby = this.node?.description?.standby && this.check === null
+    return this.requirement === null || isStandby ? settings : Settings.merge(settings, READ_ONLY)
   }
 
   release(): void {
@@ -44,7 +49,7 @@ export class Reservation extends Lease<Connection> {
   onQueryEnded(effects: Effects | null, written: Footprint | null, { session }: Scope): void {
     const { writeLog, state } = this.parts
     const node = this.node as Node
-    if (written && !node.description?.standby)
+    if (written && this.requirement === null && !node.description?.standby)
       writeLog.noteWrite(node, session ?? this.scope.session, this.visible(written, effects))
     else if (session) writeLog.noteRead(node, session)
     if (effects === null || this.requirement !== null) return
