@@ -1,9 +1,12 @@
 import type { HeldConnection } from '../adapters/postgres-js/held-connection.js'
 import { disposable, guardsLeases } from '../adapters/postgres-js/lease.js'
+import { targetOf } from '../api/queries.js'
 import type { Connection, Handle, Query } from '../driver/port.js'
 import { PoolQuery } from '../execution/pool-query.js'
 import type { Reservation } from '../execution/reservation.js'
+import type { Target } from '../execution/target.js'
 import type { TransactionLease } from '../execution/transaction-lease.js'
+import { LazyConnection } from '../lazy/lazy-connection.js'
 import type { Resolver } from '../resolver.js'
 import type { Scope } from '../scope/scope.js'
 import { type Callback, handleFor, readSavepointArguments } from '../transaction/handles.js'
@@ -47,5 +50,38 @@ export function reservationHandle(resolver: Resolver, reservation: Reservation, 
         new PoolQuery(resolver, scope, 'primary', query).start()
       else reservation.run(query, connection, scope)
     },
+  })
+}
+
+/** Like a real reservation it keeps `end` waiting, and keeps the role and settings of the scope that it was made in. */
+export function lazyHandle(resolver: Resolver, fixed: Target, outer: Scope): Handle {
+  const { lifecycle, driver } = resolver
+  if (lifecycle.isEnding) throw driver.connectionError('CONNECTION_ENDED')
+  const lazy = new LazyConnection(resolver)
+  let isReleased = false
+  lifecycle.onOpened()
+  return reservedHandle(resolver, {
+    submit(query, scope) {
+      if (isReleased && guardsLeases()) query.reject(releasedError())
+      else if (isReleased) new PoolQuery(resolver, scope, fixed, query).start()
+      else {
+        const within =
+          scope === outer
+            ? scope
+            : { ...scope, session: scope.session ?? outer.session, settings: scope.settings ?? outer.settings }
+        lazy.submit(query, within, targetOf(targetOf(fixed, scope), outer))
+      }
+    },
+    release() {
+      if (!isReleased) lazy.release(() => lifecycle.onClosed())
+      isReleased = true
+    },
+  })
+}
+
+/** In version 4's words. */
+function releasedError(): Error {
+  return Object.assign(new Error('UNSAFE_TRANSACTION: The reserved connection has ended'), {
+    code: 'UNSAFE_TRANSACTION',
   })
 }

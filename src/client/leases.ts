@@ -12,9 +12,9 @@ import { TransactionLease, transactionEnded } from '../execution/transaction-lea
 import { ambientHandle, levelOf, nest } from '../transaction/ambient.js'
 import type { Callback } from '../transaction/handles.js'
 import { joinedReservation } from '../transaction/joined.js'
-import { checkForReplica, readTransactionOptions } from '../transaction/options.js'
+import { readTransactionOptions } from '../transaction/options.js'
 import { driverOf } from './driver-of.js'
-import { reservationHandle, reservedHandle, transactionHandle } from './handles.js'
+import { lazyHandle, reservationHandle, reservedHandle, transactionHandle } from './handles.js'
 
 /** Turns a throw into a rejection without delaying the start, as `async` with a later `await` would. */
 function settled<T>(start: () => Promise<T>): Promise<T> {
@@ -35,13 +35,9 @@ export function begin(host: Host, fixed: Target, args: readonly unknown[]): Prom
         nest(resolver, level.acting, nestedOptions(fixed, readTransactionOptions(mode)), callback),
         ignore,
       )
-    if (fixed === 'replica') checkForReplica(readTransactionOptions(mode))
-    const lease: TransactionLease = new TransactionLease(
-      resolver,
-      scope,
-      transactionTarget(fixed, scope),
-      mode,
-      (connection) => callback(transactionHandle(resolver, lease, connection)),
+    const target = transactionTarget(fixed, scope, mode ? readTransactionOptions(mode) : {}, resolver.policy)
+    const lease: TransactionLease = new TransactionLease(resolver, scope, target, mode, (connection) =>
+      callback(transactionHandle(resolver, lease, connection)),
     )
     lease.start()
     return withdrawable(lease.result, () => lease.withdraw(cancellationError()))
@@ -55,6 +51,8 @@ export function reserve(host: Host, fixed: Target): Promise<Handle> {
     if (level && !level.isOpen) throw transactionEnded()
     if (level)
       return withdrawable(Promise.resolve(reservedHandle(resolver, joinedReservation(resolver, level))), ignore)
+    if (resolver.policy.reserve === 'lazy' && resolver.cluster.isMonitored)
+      return withdrawable(Promise.resolve(lazyHandle(resolver, fixed, scope)), ignore)
     const reservation = new Reservation(resolver, scope, targetOf(fixed, scope))
     reservation.start()
     const handle = reservation.result.then((connection) => reservationHandle(resolver, reservation, connection))

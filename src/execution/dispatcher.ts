@@ -152,8 +152,8 @@ export class Dispatcher {
   }
 }
 
-/** Only a standby refuses a write, so what may write goes to no other kind of replica. */
+/** Only a standby refuses a write, so what may write goes to no other kind of replica, nor to an address that may lead to one. */
 function mayTry(operation: Placement, node: Node): boolean {
-  if (operation.verdict?.mayWrite && !node.description?.standby) return false
+  if (operation.verdict?.mayWrite && (!node.description?.standby || node.address.isShared)) return false
   return !operation.failures?.some((failure) => failure.node === node)
 }

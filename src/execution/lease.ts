@@ -16,7 +16,7 @@ import { queueMicrotask, runningTime } from '../time.js'
 import { HeldTransaction } from './held-transaction.js'
 import { type ConnectionHolder, LeasedQuery, type LeasedQueryParts } from './leased-query.js'
 import { type Failure, type Observation, observe } from './observation.js'
-import { Operation, type OperationParts } from './operation.js'
+import { Operation, type OperationParts, type Owner } from './operation.js'
 import type { Access } from './ordered-queue.js'
 import type { Planner } from './planner.js'
 import type { Target } from './target.js'
@@ -54,8 +54,9 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
     scope: Scope,
     target: Target,
     readonly reason: Reason,
+    owner: Owner | null = null,
   ) {
-    super(parts, scope, target)
+    super(parts, scope, target, owner)
     this.result = new Promise((resolve, reject) => {
       this.resolveResult = resolve
       this.rejectResult = reject
@@ -66,6 +67,11 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
 
   /** A statement on this connection has ended. */
   abstract onQueryEnded(effects: Effects | null, written: Footprint | null, scope: Scope): void
+
+  /** Whether its connection is gone, or has been given up on. */
+  get isLost(): boolean {
+    return this.isClosed || this.stopped !== null
+  }
 
   get isSent(): boolean {
     return this.isGranted

@@ -2,7 +2,7 @@ import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
 import type { Connection, Prelude, Query, QueryObserver } from '../driver/port.js'
 import { ignore } from '../errors.js'
-import { type Footprint, type Footprints, NOTHING } from '../footprint/footprints.js'
+import { EVERYTHING, type Footprint, type Footprints, NOTHING } from '../footprint/footprints.js'
 import { effectsOf } from '../router/pool-state.js'
 import type { Router } from '../router/router.js'
 import type { Statement, Statements } from '../router/statement-cache.js'
@@ -48,6 +48,11 @@ export class LeasedQuery implements QueryObserver {
   /** Called once, when the caller has its outcome. */
   onAnswered: () => void = ignore
   isAnswered = false
+  hasSucceeded = false
+  /** What it sets is undone before anybody else has the connection. */
+  isUndone = false
+  /** It was sent to the primary on purpose, so routing may not see what it writes. */
+  isTargeted = false
   readonly statement: Statement
   private prelude: Prelude | null = null
   private readonly observation: Observation | null
@@ -163,7 +168,7 @@ export class LeasedQuery implements QueryObserver {
     const verdict = parts.router.cached(statement)
     const tookEffect =
       parts.cluster.isMonitored && (succeeded || !statement.outline.isSingle || statement.outline.effects?.transaction)
-    const effects = tookEffect ? effectsOf(statement.outline.effects, verdict, this.query) : null
+    const effects = tookEffect && !this.isUndone ? effectsOf(statement.outline.effects, verdict, this.query) : null
     const outcome = { failed: !succeeded, rowCount: this.query.rowCountOf(result), startedAt: this.startedAt, result }
     const isCommit =
       succeeded &&
@@ -172,7 +177,8 @@ export class LeasedQuery implements QueryObserver {
       effects?.changesCatalog === false
     let written: Footprint | null = null
     // The holder knows what a COMMIT commits.
-    if (isCommit) written = NOTHING
+    if (this.isTargeted) written = EVERYTHING
+    else if (isCommit || this.isUndone) written = NOTHING
     else if (verdict?.mayWrite !== false) written = parts.footprints.ofWrite(statement, this.query, outcome)
     if (written && this.holder.sharesSession) {
       parts.single?.watch.note(statement, this.query, succeeded, this.holder)
@@ -187,6 +193,7 @@ export class LeasedQuery implements QueryObserver {
   private answer(failure: Failure | null): void {
     if (this.isAnswered) return
     this.isAnswered = true
+    this.hasSucceeded = failure === null
     this.stopWatching()
     this.observation?.report(this.reason, false, failure)
     this.onAnswered()

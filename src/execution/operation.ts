@@ -1,6 +1,7 @@
 import type { Node } from '../cluster/node.js'
 import type { PoolUser } from '../cluster/node-pool.js'
 import type { Driver, Pool, WaitLimit } from '../driver/port.js'
+import type { Reason } from '../routing/verdict.js'
 import { isSpent, spentError, watchBudget } from '../scope/budget.js'
 import type { Scope } from '../scope/scope.js'
 import { clearTimeout, queueMicrotask, setTimeout } from '../time.js'
@@ -17,6 +18,15 @@ export interface OperationParts {
   readonly lifecycle: Lifecycle
   readonly dispatcher: Dispatcher
   readonly orderedQueue: OrderedQueue | null
+}
+
+/** A lazy connection, for the operations that it starts. They belong to a caller that the client has already let in. */
+export interface Owner {
+  /** Whether it holds a connection, and so has had its turn in the ordered queue. */
+  readonly holdsConnection: boolean
+  /** Whether it runs the statement itself, since it has a connection to that node already. */
+  takesOver(node: Node, reason: Reason): boolean
+  onDone(): void
 }
 
 let serials = 0
@@ -47,6 +57,7 @@ export abstract class Operation<Parts extends OperationParts = OperationParts>
     protected readonly parts: Parts,
     readonly scope: Scope,
     target: Target,
+    protected owner: Owner | null = null,
   ) {
     super(target, scope.isLowPriority)
   }
@@ -68,7 +79,7 @@ export abstract class Operation<Parts extends OperationParts = OperationParts>
 
   /** Whether it takes its turn in the ordered queue. */
   protected get isOrdered(): boolean {
-    return this.parts.orderedQueue !== null && typeof this.target === 'string'
+    return this.parts.orderedQueue !== null && typeof this.target === 'string' && !this.owner?.holdsConnection
   }
 
   place(): void {
@@ -94,7 +105,7 @@ export abstract class Operation<Parts extends OperationParts = OperationParts>
   protected open(): boolean {
     const { parts } = this
     const { budget } = this.scope
-    if (parts.lifecycle.isEnding) this.fail(parts.driver.connectionError('CONNECTION_ENDED'))
+    if (parts.lifecycle.isEnding && this.owner === null) this.fail(parts.driver.connectionError('CONNECTION_ENDED'))
     else if (budget && isSpent(budget)) this.fail(spentError(budget, 'before this was sent'), true)
     if (this.isDone) return false
 
@@ -177,5 +188,6 @@ export abstract class Operation<Parts extends OperationParts = OperationParts>
     this.stopQueueTimer()
     this.parts.orderedQueue?.leave(this)
     if (this.isCounted) this.parts.lifecycle.onClosed()
+    if (this.owner) queueMicrotask(() => this.owner?.onDone())
   }
 }

@@ -20,7 +20,7 @@ import type { Telemetry } from '../telemetry/telemetry.js'
 import { runningTime } from '../time.js'
 import { diagnose } from './diagnosis.js'
 import { type Failure, type Observation, observe } from './observation.js'
-import { Operation, type OperationParts } from './operation.js'
+import { Operation, type OperationParts, type Owner } from './operation.js'
 import type { Access } from './ordered-queue.js'
 import type { Planner, SingleConnection } from './planner.js'
 import { preludeOf, settingsWouldLapse } from './prelude.js'
@@ -63,8 +63,9 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
     scope: Scope,
     target: Target,
     private readonly query: Query,
+    owner: Owner | null = null,
   ) {
-    super(parts, scope, target)
+    super(parts, scope, target, owner)
     this.statement = parts.planner.statementOf(query, scope)
     this.observation = observe(parts.telemetry, this.statement?.outline.command, scope)
     query.observer = this
@@ -117,6 +118,13 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
     if (effects) this.onEffectsEnded = parts.state.track(effects, statement?.outline.isSingle === true)
     if (this.query.isStream && this.requirement === null) this.onCopyEnded ??= this.parts.state.trackCopy()
     super.place()
+  }
+
+  override runOn(node: Node): void {
+    if (this.owner?.takesOver(node, this.fallback ?? this.verdict?.reason ?? 'read')) {
+      this.owner = null
+      this.finish()
+    } else super.runOn(node)
   }
 
   onResult(value: unknown): void {

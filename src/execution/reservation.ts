@@ -1,11 +1,14 @@
 import type { Node } from '../cluster/node.js'
 import type { Connection, Pool, Withdrawable } from '../driver/port.js'
+import { ignore } from '../errors.js'
 import { EVERYTHING, type Footprint, NOTHING } from '../footprint/footprints.js'
 import { runInFrame, type Scope } from '../scope/scope.js'
 import { type Effects, noEffects } from '../statement/effects.js'
 import { Settings } from '../statement/settings.js'
 import { Lease, type LeaseParts } from './lease.js'
 import type { LeasedQuery } from './leased-query.js'
+import type { Failure } from './observation.js'
+import type { Owner } from './operation.js'
 import { outcomeUnknown } from './refusals.js'
 import type { Target } from './target.js'
 
@@ -14,20 +17,33 @@ const READ_ONLY = Settings.of(null, [['transaction_read_only', 'on']])
 /** The driver's `reserve` on a node of our choosing. */
 export class Reservation extends Lease<Connection> {
   isReleased = false
+  /** Its owner closes the connection rather than give it back with state on it. */
+  keepsSession = false
+  /** Called once, where it sends no more queries. */
+  onStopped: (error: unknown) => void = ignore
   private connection: Connection | null = null
   private isInTransaction = false
   private hasUncommittedDdl = false
   private uncommitted: Footprint = NOTHING
 
-  constructor(parts: LeaseParts, scope: Scope, target: Target) {
-    super(parts, scope, target, 'reserved')
+  constructor(parts: LeaseParts, scope: Scope, target: Target, owner: Owner | null = null) {
+    super(parts, scope, target, 'reserved', owner)
+  }
+
+  override get sharesSession(): boolean {
+    return super.sharesSession && !this.keepsSession
   }
 
   /** Where a replica was asked for and the server may be writable, each of its transactions is made read-only. */
   override settingsFor(scope: Scope): Settings | null {
     const settings = super.settingsFor(scope)
-    const isStandby = this.node?.description?.standby && this.check === null
+    const isStandby = this.node?.description?.standby && !this.node.address.isShared
     return this.requirement === null || isStandby ? settings : Settings.merge(settings, READ_ONLY)
+  }
+
+  async rollBack(connection: Connection): Promise<void> {
+    await this.runOwn(connection, 'rollback')
+    this.isInTransaction = false
   }
 
   release(): void {
@@ -55,7 +71,7 @@ export class Reservation extends Lease<Connection> {
     if (effects === null || this.requirement !== null) return
 
     if (effects.transaction) this.isInTransaction = effects.transaction === 'open'
-    state.absorb(effects)
+    state.absorb(this.keepsSession ? { ...noEffects(), changesCatalog: effects.changesCatalog } : effects)
     if (this.hasUncommittedDdl && effects.transaction) state.forgetCatalog()
     this.hasUncommittedDdl = this.isInTransaction && (this.hasUncommittedDdl || effects.changesCatalog)
   }
@@ -97,6 +113,12 @@ export class Reservation extends Lease<Connection> {
     request
       .then((connection) => this.accept(connection, request))
       .catch((error) => this.request === request && this.onRequestFailed(error))
+  }
+
+  protected override stop(failure: Failure, errorFor?: (query: LeasedQuery) => unknown): void {
+    const isFirst = this.stopped === null
+    super.stop(failure, errorFor)
+    if (isFirst) this.onStopped(failure.error)
   }
 
   private async accept(connection: Connection, request: unknown): Promise<void> {

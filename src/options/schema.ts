@@ -80,6 +80,8 @@ const schema = z.object({
   read_functions: patterns,
   write_functions: patterns,
   primary_tables: patterns,
+  read_only_transactions: choice(['primary', 'replica']).default('primary'),
+  reserve: choice(['primary', 'lazy']).default('primary'),
   session_state: choice(['pin', 'ignore']).default('pin'),
   parser: choice(['auto', 'pgsql-ast-parser', 'libpg-query']).default('auto'),
   max_in_flight: count(1)

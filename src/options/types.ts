@@ -89,6 +89,10 @@ export interface SharedOptions<NodeInput, Client> {
   read_functions?: readonly NamePattern[] | undefined
   write_functions?: readonly NamePattern[] | undefined
   primary_tables?: readonly NamePattern[] | undefined
+  /** Where a transaction runs that is declared read-only, and not serializable. */
+  read_only_transactions?: 'primary' | 'replica' | undefined
+  /** `'lazy'` has a reserved connection hold nothing until a statement needs the primary. */
+  reserve?: 'primary' | 'lazy' | undefined
   /** What to do after `SET` and the like on the pool. */
   session_state?: 'pin' | 'ignore' | undefined
   parser?: ParserName | undefined

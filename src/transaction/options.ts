@@ -1,4 +1,4 @@
-import { invalidOption } from '../options/schema.js'
+import { invalidOption, type Policy } from '../options/schema.js'
 import { checkOptions, oneOf, type Rules } from '../scope/options.js'
 
 const ISOLATIONS = ['read uncommitted', 'read committed', 'repeatable read', 'serializable'] as const
@@ -54,4 +54,9 @@ export function checkForReplica({ isolation, read_only }: TransactionOptions): v
     )
   }
   if (read_only === false) throw invalidOption('a transaction on a replica is always read-only. Run it on the primary.')
+}
+
+/** Whether a transaction that nobody has sent to a replica may use one. */
+export function isOffloadable({ isolation, read_only }: TransactionOptions, policy: Policy): boolean {
+  return policy.read_only_transactions === 'replica' && read_only === true && isolation !== 'serializable'
 }

@@ -9,6 +9,10 @@ export class Turns {
   private running = 0
   private whenIdle: (() => void)[] = []
 
+  get waiting(): number {
+    return this.queue.length
+  }
+
   /** `start` gets a function to call when it is done. Queries may overlap each other, as the driver pipelines them. */
   take(isExclusive: boolean, start: (done: () => void) => void): void {
     const done = (): void => {

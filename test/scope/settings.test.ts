@@ -28,7 +28,7 @@ const single = (options = {}) => connect(cluster, { max: 1, max_wait: 5, ...opti
 
 describe.each([
   ['with a replica', single],
-  ['on a plain client', () => closing(postgres(cluster.primary.url, { max: 1 }))],
+  ['on a plain client', () => closing(postgres(cluster.primary.url, { max: 1, onnotice() {} }))],
 ])('%s', (_, open) => {
   const reserved = async (sql, use) => {
     const connection = await sql.reserve()
@@ -147,7 +147,7 @@ test.for(['directly', 'through PgBouncer'])('concurrent tenants never mix rows, 
   const [primary, replica] = await Promise.all(cluster.servers.map(urlOf))
   const sql = closing(postgres(primary, { replicas: [replica], max: 2, prepare: way === 'directly', onnotice() {} }))
   const random = seededRandom(20261221)
-  const read = (handle = sql) => handle`select distinct tenant, pg_sleep(${random() * 0.004}) from invoices`
+  const read = (handle = sql) => handle`select distinct tenant from invoices, pg_sleep(${random() * 0.004})`
   const operations = [
     () => read(),
     () => read(sql.primary),

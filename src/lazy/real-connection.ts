@@ -1,0 +1,160 @@
+import type { Node } from '../cluster/node.js'
+import type { Connection, Query } from '../driver/port.js'
+import { ignore } from '../errors.js'
+import type { LeasedQuery } from '../execution/leased-query.js'
+import type { Reservation } from '../execution/reservation.js'
+import type { Target } from '../execution/target.js'
+import type { SessionWatch } from '../footprint/session-watch.js'
+import type { Statement } from '../router/statement-cache.js'
+import type { Reason, Verdict } from '../routing/verdict.js'
+import type { Scope } from '../scope/scope.js'
+import type { SettingChange } from '../statement/setting-changes.js'
+import { Settings } from '../statement/settings.js'
+import { transactionControlOf } from '../statement/transaction-control.js'
+import { claimsConnection, leavesState, takesLocalSettings } from './needs.js'
+import type { RememberedSettings, Run } from './remembered-settings.js'
+
+/** One statement of a lazy connection's. */
+export interface Step {
+  readonly query: Query
+  readonly statement: Statement
+  readonly scope: Scope
+  readonly target: Target
+  /** Where it does nothing but change settings. */
+  readonly changes: readonly SettingChange[] | null
+  verdict: Verdict | null
+}
+
+const COMMITS = new Set(['COMMIT', 'END'])
+
+/** The connection that a lazy one has taken, and what its statements have left there. They come one at a time. */
+export class RealConnection {
+  /** It has what a replica cannot be given, so reads use it too. */
+  hasState = false
+  /** It may have a lock or a listener, so it cannot be exchanged for another. */
+  isClaimed = false
+  /** Finds what functions have set. Null until a statement may have run one. */
+  watch: SessionWatch | null = null
+  private uncommitted: SettingChange[] = []
+  /** Whether the remembered settings are in the session, rather than given to each transaction. */
+  private isInSession = false
+
+  constructor(
+    readonly reservation: Reservation,
+    readonly connection: Connection,
+    private readonly settings: RememberedSettings,
+    private readonly createWatch: (real: RealConnection) => SessionWatch,
+  ) {}
+
+  get node(): Node | null {
+    return this.reservation.node
+  }
+
+  get isInTransaction(): boolean {
+    return this.reservation.transaction.mayBeOpen
+  }
+
+  get isReplaceable(): boolean {
+    return !this.isInTransaction && !this.hasState && !this.isClaimed
+  }
+
+  readonly runOwn: Run = (text) => this.reservation.runOwn(this.connection, text)
+
+  /** Resolves when the statement is done with the connection. Rejects where a statement of ours has failed. */
+  async run(step: Step, reason: Reason): Promise<void> {
+    const { settings } = this
+    const { statement, changes, verdict, query } = step
+    // The caller gets the driver's own error for a connection that is gone.
+    if (this.reservation.isLost) return void (await this.send(step, null, reason))
+    if (changes && !this.isInTransaction) return this.change(step, changes)
+
+    const hasState = !changes && leavesState(statement, verdict, query)
+    const usesSession = hasState || this.hasState || settings.isInstalled || !takesLocalSettings(statement)
+    if (usesSession && !this.isInTransaction) {
+      await settings.install(this.runOwn)
+      this.isInSession = true
+    } else if (!this.isInTransaction) this.isInSession = false
+    this.hasState ||= hasState
+    this.isClaimed ||= !changes && claimsConnection(statement, verdict)
+    if (changes) settings.expect(changes)
+
+    // Only now are both the transaction's changes and its rollbacks to savepoints in them.
+    const isCommit = this.uncommitted.length > 0 && COMMITS.has(statement.outline.command) && statement.outline.isSingle
+    const committed = isCommit ? await settings.read(this.runOwn, this.uncommitted).catch(() => undefined) : undefined
+    const { hasSucceeded } = await this.send(step, this.isInSession ? null : settings.current, reason)
+    if (changes && hasSucceeded) this.uncommitted.push(...changes)
+    if (committed !== undefined && hasSucceeded) settings.adopt(committed)
+    this.onEnded(step, hasSucceeded)
+  }
+
+  /** Leaves nothing of the lazy connection's settings to the next caller. */
+  async giveBack(): Promise<void> {
+    const { settings, reservation } = this
+    if (settings.isInstalled && !reservation.isLost) {
+      if (this.isInTransaction) await reservation.rollBack(this.connection).catch(ignore)
+      await settings.uninstall(this.runOwn).catch(ignore)
+    } else void settings.uninstall(null)
+    reservation.release()
+  }
+
+  /** The server checks the change and tells its value. It is rolled back, unless the session has the others already. */
+  private async change(step: Step, changes: readonly SettingChange[]): Promise<void> {
+    const { settings } = this
+    const isTrial = !this.hasState && !settings.isInstalled
+    if (isTrial)
+      await this.runOwn(`begin; ${settings.current?.localStatement ?? ''}`).catch((error) => this.undo(error))
+    else {
+      await settings.install(this.runOwn)
+      settings.expect(changes)
+    }
+    try {
+      const { hasSucceeded } = await this.send(
+        { ...step, scope: { ...step.scope, settings: null } },
+        null,
+        'session-state',
+      )
+      if (hasSucceeded) settings.adopt(await settings.read(this.runOwn, changes))
+    } finally {
+      if (isTrial) await this.runOwn('rollback').catch(ignore)
+    }
+  }
+
+  private async undo(error: unknown): Promise<never> {
+    await this.runOwn('rollback').catch(ignore)
+    throw error
+  }
+
+  private send(
+    { query, scope, target, changes }: Step,
+    remembered: Settings | null,
+    reason: Reason,
+  ): Promise<LeasedQuery> {
+    const settings = Settings.merge(remembered, scope.settings)
+    const leased = this.reservation.run(
+      query,
+      this.connection,
+      settings === scope.settings ? scope : { ...scope, settings },
+      reason,
+    )
+    leased.isUndone = changes !== null
+    leased.isTargeted = target === 'primary'
+    return leased.whenLeft().then(() => leased)
+  }
+
+  private onEnded({ statement, query, verdict, changes }: Step, succeeded: boolean): void {
+    const { outline } = statement
+    if (!this.isInTransaction) {
+      // A text that commits and does more hides what became of the transaction's changes.
+      this.hasState ||= this.uncommitted.length > 0 && transactionControlOf(statement) === 'mixed'
+      this.uncommitted = []
+    }
+    if (succeeded && outline.isSingle && outline.effects?.discards) {
+      Object.assign(this, { hasState: false, isClaimed: false, watch: null })
+      this.settings.adopt(null)
+      void this.settings.uninstall(null)
+    } else if (!changes && verdict?.mayWrite !== false && !this.hasState) {
+      this.watch ??= this.createWatch(this)
+      this.watch.note(statement, query, succeeded, null)
+    }
+  }
+}

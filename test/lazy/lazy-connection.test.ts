@@ -1,0 +1,171 @@
+import { describe, expect, onTestFinished, test } from 'vitest'
+import { hasPgBouncer, startPgBouncer } from '../harness/pgbouncer.js'
+import {
+  closing,
+  connect,
+  driver,
+  errorOf,
+  everyNodeUp,
+  ITEMS,
+  isOnReplica,
+  postgres,
+  sharedCluster,
+  untilNothingInFlight,
+} from '../support/index.js'
+
+const cluster = sharedCluster({
+  replicas: 1,
+  schema: `${ITEMS} create function hide_setting() returns void language plpgsql as $$ begin execute 'se' || 't work_mem = 9000'; end $$;`,
+})
+
+async function open(options = {}) {
+  const sql = connect(cluster, { reserve: 'lazy', max: 1, max_wait: 10, ...options })
+  await everyNodeUp(sql)
+  return sql
+}
+
+const pidOf = async (sql) => (await sql`select pg_backend_pid() as pid`)[0].pid
+const tenantOf = async (sql) =>
+  (await sql`select coalesce(current_setting('app.tenant', true), '') as tenant`)[0].tenant
+const add = (sql) => sql`insert into items (name) values (current_setting('app.tenant', true)) returning name`
+
+test('it holds nothing until a statement needs the primary, and then one connection until release', async () => {
+  const sql = await open({ max: 2 })
+  const [lazy] = await Promise.all([sql.reserve(), sql.reserve(), sql.reserve()])
+  expect(await isOnReplica(lazy)).toBe(true)
+  await untilNothingInFlight(sql)
+  const pid = await pidOf(lazy)
+  expect([await isOnReplica(lazy), await pidOf(lazy), (await pidOf(sql)) === pid]).toEqual([true, pid, false])
+  lazy.release()
+  await untilNothingInFlight(sql)
+})
+
+test('statements keep their order, and a read that falls back uses the connection in hand', async () => {
+  const sql = await open({ max_wait: 0.02 })
+  await cluster.replicas[0].pauseReplay()
+  onTestFinished(() => cluster.replicas[0].resumeReplay())
+  const lazy = await sql.reserve()
+  const count = () => lazy`select count(*)::int as n from items where name = 'ordered'`
+  const insert = () => lazy`insert into items (name) values ('ordered')`
+  const results = await Promise.all([count(), insert(), count(), insert(), count()])
+  expect(results.flatMap(([row]) => row?.n ?? [])).toEqual([0, 1, 2])
+})
+
+test.each([
+  ['begin', 'commit'],
+  ['create temp table scratch (id int)', 'discard all'],
+  ['declare rows cursor with hold for select 1', 'discard all'],
+  ['set session characteristics as transaction read only', 'discard all'],
+  ['select hide_setting()', 'discard all'],
+])('after %s, reads use the real connection until %s', async (start, end) => {
+  const lazy = await (await open({ max: 2 })).reserve()
+  await lazy.unsafe(start)
+  expect(await isOnReplica(lazy)).toBe(false)
+  await lazy.unsafe(end)
+  expect(await isOnReplica(lazy)).toBe(true)
+})
+
+describe('a setting', () => {
+  const set = (tenant) => `set app.tenant = '${tenant}'`
+
+  test.each(
+    [
+      [set('a')],
+      ["select set_config('app.tenant', 'a', false)"],
+      [set('a'), 'reset app.tenant'],
+      [set('a'), 'reset all'],
+      [set('a'), "set app.tenant = 'b'; set work_mem = 'nonsense'"],
+      [set('a'), 'vacuum items', set('b')],
+      [set('a'), 'begin; select 1; commit'],
+      [set('a'), 'begin', set('b'), 'commit'],
+      [set('a'), 'begin', set('b'), 'rollback'],
+      [set('a'), 'begin', set('b'), 'select 1 / 0', 'commit'],
+      ['begin', set('a'), 'savepoint s', set('b'), 'rollback to s', 'commit'],
+      [set('a'), 'begin', "set local app.tenant = 'b'", 'commit'],
+      [set('a'), 'discard all'],
+    ].map((texts) => [texts]),
+  )('is what a plain connection has after %j, on every node, and for nobody else', async (texts) => {
+    const run = async (sql) => {
+      const reserved = await sql.reserve()
+      const seen = []
+      for (const text of texts)
+        seen.push(
+          await reserved.unsafe(text).then(
+            (result) => result.command,
+            ({ code }) => code,
+          ),
+        )
+      seen.push(
+        await tenantOf(reserved),
+        await isOnReplica(reserved),
+        (await add(reserved))[0].name ?? '',
+        await tenantOf(reserved),
+      )
+      reserved.release()
+      return seen
+    }
+    const sql = await open()
+    const expected = await run(closing(driver(cluster.primary.url, { max: 1 })))
+    expect(await run(sql)).toEqual(expected.with(-3, true))
+    expect([await tenantOf(sql.primary), await tenantOf(sql), await isOnReplica(sql)]).toEqual(['', '', true])
+  })
+
+  test.skipIf(!hasPgBouncer)('stays with its own connection behind a transaction pooler', async () => {
+    const bouncer = await startPgBouncer(cluster.primary, { default_pool_size: 1 })
+    onTestFinished(() => bouncer.close())
+    const sql = closing(postgres(bouncer.url, { replicas: [cluster.replicas[0].url], reserve: 'lazy', prepare: false }))
+    const [first, second] = await Promise.all([sql.reserve(), sql.reserve()])
+    await first.unsafe(set('a'))
+    await second.unsafe(set('b'))
+    const names = [await add(first), await add(second), await add(sql), await add(first)].map(
+      ([{ name }]) => name || '',
+    )
+    expect(names).toEqual(['a', 'b', '', 'a'])
+  })
+})
+
+test('end waits for the release, and lets its statements run meanwhile', async () => {
+  const sql = await open()
+  const lazy = await sql.reserve()
+  const ended = sql.end()
+  await errorOf(sql`select pg_sleep(0.01)`.then(() => sql`select 1`))
+  expect([await isOnReplica(lazy), (await add(lazy)).count]).toEqual([true, 1])
+  lazy.release()
+  await ended
+})
+
+describe("read_only_transactions: 'replica'", () => {
+  const raw = async (sql, mode) => {
+    const lazy = await sql.reserve()
+    const [, standby] = await Promise.all([lazy.unsafe(`start transaction ${mode}`).execute(), isOnReplica(lazy)])
+    await lazy`commit`
+    await add(lazy)
+    lazy.release()
+    return standby
+  }
+
+  test.each([
+    ['read only', true],
+    ['isolation level repeatable read read only', true],
+    ['isolation level serializable read only', false],
+    ['read write', false],
+    ['', false],
+  ])('runs "%s" on a replica: %s', async (mode, expected) => {
+    const sql = await open({ read_only_transactions: 'replica' })
+    const where = [
+      await sql.begin(mode, isOnReplica),
+      await sql.transaction(mode, () => isOnReplica(sql)),
+      await raw(sql, mode),
+    ]
+    expect(where).toEqual([expected, expected, expected])
+  })
+
+  test('falls back where the replica lacks a write, and is off by default', async () => {
+    expect(await (await open()).begin('read only', isOnReplica)).toBe(false)
+    const sql = await open({ read_only_transactions: 'replica', max_wait: 0.02 })
+    await cluster.replicas[0].pauseReplay()
+    onTestFinished(() => cluster.replicas[0].resumeReplay())
+    await sql`insert into items (name) values ('late')`
+    expect(await sql.begin('read only', (tx) => tx`select from items where name = 'late'`)).toHaveLength(1)
+  })
+})
