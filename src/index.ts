@@ -127,9 +127,10 @@ export type { Criterion } from './cluster/status.js'
 export { ResolverError, type ResolverErrorCode } from './errors.js'
 export type { FootprintSummary } from './footprint/explain.js'
 export type { CheckResult, Consistency, Logger } from './options/types.js'
-export type { Reason } from './routing/verdict.js'
 export type { ScopeOptions } from './scope/options.js'
 export type { ClusterEvents, ClusterStatus, NodeStatus, QueryEvent } from './telemetry/events.js'
+export type { OffloadReport } from './telemetry/read-report.js'
+export type { ReadReason as Reason } from './telemetry/reasons.js'
 export type { TransactionOptions } from './transaction/options.js'
 // `require` gives the function itself, as it does for the driver.
 export { postgres as 'module.exports' }

@@ -14,6 +14,7 @@ import { balancerFor } from './execution/balancer.js'
 import { ClusterWaiter } from './execution/cluster-waiter.js'
 import { Dispatcher } from './execution/dispatcher.js'
 import { Lifecycle } from './execution/lifecycle.js'
+import { withholder } from './execution/offload.js'
 import type { Operation } from './execution/operation.js'
 import { OrderedQueue } from './execution/ordered-queue.js'
 import { Planner, type SingleConnection } from './execution/planner.js'
@@ -54,6 +55,7 @@ export class Resolver {
   readonly orderedQueue: OrderedQueue | null
   readonly lifecycle: Lifecycle
   readonly waiter: ClusterWaiter
+  readonly withholds: () => boolean
   readonly statements = new Statements()
   readonly retryBudget = new RetryBudget()
   /** What an entry point has to close with the client, such as its listeners. */
@@ -65,7 +67,7 @@ export class Resolver {
     readonly viewOf: (node: Node) => NodeView,
   ) {
     const { policy, monitored } = config
-    const telemetry = new Telemetry(policy.logger)
+    const telemetry = new Telemetry(policy.logger, config.nodes.length > 1 || config.discover !== null)
     const nodeList: NodeList = new NodeList(config, {
       identification: (node) =>
         single && node.role === 'primary' ? single.carried.restoring(identification(node)) : identification(node),
@@ -121,6 +123,7 @@ export class Resolver {
     this.router = router
     this.footprints = footprints
     this.plans = plans
+    this.withholds = withholder(policy.offload, telemetry)
     this.single = single
     this.writeLog = writeLog
     this.dispatcher = dispatcher

@@ -57,6 +57,7 @@ function createClusterView(resolver: Resolver): ClusterView {
       if (options?.wake !== false) wake()
       return statusOf(cluster, telemetry)
     },
+    report: () => telemetry.reads.report(),
     async ping() {
       await keepingAlive(probeAll())
       return statusOf(cluster, telemetry)

@@ -1,5 +1,4 @@
 import type { Target } from '../execution/target.js'
-import type { Policy } from '../options/schema.js'
 import { checkFunction } from '../scope/options.js'
 import type { Scope } from '../scope/scope.js'
 import { levelOf, nest, transact } from '../transaction/ambient.js'
@@ -7,6 +6,7 @@ import type { Callback } from '../transaction/handles.js'
 import {
   checkForReplica,
   isOffloadable,
+  type OffloadParts,
   readTransactionOptions,
   type TransactionOptions,
 } from '../transaction/options.js'
@@ -14,11 +14,16 @@ import type { Host } from './host.js'
 import { locate } from './queries.js'
 
 /** A scope's target moves queries. It sends no transaction to a replica, as `sql.replica` does. */
-export function transactionTarget(fixed: Target, scope: Scope, options: TransactionOptions, policy: Policy): Target {
+export function transactionTarget(
+  fixed: Target,
+  scope: Scope,
+  options: TransactionOptions,
+  parts: OffloadParts,
+): Target {
   if (fixed === 'replica') checkForReplica(options)
   if (fixed !== 'auto') return fixed
   if (scope.target === 'primary') return 'primary'
-  return isOffloadable(options, policy) ? 'replica' : 'auto'
+  return isOffloadable(options, parts) ? 'replica' : 'auto'
 }
 
 export function nestedOptions(fixed: Target, options: TransactionOptions): TransactionOptions {
@@ -32,5 +37,5 @@ export async function transaction(host: Host, fixed: Target, args: readonly unkn
   const { resolver, scope } = locate(host)
   const level = levelOf(scope)
   if (level) return nest(resolver, level.acting, nestedOptions(fixed, options), callback)
-  return transact(resolver, scope, transactionTarget(fixed, scope, options, resolver.policy), options, callback)
+  return transact(resolver, scope, transactionTarget(fixed, scope, options, resolver), options, callback)
 }

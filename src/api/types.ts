@@ -2,6 +2,7 @@ import type { Criterion } from '../cluster/status.js'
 import type { FootprintSummary } from '../footprint/explain.js'
 import type { NodeView } from '../options/types.js'
 import type { ClusterStatus, EventName, Listener } from '../telemetry/events.js'
+import type { OffloadReport } from '../telemetry/read-report.js'
 
 export interface Route {
   target: 'primary' | 'replica'
@@ -25,6 +26,8 @@ export interface WaitOptions {
 export interface ClusterView<Client = unknown> {
   /** What is known now. It counts as use of the client, and starts the probes, unless `wake` is false. */
   status(options?: { wake?: boolean }): ClusterStatus
+  /** Where reads have run, what keeps some on the primary, and how many would move at `offload: 1`. */
+  report(): OffloadReport
   /** Probes every node now. */
   ping(): Promise<ClusterStatus>
   /** One node that is known to meet the criterion now. */

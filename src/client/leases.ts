@@ -35,7 +35,7 @@ export function begin(host: Host, fixed: Target, args: readonly unknown[]): Prom
         nest(resolver, level.acting, nestedOptions(fixed, readTransactionOptions(mode)), callback),
         ignore,
       )
-    const target = transactionTarget(fixed, scope, mode ? readTransactionOptions(mode) : {}, resolver.policy)
+    const target = transactionTarget(fixed, scope, mode ? readTransactionOptions(mode) : {}, resolver)
     const lease: TransactionLease = new TransactionLease(resolver, scope, target, mode, (connection) =>
       callback(transactionHandle(resolver, lease, connection)),
     )

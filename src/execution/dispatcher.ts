@@ -3,7 +3,7 @@ import type { ReadRequirement } from '../consistency/freshness.js'
 import type { Policy } from '../options/schema.js'
 import { freshnessDeadline, mayFallBack, selectServer } from '../selection/select-server.js'
 import type { Selection } from '../selection/snapshot.js'
-import { queueMicrotask, runningTime } from '../time.js'
+import { now, queueMicrotask, runningTime } from '../time.js'
 import type { NodeBalancer } from './balancer.js'
 import type { Lifecycle } from './lifecycle.js'
 import type { Placement } from './placement.js'
@@ -59,6 +59,7 @@ export class Dispatcher {
     operation.check = null
     if (lifecycle.isDestroyed) operation.fail(driver.connectionError('CONNECTION_DESTROYED'))
     else if (requirement === null || typeof operation.target === 'object') this.placeWrite(operation)
+    else if (operation.isWithheld) this.placeWithheld(operation, requirement)
     else this.placeRead(operation, requirement)
   }
 
@@ -66,7 +67,7 @@ export class Dispatcher {
   hasAlternative(operation: Placement, node: Node): boolean {
     const { cluster, freshness, policy } = this.parts
     const { requirement } = operation
-    if (requirement === null) return false
+    if (requirement === null || operation.isWithheld) return false
     const replicas = cluster.readers.filter((other) => other !== node && mayTry(operation, other))
     if (!mayFallBack(operation, policy)) return replicas.length > 0
     return (
@@ -97,6 +98,16 @@ export class Dispatcher {
       freshness.isFresh(first, requirement)
     if (isReady) this.runOnReplica(operation, first, requirement)
     else this.select(operation, replicas, first)
+  }
+
+  /** The replicas are followed as if it used them, so that its reason tells whether one would have done. */
+  private placeWithheld(operation: Placement, requirement: ReadRequirement): void {
+    const { cluster, freshness } = this.parts
+    const wouldDo = cluster.readers.some((node) => freshness.readiness(node, requirement, false, now()) !== 'behind')
+    for (const node of cluster.readers) freshness.revisit(node, requirement)
+    const otherwise = cluster.readers.length > 0 ? 'not-fresh' : 'no-replica'
+    operation.withheldAs = wouldDo ? 'offload' : otherwise
+    this.placeWrite(operation)
   }
 
   private isOrdinary(operation: Placement, node: Node): boolean {

@@ -8,10 +8,10 @@ import type { Footprint } from '../footprint/footprints.js'
 import type { Monitor } from '../monitor/monitor.js'
 import type { Policy } from '../options/schema.js'
 import type { PoolState } from '../router/pool-state.js'
-import type { Reason } from '../routing/verdict.js'
 import type { Scope } from '../scope/scope.js'
 import type { Effects } from '../statement/effects.js'
 import { Settings } from '../statement/settings.js'
+import type { ReadReason } from '../telemetry/reasons.js'
 import { queueMicrotask, runningTime } from '../time.js'
 import { HeldTransaction } from './held-transaction.js'
 import { type ConnectionHolder, LeasedQuery, type LeasedQueryParts } from './leased-query.js'
@@ -53,7 +53,7 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
     parts: LeaseParts,
     scope: Scope,
     target: Target,
-    readonly reason: Reason,
+    readonly reason: 'transaction' | 'reserved',
     owner: Owner | null = null,
   ) {
     super(parts, scope, target, owner)
@@ -109,7 +109,12 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
     return Settings.merge(carried, scope.settings ?? this.scope.settings)
   }
 
-  run(query: Query, connection: Connection, scope: Scope, reason = this.reason): LeasedQuery {
+  run(
+    query: Query,
+    connection: Connection,
+    scope: Scope,
+    reason: ReadReason = this.fallback ?? this.reason,
+  ): LeasedQuery {
     const leased = new LeasedQuery(this.parts, this, query, scope, reason)
     const ahead = this.mustAwaitOthers(scope) ? this.lastQuery : null
     this.hasHadSettings ||= scope.settings !== null

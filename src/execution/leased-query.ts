@@ -6,17 +6,26 @@ import { EVERYTHING, type Footprint, type Footprints, NOTHING } from '../footpri
 import { effectsOf } from '../router/pool-state.js'
 import type { Router } from '../router/router.js'
 import type { Statement, Statements } from '../router/statement-cache.js'
-import type { Reason } from '../routing/verdict.js'
 import { isSpent, spentError, watchBudget } from '../scope/budget.js'
 import type { Scope } from '../scope/scope.js'
 import type { Effects } from '../statement/effects.js'
 import type { Settings } from '../statement/settings.js'
+import type { ReadReason } from '../telemetry/reasons.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
 import type { HeldTransaction } from './held-transaction.js'
 import { type Failure, type Observation, observe } from './observation.js'
 import type { SingleConnection } from './planner.js'
 
 const COMMITS = new Set(['COMMIT', 'END'])
+
+const CAUSES: Partial<Record<ReadReason, string>> = {
+  transaction: 'it runs in a transaction',
+  reserved: 'it runs on a reserved connection',
+  'session-state': 'its connection has state that a replica lacks',
+  'not-fresh': 'the replicas lacked a write',
+  'no-replica': 'no replica could take it',
+  retry: 'no replica could take it',
+}
 
 export interface LeasedQueryParts {
   readonly cluster: Cluster
@@ -67,7 +76,7 @@ export class LeasedQuery implements QueryObserver {
     private readonly holder: ConnectionHolder,
     private readonly query: Query,
     private readonly scope: Scope,
-    private readonly reason: Reason,
+    private readonly reason: ReadReason,
   ) {
     this.statement = parts.statements.of(query)
     this.observation = observe(parts.telemetry, this.statement.outline.command, scope)
@@ -186,8 +195,14 @@ export class LeasedQuery implements QueryObserver {
     }
     this.holder.transaction.onEnded(statement, this.prelude, succeeded)
     this.holder.onQueryEnded(effects, written, this.scope)
-    if (statement.outline.kind === 'read' && this.holder.node?.serverType === 'primary')
-      parts.telemetry.countPrimaryRead(this.reason)
+    if (statement.outline.kind !== 'read' || this.isUndone) return
+    if (this.holder.node?.serverType !== 'primary') parts.telemetry.reads.countOnReplica()
+    else
+      parts.telemetry.countPrimaryRead(
+        this.reason,
+        statement,
+        CAUSES[this.reason] ?? verdict?.explanation ?? this.reason,
+      )
   }
 
   private answer(failure: Failure | null): void {

@@ -2,9 +2,9 @@ import { AsyncResource } from 'node:async_hooks'
 import type { Node } from '../cluster/node.js'
 import { codeOf } from '../errors.js'
 import type { Role } from '../options/types.js'
-import type { Reason } from '../routing/verdict.js'
 import type { Scope } from '../scope/scope.js'
 import type { Outcome } from '../telemetry/events.js'
+import type { ReadReason } from '../telemetry/reasons.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
 import { now } from '../time.js'
 
@@ -44,7 +44,7 @@ export class Observation {
     this.role = node.role
   }
 
-  report(reason: Reason, fallback: boolean, failure: Failure | null, waitedFor: string | null = null): void {
+  report(reason: ReadReason, fallback: boolean, failure: Failure | null, waitedFor: string | null = null): void {
     const endedAt = now()
     const code = failure ? codeOf(failure.error) : undefined
     const address = this.node?.spec.endpoint.address

@@ -1,9 +1,9 @@
 import type { Node } from '../cluster/node.js'
 import type { PoolUser } from '../cluster/node-pool.js'
 import type { Driver, Pool, WaitLimit } from '../driver/port.js'
-import type { Reason } from '../routing/verdict.js'
 import { isSpent, spentError, watchBudget } from '../scope/budget.js'
 import type { Scope } from '../scope/scope.js'
+import type { ReadReason } from '../telemetry/reasons.js'
 import { clearTimeout, queueMicrotask, setTimeout } from '../time.js'
 import type { Dispatcher } from './dispatcher.js'
 import type { Lifecycle } from './lifecycle.js'
@@ -18,6 +18,7 @@ export interface OperationParts {
   readonly lifecycle: Lifecycle
   readonly dispatcher: Dispatcher
   readonly orderedQueue: OrderedQueue | null
+  readonly withholds: () => boolean
 }
 
 /** A lazy connection, for the operations that it starts. They belong to a caller that the client has already let in. */
@@ -25,7 +26,7 @@ export interface Owner {
   /** Whether it holds a connection, and so has had its turn in the ordered queue. */
   readonly holdsConnection: boolean
   /** Whether it runs the statement itself, since it has a connection to that node already. */
-  takesOver(node: Node, reason: Reason): boolean
+  takesOver(node: Node, reason: ReadReason): boolean
   onDone(): void
 }
 

@@ -1,8 +1,9 @@
 import type { Node } from '../cluster/node.js'
 import type { Requirement } from '../consistency/client-writes.js'
 import type { FreshnessCheck } from '../consistency/freshness.js'
-import type { Reason, Verdict } from '../routing/verdict.js'
+import type { Verdict } from '../routing/verdict.js'
 import type { SelectionRequest } from '../selection/snapshot.js'
+import type { ReadReason } from '../telemetry/reasons.js'
 import type { Target } from './target.js'
 import type { Waiter, WaitQueue } from './wait-queue.js'
 
@@ -13,7 +14,9 @@ export abstract class Placement implements Waiter, SelectionRequest<Node> {
   requirement: Requirement | null = null
   room: WaitQueue | null = null
   /** Why a read is on the primary for want of a replica. */
-  fallback: Reason | null = null
+  fallback: ReadReason | null = null
+  /** Set where `offload` keeps it on the primary: that reason, or the one that would have kept it there anyway. */
+  withheldAs: ReadReason | null = null
   /** The replica that it is waiting for, until `freshBy`. */
   awaited: Node | null = null
   freshBy = 0
@@ -35,7 +38,16 @@ export abstract class Placement implements Waiter, SelectionRequest<Node> {
 
   get wants(): 'primary' | 'replica' | Node {
     if (typeof this.target === 'object') return this.target
-    return this.requirement === null ? 'primary' : 'replica'
+    return this.requirement === null || this.isWithheld ? 'primary' : 'replica'
+  }
+
+  get isWithheld(): boolean {
+    return this.withheldAs !== null
+  }
+
+  /** Why it runs where it does. */
+  get readReason(): ReadReason {
+    return this.withheldAs ?? this.fallback ?? this.verdict?.reason ?? 'read'
   }
 
   get hasFailed(): boolean {

@@ -121,7 +121,7 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
   }
 
   override runOn(node: Node): void {
-    if (this.owner?.takesOver(node, this.fallback ?? this.verdict?.reason ?? 'read')) {
+    if (this.owner?.takesOver(node, this.readReason)) {
       this.owner = null
       this.finish()
     } else super.runOn(node)
@@ -198,6 +198,7 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
       requirement === null ||
       this.check ||
       this.fallback ||
+      this.isWithheld ||
       this.isWriteOn(node) ||
       !this.mayStartOver
     )
@@ -287,6 +288,15 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
     return (this.scope.consistency ?? policy.consistency) !== 'strong' && cluster.writers.length > 0
   }
 
+  /** In words, why it is on the primary. */
+  private get cause(): string {
+    const { requirement, verdict, readReason } = this
+    if (requirement === null) return verdict?.explanation ?? ''
+    return readReason === 'not-fresh'
+      ? `the replicas lacked a write (${requirement.cause ?? 'any counts'})`
+      : 'no replica could take it'
+  }
+
   private effectsOf(statement: Statement): Effects | null {
     const { effects } = statement.outline
     if (effects?.state) this.carriedNames = this.parts.single?.carried.namesSetBy(statement, this.query) ?? null
@@ -313,6 +323,7 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
     }
     this.verdict = verdict
     this.requirement = requirement
+    if (requirement && this.target === 'auto' && parts.withholds()) this.withheldAs = 'offload'
   }
 
   private adoptLater(verdict: Promise<Verdict>): void {
@@ -379,13 +390,9 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
     const { session } = this.scope
     if (this.isWriteOn(node)) writeLog.noteWrite(node, session, this.footprint(succeeded, result))
     else if (session) writeLog.noteRead(node, session)
-    if (
-      node.serverType === 'primary' &&
-      this.statement?.outline.kind === 'read' &&
-      this.verdict &&
-      this.verdict.reason !== 'write'
-    ) {
-      telemetry.countPrimaryRead(this.fallback ?? this.verdict.reason)
+    if (this.statement?.outline.kind === 'read' && this.verdict && this.verdict.reason !== 'write') {
+      if (node.serverType !== 'primary') telemetry.reads.countOnReplica()
+      else telemetry.countPrimaryRead(this.readReason, this.statement, this.cause)
     }
     if (this.statement && this.isWriteOn(node)) {
       this.parts.single?.watch.note(this.statement, this.query, succeeded, null)
@@ -413,6 +420,11 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
     const reason = this.target === 'replica' && this.requirement ? 'target' : (verdict?.reason ?? 'read')
     const hasWaited = this.awaited !== null || this.declines > 0 || fallback === 'not-fresh'
     const waitedFor = (hasWaited && this.requirement?.cause) || null
-    observation.report(fallback ?? reason, fallback !== null && this.node !== null, failure, waitedFor)
+    observation.report(
+      this.withheldAs ?? fallback ?? reason,
+      fallback !== null && this.node !== null,
+      failure,
+      waitedFor,
+    )
   }
 }

@@ -10,13 +10,14 @@ import type { Target } from '../execution/target.js'
 import { MAX_WAITING } from '../execution/wait-queue.js'
 import type { Plans } from '../footprint/plans.js'
 import { SessionWatch } from '../footprint/session-watch.js'
-import type { Reason, Verdict } from '../routing/verdict.js'
+import type { Verdict } from '../routing/verdict.js'
 import { spentError, watchBudget } from '../scope/budget.js'
 import { OUTERMOST, type Scope } from '../scope/scope.js'
 import type { Effects } from '../statement/effects.js'
 import { settingChangesOf } from '../statement/setting-changes.js'
 import { Settings } from '../statement/settings.js'
 import { transactionControlOf } from '../statement/transaction-control.js'
+import type { ReadReason } from '../telemetry/reasons.js'
 import { isOffloadable, readTransactionOptions } from '../transaction/options.js'
 import { Turns } from '../transaction/turns.js'
 import { claimsConnection, leavesState, takesLocalSettings } from './needs.js'
@@ -146,7 +147,7 @@ export class LazyConnection {
 
   private runOnPool(step: Step, done: () => void): void {
     const { real } = this
-    const takesOver = (node: Node, reason: Reason): boolean => {
+    const takesOver = (node: Node, reason: ReadReason): boolean => {
       if (
         real === null ||
         real.node !== node ||
@@ -161,7 +162,7 @@ export class LazyConnection {
     new PoolQuery(this.parts, this.scopeWith(step.scope), step.target, step.query, owner).start()
   }
 
-  private runOnReal(step: Step, reason: Reason, done: () => void): void {
+  private runOnReal(step: Step, reason: ReadReason, done: () => void): void {
     const run = async (): Promise<void> => {
       const target = this.targetFor(step)
       if (this.real?.isReplaceable && !suits(this.real, target)) await this.giveBack()
@@ -188,7 +189,7 @@ export class LazyConnection {
     if (typeof target === 'object') return target
     const opens = statement.outline.effects?.transaction === 'open' && transactionControlOf(statement) === 'only'
     if (changes || !opens) return 'auto'
-    const isReadOnly = target === 'auto' && isOffloadable(readTransactionOptions(statement.text), this.parts.policy)
+    const isReadOnly = target === 'auto' && isOffloadable(readTransactionOptions(statement.text), this.parts)
     return target === 'replica' || isReadOnly ? 'replica' : 'auto'
   }
 

@@ -6,11 +6,12 @@ import type { Reservation } from '../execution/reservation.js'
 import type { Target } from '../execution/target.js'
 import type { SessionWatch } from '../footprint/session-watch.js'
 import type { Statement } from '../router/statement-cache.js'
-import type { Reason, Verdict } from '../routing/verdict.js'
+import type { Verdict } from '../routing/verdict.js'
 import type { Scope } from '../scope/scope.js'
 import type { SettingChange } from '../statement/setting-changes.js'
 import { Settings } from '../statement/settings.js'
 import { transactionControlOf } from '../statement/transaction-control.js'
+import type { ReadReason } from '../telemetry/reasons.js'
 import { claimsConnection, leavesState, takesLocalSettings } from './needs.js'
 import type { RememberedSettings, Run } from './remembered-settings.js'
 
@@ -61,7 +62,7 @@ export class RealConnection {
   readonly runOwn: Run = (text) => this.reservation.runOwn(this.connection, text)
 
   /** Resolves when the statement is done with the connection. Rejects where a statement of ours has failed. */
-  async run(step: Step, reason: Reason): Promise<void> {
+  async run(step: Step, reason: ReadReason): Promise<void> {
     const { settings } = this
     const { statement, changes, verdict, query } = step
     // The caller gets the driver's own error for a connection that is gone.
@@ -127,7 +128,7 @@ export class RealConnection {
   private send(
     { query, scope, target, changes }: Step,
     remembered: Settings | null,
-    reason: Reason,
+    reason: ReadReason,
   ): Promise<LeasedQuery> {
     const settings = Settings.merge(remembered, scope.settings)
     const leased = this.reservation.run(

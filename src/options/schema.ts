@@ -80,6 +80,12 @@ const schema = z.object({
   read_functions: patterns,
   write_functions: patterns,
   primary_tables: patterns,
+  offload: z
+    .custom<number | (() => unknown)>(
+      (value) => (typeof value === 'number' && value >= 0 && value <= 1) || isFunction(value),
+      'a number from 0 to 1, or a function that returns one',
+    )
+    .default(1),
   read_only_transactions: choice(['primary', 'replica']).default('primary'),
   reserve: choice(['primary', 'lazy']).default('primary'),
   session_state: choice(['pin', 'ignore']).default('pin'),

@@ -89,6 +89,8 @@ export interface SharedOptions<NodeInput, Client> {
   read_functions?: readonly NamePattern[] | undefined
   write_functions?: readonly NamePattern[] | undefined
   primary_tables?: readonly NamePattern[] | undefined
+  /** The share of eligible reads that use replicas, from 0 to 1. A function is asked for each read. */
+  offload?: number | (() => number) | undefined
   /** Where a transaction runs that is declared read-only, and not serializable. */
   read_only_transactions?: 'primary' | 'replica' | undefined
   /** `'lazy'` has a reserved connection hold nothing until a statement needs the primary. */

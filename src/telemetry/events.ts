@@ -1,5 +1,5 @@
 import type { Role } from '../options/types.js'
-import type { Reason } from '../routing/verdict.js'
+import type { ReadReason } from './reasons.js'
 
 /** Times are in seconds, here and in every event. */
 export interface NodeStatus {
@@ -11,7 +11,7 @@ export interface NodeStatus {
   inFlight: number
   /** Why the node is down, or is up and gets no work. */
   error: string | null
-  /** Whether read-your-writes can use WAL positions on this node. */
+  /** Whether freshness can be proved on this node, by LSN or by transaction id. */
   positions: boolean
 }
 
@@ -20,7 +20,7 @@ export interface ClusterStatus {
   healthy: boolean
   nodes: NodeStatus[]
   /** Reads that ran on the primary since the client was made, by reason. */
-  primaryReads: Partial<Record<Reason, number>>
+  primaryReads: Partial<Record<ReadReason, number>>
 }
 
 export type Outcome = 'ok' | 'error' | 'cancelled' | 'timeout' | 'shed'
@@ -30,7 +30,7 @@ export interface QueryEvent {
   /** The node of the last attempt, or null where none got the query. */
   node: string | null
   role: Role | null
-  reason: Reason
+  reason: ReadReason
   label: string | null
   /** The first keyword, such as SELECT. */
   command: string

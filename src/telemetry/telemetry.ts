@@ -2,10 +2,13 @@ import { AsyncResource } from 'node:async_hooks'
 import { channel } from 'node:diagnostics_channel'
 import { ignore, ResolverError } from '../errors.js'
 import type { Logger, LogLevel } from '../options/types.js'
-import type { Reason } from '../routing/verdict.js'
 import type { ClusterEvents, EventName, Listener, QueryEvent } from './events.js'
+import { ReadCounts } from './read-report.js'
+import type { ReadReason } from './reasons.js'
 
 const queryChannel = channel('postgres-resolver:query')
+
+const READS_BEFORE_ADVICE = 50
 
 type Change = Exclude<EventName, 'probe' | 'query'>
 
@@ -26,13 +29,16 @@ const EVENT_NAMES = ['probe', 'query', ...Object.keys(LOG_LINES)]
 
 /** One client's events and log lines. Whatever a listener or the logger throws changes nothing. */
 export class Telemetry {
-  readonly primaryReads: Partial<Record<Reason, number>> = {}
+  readonly reads = new ReadCounts()
   private readonly listeners = new Map<EventName, Set<Listener<never>>>()
   private readonly origin = new AsyncResource('postgres-resolver')
   private readonly warned = new Set<string>()
   private hasQueryListeners = false
 
-  constructor(private readonly logger: Logger | undefined) {}
+  constructor(
+    private readonly logger: Logger | undefined,
+    private readonly hasReplicas = false,
+  ) {}
 
   /** No event is built for a query unless this is true when it starts. */
   get observesQueries(): boolean {
@@ -81,8 +87,23 @@ export class Telemetry {
     this.emit('query', event)
   }
 
-  countPrimaryRead(reason: Reason): void {
-    this.primaryReads[reason] = (this.primaryReads[reason] ?? 0) + 1
+  get primaryReads(): ReadCounts['onPrimary'] {
+    return this.reads.onPrimary
+  }
+
+  countPrimaryRead(reason: ReadReason, statement: { readonly text: string }, cause: string): void {
+    const { reads } = this
+    reads.countOnPrimary(reason, statement, cause)
+    if (
+      reason === 'reserved' &&
+      this.hasReplicas &&
+      reads.total >= READS_BEFORE_ADVICE &&
+      (reads.onPrimary.reserved ?? 0) > reads.total / 2
+    )
+      this.warnOnce(
+        'reserved',
+        "most reads run on the primary because their connections are reserved, as Kysely's are. Set reserve: 'lazy' to offload them.",
+      )
   }
 
   log(level: LogLevel, fields: object, message: string): void {

@@ -56,7 +56,17 @@ export function checkForReplica({ isolation, read_only }: TransactionOptions): v
   if (read_only === false) throw invalidOption('a transaction on a replica is always read-only. Run it on the primary.')
 }
 
+export interface OffloadParts {
+  readonly policy: Policy
+  readonly withholds: () => boolean
+}
+
 /** Whether a transaction that nobody has sent to a replica may use one. */
-export function isOffloadable({ isolation, read_only }: TransactionOptions, policy: Policy): boolean {
-  return policy.read_only_transactions === 'replica' && read_only === true && isolation !== 'serializable'
+export function isOffloadable(
+  { isolation, read_only }: TransactionOptions,
+  { policy, withholds }: OffloadParts,
+): boolean {
+  return (
+    policy.read_only_transactions === 'replica' && read_only === true && isolation !== 'serializable' && !withholds()
+  )
 }
