@@ -107,6 +107,8 @@ export class Resolver {
 
     poller.onProgress = () => dispatcher.onReplayProgress()
     cluster.onChange(() => dispatcher.onClusterChange())
+    monitor.hasWork = () => lifecycle.hasOpenOperations
+    monitor.mayBorrow = () => !state.isInTransaction
     monitor.onSleep = () => {
       catalog.suspend()
       poller.stop()

@@ -1,7 +1,7 @@
 import type { Node } from '../cluster/node.js'
 import type { FreshnessCheck } from '../consistency/freshness.js'
 import type { WriteLog } from '../consistency/write-log.js'
-import { isConnectionLoss, isOutage } from '../driver/faults.js'
+import { isConnectionLoss, isFull, isOutage } from '../driver/faults.js'
 import type { Connection, Pool, Query, TextRow, WaitLimit, Withdrawable } from '../driver/port.js'
 import { codeOf, ignore } from '../errors.js'
 import type { Footprint } from '../footprint/footprints.js'
@@ -203,7 +203,10 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
     const [node, pool] = [this.node as Node, this.pool as Pool]
     this.request = null
     this.vacate()
-    if (isConnectionLoss(error)) parts.monitor.onConnectionLoss(node, pool, error, true)
+    // A second pool would compete with the first for a full server, so one that only a BEGIN has failed on is kept.
+    const isBroken = this.reason === 'reserved' || !isFull(error)
+    if (isConnectionLoss(error)) parts.monitor.onConnectionLoss(node, pool, error, isBroken)
+    if (this.triesAgainForRoom(node, error)) return
     const isNodesFault = node.serverType === 'primary' ? isOutage(error) : isConnectionLoss(error)
     if (!isNodesFault || !parts.cluster.isMonitored || typeof this.target === 'object') {
       this.fail(error)

@@ -1,6 +1,9 @@
 import type { Node } from '../cluster/node.js'
 import type { PoolUser } from '../cluster/node-pool.js'
+import { isFull } from '../driver/faults.js'
 import type { Driver, Pool, WaitLimit } from '../driver/port.js'
+import type { Monitor } from '../monitor/monitor.js'
+import { MAX_TRIES_FOR_ROOM } from '../monitor/shortage.js'
 import { isSpent, spentError, watchBudget } from '../scope/budget.js'
 import type { Scope } from '../scope/scope.js'
 import type { ReadReason } from '../telemetry/reasons.js'
@@ -17,6 +20,7 @@ export interface OperationParts {
   readonly driver: Driver
   readonly lifecycle: Lifecycle
   readonly dispatcher: Dispatcher
+  readonly monitor: Monitor
   readonly orderedQueue: OrderedQueue | null
   readonly withholds: () => boolean
 }
@@ -52,6 +56,7 @@ export abstract class Operation<Parts extends OperationParts = OperationParts>
   protected isResolving = false
   private stopWatching: (() => void) | null = null
   private isCounted = false
+  private triesForRoom = 0
   private queueTimer: NodeJS.Timeout | null = null
 
   constructor(
@@ -151,6 +156,17 @@ export abstract class Operation<Parts extends OperationParts = OperationParts>
     this.declines++
     this.moveOn()
     this.freshBy = freshBy
+  }
+
+  /** Where the node was full, our own connection makes way. Returns whether the operation is trying again. */
+  protected triesAgainForRoom(node: Node, error: unknown): boolean {
+    const { monitor, dispatcher, orderedQueue } = this.parts
+    if (this.isSent || !isFull(error) || !monitor.makeRoom(node)) return false
+    if (dispatcher.hasAlternative(this, node) || ++this.triesForRoom > MAX_TRIES_FOR_ROOM) return false
+    this.moveOn()
+    // What was queued behind it must stay behind it.
+    if (orderedQueue) node.pools.recall()
+    return true
   }
 
   protected noteFailure(node: Node, error: unknown): void {

@@ -153,6 +153,7 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
     this.vacate()
     if (isLoss && (!query.stopped || !pool.survivesBrokenConnection))
       parts.monitor.onConnectionLoss(node, pool, error, query.sent)
+    if (isLoss && !query.stopped && this.triesAgainForRoom(node, error)) return
     if (diagnosis === 'own' || !this.mayStartOver) this.giveUp(node, error)
     else if (diagnosis === 'node-fault') this.retry(node, error, () => this.giveUp(node, error))
     else if (diagnosis === 'read-only') void this.followDemotion(node, error)
