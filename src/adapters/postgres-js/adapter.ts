@@ -1,4 +1,4 @@
-import type { OnLost, PoolWatcher, Prelude, WaitLimit, Withdrawable } from '../../driver/port.js'
+import type { OnLost, PoolWatcher, Prelude, TextRow, WaitLimit, Withdrawable } from '../../driver/port.js'
 import type { Client, CopyStream, Handle, Query, Settings } from './internals.js'
 import type { Sockets } from './sockets.js'
 import type { DriverTarget, Interceptor } from './target.js'
@@ -102,7 +102,16 @@ export interface PoolAdapter {
   ): WatchedClient
   /** What makes a client give up, cleanly, at its first failure to connect. */
   controlSettings(settings: Settings, sockets: Sockets): Partial<Settings>
+  /** Lets a pool parse the types that it would have known if it had been the primary's only one. */
+  shareTypes(settings: Settings, from: TypeSources): void
   createLease(pool: LeaseOwner, onLost: OnLost): Lease
+}
+
+export interface TypeSources {
+  /** The other pools whose servers give each type the same id. */
+  peers(): Settings[]
+  /** Gives no rows where the pool is not a standby's, or the primary cannot be asked. */
+  askPrimary(text: string): Promise<TextRow[]>
 }
 
 export interface WatchedClient {

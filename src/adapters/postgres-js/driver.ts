@@ -9,6 +9,7 @@ import type {
   WaitLimit,
 } from '../../driver/port.js'
 import type { Config, NodeSpec } from '../../options/config.js'
+import type { TypeSources } from './adapter.js'
 import type { ResolvedOptions } from './config.js'
 import { limitsOf, PostgresJsEndpoint } from './endpoint.js'
 import { connectionError } from './errors.js'
@@ -75,11 +76,29 @@ export class PostgresJsDriver implements Driver {
     )
   }
 
+  /** A standby's types have the primary's ids. Those of a logical replica do not. */
+  private typeSourcesOf(pool: PostgresJsPool, endpoint: PostgresJsEndpoint): TypeSources {
+    const isPhysical = ([{ settings }, owner]: [PostgresJsPool, PostgresJsEndpoint]): boolean =>
+      owner === this.primary() || settings.parameters.in_hot_standby === 'on'
+    return {
+      peers: () =>
+        isPhysical([pool, endpoint])
+          ? [...this.pools].flatMap((entry) => (entry[0] !== pool && isPhysical(entry) ? [entry[0].settings] : []))
+          : [],
+      askPrimary: async (text) => {
+        const primary = this.primary() as PostgresJsEndpoint | undefined
+        return primary?.control && primary !== endpoint && isPhysical([pool, endpoint]) ? primary.control.run(text) : []
+      },
+    }
+  }
+
   private specOf(node: NodeSettings): NodeSpec {
     const { key, name, declared, weight, balanced } = node
     const endpoint = new PostgresJsEndpoint(node, (pool, owner) => {
       this.template.adopt(pool.settings)
       this.pools.set(pool, owner)
+      if (this.config.monitored && !pool.isBorrowed)
+        adapter().shareTypes(pool.settings, this.typeSourcesOf(pool, owner))
       pool.onEnded = () => this.pools.delete(pool)
     })
     return { key, name, declared, weight, balanced, endpoint }

@@ -4,6 +4,7 @@ import { blankQuery, type Client, type Handler, handleOf, type Query, type Setti
 import { hideFromDebug, OWN_MARK, rowCollector } from '../own-query.js'
 import type { Interceptor } from '../target.js'
 import { onTypeQuery } from './type-query.js'
+import { sharing } from './types.js'
 
 /** The errors of identifications that were refused, and how to run a query on each one's connection. */
 const refusals = new WeakMap<object, Handler>()
@@ -60,7 +61,7 @@ function readBoth(query: Query, settings: Settings, wantsTypes: boolean, watcher
   const settle = (row: TextRow | null | undefined): void => {
     if (isSettled) return
     isSettled = true
-    resolve.call(query, types)
+    resolve.call(query, sharing(types, settings))
     if (row !== undefined) watcher.onConnection(row, (query.state as { pid: number | null }).pid)
   }
   query.resolve = () => settle(rows[0] ?? null)

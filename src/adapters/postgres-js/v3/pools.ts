@@ -4,6 +4,7 @@ import { identifyConnections } from './identification.js'
 import { WatchedLease } from './lease.js'
 import { guardPassword } from './password.js'
 import { interceptTypeQueries } from './type-query.js'
+import { shareTypes } from './types.js'
 
 export const pools: PoolAdapter = {
   survivesBrokenConnection: false,
@@ -24,5 +25,6 @@ export const pools: PoolAdapter = {
   },
 
   controlSettings: (settings, sockets) => ({ pass: guardPassword(settings, sockets) }),
+  shareTypes,
   createLease: (pool, onLost) => new WatchedLease(pool, onLost),
 }

@@ -2,6 +2,7 @@ import { ignore } from '../../../errors.js'
 import type { PoolAdapter } from '../adapter.js'
 import { ConnectionIdentifier } from './identification.js'
 import { PlainLease } from './lease.js'
+import { shareTypes } from './types.js'
 
 export const pools: PoolAdapter = {
   survivesBrokenConnection: true,
@@ -24,5 +25,6 @@ export const pools: PoolAdapter = {
   // The driver retries a full server until its time is up, and keeps the error to itself. Here the time is always up.
   controlSettings: ({ timers }) => ({ connect_timeout: -1, timers: { ...(timers as object), setTimeout: () => null } }),
 
+  shareTypes,
   createLease: (pool) => new PlainLease(pool),
 }
