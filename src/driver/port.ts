@@ -19,6 +19,8 @@ export interface Driver {
   readonly limits: Limits
   /** An error like the driver's own, for an operation that ends before the driver has seen it. */
   connectionError(code: ConnectionErrorCode): Error
+  /** The error of a transaction that `end` cuts off. It is CONNECTION_DESTROYED for a driver that does not say. */
+  cutTransactionError?(hasQueries: boolean): Error
   /** The driver's own limit on the wait for a connection, where the user has set one. */
   queueLimit(query: Query | null): WaitLimit | null
   /** Makes the object through which a transaction's callback sends queries. */

@@ -92,7 +92,8 @@ export async function refusingProxy(fields: Record<string, string>) {
   )
   await once(server.listen(0, '127.0.0.1'), 'listening')
   onTestFinished(() => void server.close())
-  return { url: urlFor((server.address() as AddressInfo).port) }
+  const { port } = server.address() as AddressInfo
+  return { port, url: urlFor(port) }
 }
 
 let serial = 0
@@ -186,6 +187,20 @@ export function portContract(open: Open) {
       }
       const raised = await errorOf(setUp().run(`do $$ begin raise sqlstate 'XX000'; end $$`))
       expect([raised.code, isConnectionLoss(raised)]).toEqual(['XX000', false])
+    })
+
+    test('keeps all its connections after a reservation for which none could be opened', async () => {
+      const relay = await relayTo(cluster.primary)
+      const { pool, run } = setUp({ url: relay.url, max: 2 })
+      const first = await pool.reserve(() => {})
+      relay.retarget(await refusingProxy({ S: 'FATAL', C: '28000', M: 'Not now' }))
+      const refused = [pool.reserve(() => {}), pool.reserve(() => {})].map(errorOf)
+      expect((await Promise.all(refused)).map(({ code }) => code)).toEqual(['28000', '28000'])
+      first.release()
+      await run('select 1')
+      relay.retarget(cluster.primary)
+      const held = [await pool.reserve(() => {}), await until(() => pool.reserve(() => {}))]
+      expect(new Set((await Promise.all(held.map((each) => each.run('select pg_backend_pid()')))).flat(2)).size).toBe(2)
     })
 
     test('commits a transaction, and rolls back a savepoint or a body that fails', async () => {

@@ -1,4 +1,12 @@
-import type { OnLost, PoolWatcher, Prelude, TextRow, WaitLimit, Withdrawable } from '../../driver/port.js'
+import type {
+  ConnectionErrorCode,
+  OnLost,
+  PoolWatcher,
+  Prelude,
+  TextRow,
+  WaitLimit,
+  Withdrawable,
+} from '../../driver/port.js'
 import type { Client, CopyStream, Handle, Query, Settings } from './internals.js'
 import type { Sockets } from './sockets.js'
 import type { DriverTarget, Interceptor } from './target.js'
@@ -104,6 +112,8 @@ export interface PoolAdapter {
   controlSettings(settings: Settings, sockets: Sockets): Partial<Settings>
   /** Lets a pool parse the types that it would have known if it had been the primary's only one. */
   shareTypes(settings: Settings, from: TypeSources): void
+  /** What a transaction gets when `end` cuts it off. */
+  cutTransactionCode(hasQueries: boolean): ConnectionErrorCode
   createLease(pool: LeaseOwner, onLost: OnLost): Lease
 }
 
@@ -124,7 +134,6 @@ export interface WatchedClient {
 export interface LeaseOwner {
   readonly client: Client
   readonly settings: Settings
-  readonly target: DriverTarget
   readonly isEnded: boolean
 }
 

@@ -51,6 +51,10 @@ export class PostgresJsDriver implements Driver {
     return connectionError(code, this.template.settings)
   }
 
+  cutTransactionError(hasQueries: boolean): Error {
+    return this.connectionError(adapter().cutTransactionCode(hasQueries))
+  }
+
   queueLimit(query: Query | null): WaitLimit | null {
     return query ? (query as Submission).waitLimit : adapter().leaseLimit(this.template.settings)
   }

@@ -35,6 +35,8 @@ export interface Handler {
 export interface Connection {
   execute(query: Query): unknown
   end(): unknown
+  readonly queue: { readonly length: number }
+  readonly idleTimer: { start(): void }
   onclose?: ((error: Error) => void) | null
   reserved?: ((() => void) & { release?: boolean }) | null
 }

@@ -25,6 +25,10 @@ export class Sockets {
     return Boolean(this.settings.socket) || Reflect.get(globalThis, 'navigator')?.userAgent !== 'Cloudflare-Workers'
   }
 
+  get count(): number {
+    return this.live.length
+  }
+
   /** The driver's `socket` option. */
   readonly create = async (settings: Settings, ...address: unknown[]): Promise<Socket> => {
     // An immediate connection error is emitted on the next tick. Starting from a microtask lets the driver listen first.
@@ -44,7 +48,7 @@ export class Sockets {
 
   /** The socket whose data is being handled just now, or all that are open where the runtime does not say. */
   reading(): Socket[] {
-    const open = [...this.open].filter(({ destroyed }) => !destroyed)
+    const open = this.live
     if (open.length < 2) return open
     // Under TLS the resource is the one that wraps the socket's.
     const resource = hooks.executionAsyncResource?.() as { _parent?: object } | undefined
@@ -57,6 +61,10 @@ export class Sockets {
     this.isDestroyed = true
     for (const socket of this.open) socket.destroy()
     this.open.clear()
+  }
+
+  private get live(): Socket[] {
+    return [...this.open].filter(({ destroyed }) => !destroyed)
   }
 }
 

@@ -3,19 +3,10 @@ import type { OnLost, Withdrawable } from '../../../driver/port.js'
 import { ignore } from '../../../errors.js'
 import type { Lease, LeaseOwner } from '../adapter.js'
 import { connectionError } from '../errors.js'
-import type { Client } from '../internals.js'
 import { type Handle, handleOf } from '../internals.js'
-import { createOwnQuery } from '../own-query.js'
 import type { Interceptor } from '../target.js'
 import { type DriverTarget, targetOf } from '../target.js'
 import { createEmptyQuery } from './empty-query.js'
-
-let rejects: boolean | undefined
-
-function canReject(client: Client): boolean {
-  rejects ??= String(client.reserve).includes('reject')
-  return rejects
-}
 
 /** The driver goes on writing to a held connection that has closed, which crashes, or reaches another caller's. */
 export class WatchedLease implements Lease {
@@ -35,11 +26,7 @@ export class WatchedLease implements Lease {
   }
 
   async reserve(): Promise<Handle> {
-    const { client, target } = this.pool
-    // In early releases the request has no way to fail, and a connection that cannot be opened for it ends the process.
-    if (!canReject(client))
-      await new Promise((resolve, reject) => target.direct(createOwnQuery(target, '', resolve, reject)))
-    const handle = handleOf(await client.reserve())
+    const handle = handleOf(await this.pool.client.reserve())
     const watch = createEmptyQuery(this.pool.settings, (connection) => {
       connection.onclose = (error) => this.lose(error)
       return true

@@ -1,8 +1,11 @@
 import type { PoolAdapter } from '../adapter.js'
+import { handleOf, settingsOf } from '../internals.js'
 import { Sockets } from '../sockets.js'
+import { targetOf } from '../target.js'
 import { identifyConnections } from './identification.js'
 import { WatchedLease } from './lease.js'
 import { guardPassword } from './password.js'
+import { reserveSafely } from './reserve.js'
 import { interceptTypeQueries } from './type-query.js'
 import { shareTypes } from './types.js'
 
@@ -17,14 +20,14 @@ export const pools: PoolAdapter = {
       pass: guardPassword(settings, sockets),
       ...(sockets.canCreate && { socket: sockets.create }),
     })
-    return {
-      client,
-      intercept: watcher ? identifyConnections(client, watcher) : undefined,
-      destroy: () => sockets.destroy(),
-    }
+    const intercept = watcher ? identifyConnections(client, watcher) : undefined
+    if (sockets.canCreate)
+      reserveSafely(client, sockets, targetOf(handleOf(client), settingsOf(client), false, intercept))
+    return { client, intercept, destroy: () => sockets.destroy() }
   },
 
   controlSettings: (settings, sockets) => ({ pass: guardPassword(settings, sockets) }),
   shareTypes,
+  cutTransactionCode: (hasQueries) => (hasQueries ? 'CONNECTION_DESTROYED' : 'CONNECTION_CLOSED'),
   createLease: (pool, onLost) => new WatchedLease(pool, onLost),
 }

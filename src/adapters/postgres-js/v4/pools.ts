@@ -26,5 +26,6 @@ export const pools: PoolAdapter = {
   controlSettings: ({ timers }) => ({ connect_timeout: -1, timers: { ...(timers as object), setTimeout: () => null } }),
 
   shareTypes,
+  cutTransactionCode: () => 'CONNECTION_CLOSED',
   createLease: (pool) => new PlainLease(pool),
 }
