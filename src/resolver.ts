@@ -17,17 +17,16 @@ import { Lifecycle } from './execution/lifecycle.js'
 import { withholder } from './execution/offload.js'
 import type { Operation } from './execution/operation.js'
 import { OrderedQueue } from './execution/ordered-queue.js'
-import { Planner, type SingleConnection } from './execution/planner.js'
+import { Planner } from './execution/planner.js'
 import { RetryBudget } from './execution/retry-budget.js'
+import { SingleConnection } from './execution/single-connection.js'
 import { Footprints } from './footprint/footprints.js'
 import { PendingWrites } from './footprint/pending-writes.js'
 import { Plans } from './footprint/plans.js'
-import { SessionWatch } from './footprint/session-watch.js'
 import { Monitor } from './monitor/monitor.js'
 import type { Config } from './options/config.js'
 import type { Policy } from './options/schema.js'
 import type { NodeView } from './options/types.js'
-import { CarriedSettings } from './router/carried-settings.js'
 import { PoolState } from './router/pool-state.js'
 import { Router } from './router/router.js'
 import { Statements } from './router/statement-cache.js'
@@ -98,9 +97,7 @@ export class Resolver {
 
     const primaryPool = () => cluster.writers[0]?.pools.current ?? null
     const single: SingleConnection | null =
-      isSingle && monitored && policy.session_state === 'pin'
-        ? { watch: new SessionWatch(plans, state, primaryPool), carried: new CarriedSettings(primaryPool) }
-        : null
+      isSingle && monitored && policy.session_state === 'pin' ? new SingleConnection(plans, state, primaryPool) : null
 
     const createBalancer = () => balancerFor(policy.balancer, viewOf, telemetry)
     const dispatcher = new Dispatcher({ cluster, freshness, policy, state, monitor, lifecycle, driver }, createBalancer)

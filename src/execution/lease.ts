@@ -105,7 +105,7 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
 
   /** A handle that is used outside the scope that it was made in keeps that scope's role and settings. */
   settingsFor(scope: Scope): Settings | null {
-    const carried = this.node?.serverType === 'primary' ? null : (this.parts.single?.carried.settings ?? null)
+    const carried = this.parts.single?.settingsOn(this.node) ?? null
     return Settings.merge(carried, scope.settings ?? this.scope.settings)
   }
 

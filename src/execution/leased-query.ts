@@ -14,7 +14,7 @@ import type { ReadReason } from '../telemetry/reasons.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
 import type { HeldTransaction } from './held-transaction.js'
 import { type Failure, type Observation, observe } from './observation.js'
-import type { SingleConnection } from './planner.js'
+import type { SingleConnection } from './single-connection.js'
 
 const COMMITS = new Set(['COMMIT', 'END'])
 
@@ -189,10 +189,8 @@ export class LeasedQuery implements QueryObserver {
     if (this.isTargeted) written = EVERYTHING
     else if (isCommit || this.isUndone) written = NOTHING
     else if (verdict?.mayWrite !== false) written = parts.footprints.ofWrite(statement, this.query, outcome)
-    if (written && this.holder.sharesSession) {
-      parts.single?.watch.note(statement, this.query, succeeded, this.holder)
-      parts.single?.carried.note(statement, null, succeeded)
-    }
+    if (written && this.holder.sharesSession && !this.isUndone)
+      parts.single?.note(statement, this.query, succeeded, null, this.holder)
     this.holder.transaction.onEnded(statement, this.prelude, succeeded)
     this.holder.onQueryEnded(effects, written, this.scope)
     if (statement.outline.kind !== 'read' || this.isUndone) return

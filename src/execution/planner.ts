@@ -1,8 +1,6 @@
 import type { Cluster } from '../cluster/cluster.js'
 import type { Query } from '../driver/port.js'
-import type { SessionWatch } from '../footprint/session-watch.js'
 import type { Monitor } from '../monitor/monitor.js'
-import type { CarriedSettings } from '../router/carried-settings.js'
 import type { PoolState } from '../router/pool-state.js'
 import type { Router } from '../router/router.js'
 import type { Statement, Statements } from '../router/statement-cache.js'
@@ -10,19 +8,13 @@ import { toPrimary, type Verdict } from '../routing/verdict.js'
 import type { Scope } from '../scope/scope.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
 import { keepingAlive } from '../time.js'
+import type { SingleConnection } from './single-connection.js'
 import type { Target } from './target.js'
 
 export const SINGLE_SERVER = toPrimary('single-server', 'there is only one server')
 
 /** It is where a user sends a write that routing cannot see, so whatever runs there may write. */
 const FIXED_ON_PRIMARY = toPrimary('target', 'the target is fixed')
-
-const NOT_CARRIED = toPrimary('session-state', 'the settings of the connection could not be read', false)
-
-export interface SingleConnection {
-  readonly watch: SessionWatch
-  readonly carried: CarriedSettings
-}
 
 interface PlannerParts {
   readonly cluster: Cluster
@@ -60,13 +52,7 @@ export class Planner {
   /** What the session has that a replica cannot be given. A null statement stands for any read. */
   objectionToReplica(statement: Statement | null): Verdict | null | Promise<Verdict | null> {
     const { single, state } = this.parts
-    if (state.pin || single === null) return state.pin
-    const { watch, carried } = single
-    const byWatch = (): Verdict | null | Promise<Verdict | null> => {
-      const found = watch.objectionTo(statement)
-      return found === undefined ? watch.resolve(statement).then(asSessionState) : asSessionState(found)
-    }
-    return carried.isStale ? carried.refresh().then((isKnown) => (isKnown ? byWatch() : NOT_CARRIED)) : byWatch()
+    return state.pin ?? single?.objectionTo(statement) ?? null
   }
 
   private verdictByText(statement: Statement | null, target: Target): Verdict | Promise<Verdict> {
@@ -114,9 +100,4 @@ export class Planner {
 function combine(imposed: Verdict | null, own: Verdict): Verdict {
   if (imposed === null) return own
   return own.state ? { ...imposed, state: own.state } : imposed
-}
-
-/** That reason outranks a replica as the target. */
-export function asSessionState(objection: Verdict | null): Verdict | null {
-  return objection && { ...objection, reason: 'session-state' }
 }

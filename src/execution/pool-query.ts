@@ -22,11 +22,12 @@ import { diagnose } from './diagnosis.js'
 import { type Failure, type Observation, observe } from './observation.js'
 import { Operation, type OperationParts, type Owner } from './operation.js'
 import type { Access } from './ordered-queue.js'
-import type { Planner, SingleConnection } from './planner.js'
+import type { Planner } from './planner.js'
 import { preludeOf, settingsWouldLapse } from './prelude.js'
 import { cancelled, outcomeUnknown } from './refusals.js'
 import { decideRetry, type RetryDecision } from './retry.js'
 import type { RetryBudget } from './retry-budget.js'
+import type { SingleConnection } from './single-connection.js'
 import type { Target } from './target.js'
 
 const MAYBE_STALE = 'a replica gave an error that the primary might not give'
@@ -253,7 +254,7 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
       this.writeStartedAt = this.parts.footprints.beforeWrite(query)
     // A slow report must not have urgent queries pipelined behind it either.
     const isExclusive = scope.budget !== null || this.isLowPriority
-    const carried = node.serverType === 'primary' ? null : (this.parts.single?.carried.settings ?? null)
+    const carried = this.parts.single?.settingsOn(node) ?? null
     const prelude = preludeOf(this.check, Settings.merge(carried, scope.settings), !this.isWriteOn(node))
     // A connection opened inside a scope would keep that scope for all its later events.
     if (currentFrame() === undefined) query.send(pool, isExclusive, prelude)
@@ -395,10 +396,8 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
       if (node.serverType !== 'primary') telemetry.reads.countOnReplica()
       else telemetry.countPrimaryRead(this.readReason, this.statement, this.cause)
     }
-    if (this.statement && this.isWriteOn(node)) {
-      this.parts.single?.watch.note(this.statement, this.query, succeeded, null)
-      this.parts.single?.carried.note(this.statement, this.carriedNames, succeeded)
-    }
+    if (this.statement && this.isWriteOn(node))
+      this.parts.single?.note(this.statement, this.query, succeeded, this.carriedNames, null)
     this.onEffectsEnded?.(succeeded)
     this.onEffectsEnded = null
   }

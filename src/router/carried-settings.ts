@@ -1,5 +1,5 @@
 import type { Query, QueryTarget } from '../driver/port.js'
-import { settingChangesOf } from '../statement/setting-changes.js'
+import { lowerCase, settingChangesOf } from '../statement/setting-changes.js'
 import { type Assignment, reading, Settings, setConfigCalls } from '../statement/settings.js'
 import { keepingAlive } from '../time.js'
 import type { Statement } from './statement-cache.js'
@@ -35,6 +35,13 @@ export class CarriedSettings {
     for (const name of (succeeded && names) || []) this.names.add(name)
     const mayChange = !outline.isSingle || !CHANGES_NONE.has(outline.command)
     this.isStale = this.names.size > 0 && (this.isStale || mayChange)
+  }
+
+  /** Whether a setting that was found on the connection is one of these. Its value is then asked for again. */
+  covers(name: string): boolean {
+    const isCarried = this.names.has(lowerCase(name))
+    this.isStale ||= isCarried
+    return isCarried
   }
 
   /** Resolves to whether the values are known. Never rejects. */

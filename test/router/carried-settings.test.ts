@@ -21,13 +21,18 @@ test('a plain SET is carried to the replicas, and pins nothing', async () => {
   await errorOf(sql`set time zone 'Nowhere'`)
   await Promise.all([sql`begin`, sql`set time zone 'Europe/Oslo'`, sql`rollback`, sql`reset search_path`])
   expect(await seen(sql)).toEqual(['Asia/Tokyo "$user", public', true])
+  await sql`do $$ begin perform 1; end $$`
+  expect(await sql`select pg_is_in_recovery(), '2026-01-01 0:00Z'::timestamptz::text`.values()).toEqual([
+    [true, '2026-01-01 09:00:00+09'],
+  ])
   await sql`discard all`
   expect(await seen(sql)).toEqual(['UTC "$user", public', true])
   expect(logger.lines.filter(({ level }) => level === 'warn')).toEqual([])
 })
 
 test('the primary keeps it too, where its connection idles out while the replicas read', async () => {
-  const sql = single({ idle_timeout: 0.2 })
+  const sql = single({ idle_timeout: 1 })
+  await seen(sql)
   await sql`set search_path to a`
   const [{ pid }] = await sql`select pg_backend_pid() as pid`
   await until(

@@ -86,7 +86,7 @@ test('a read that no replica could have answered is not counted as one that woul
     })
     .toBeGreaterThan(0)
   expect(sql.cluster.report().statements).toMatchObject([
-    { reason: 'not-fresh', cause: expect.stringContaining('items') },
+    { reason: 'not-fresh', cause: expect.stringContaining('lacked a write') },
   ])
 })
 

@@ -1,0 +1,60 @@
+import type { Node } from '../cluster/node.js'
+import type { Query, QueryTarget } from '../driver/port.js'
+import type { Plans } from '../footprint/plans.js'
+import { SessionWatch } from '../footprint/session-watch.js'
+import { CarriedSettings } from '../router/carried-settings.js'
+import type { PoolState } from '../router/pool-state.js'
+import type { Statement } from '../router/statement-cache.js'
+import { toPrimary, type Verdict } from '../routing/verdict.js'
+import type { Settings } from '../statement/settings.js'
+
+const NOT_CARRIED = toPrimary('session-state', 'the settings of the connection could not be read', false)
+
+type Objection = Verdict | null
+
+/** With `max: 1` every statement meets the session that the last one left, so a read on a replica has to share it. */
+export class SingleConnection {
+  readonly carried: CarriedSettings
+  private readonly watch: SessionWatch
+
+  constructor(plans: Plans, state: PoolState, primary: () => QueryTarget | null) {
+    this.carried = new CarriedSettings(primary)
+    const withoutCarried = (pool: QueryTarget): QueryTarget => ({
+      run: async (text) =>
+        (await pool.run(text)).filter(([kind, name]) => kind !== 'setting' || !this.carried.covers(name ?? '')),
+    })
+    this.watch = new SessionWatch(plans, state, () => {
+      const pool = primary()
+      return pool && withoutCarried(pool)
+    })
+  }
+
+  /** Call when a statement that may write has ended on the primary. `names` are those that a plain SET has set. */
+  note(
+    statement: Statement,
+    query: Query,
+    succeeded: boolean,
+    names: readonly string[] | null,
+    holder: { isDone: boolean } | null,
+  ): void {
+    if (names === null) this.watch.note(statement, query, succeeded, holder)
+    this.carried.note(statement, names, succeeded)
+  }
+
+  /** What a statement on this node has to be given. */
+  settingsOn(node: Node | null): Settings | null {
+    return node?.serverType === 'primary' ? null : this.carried.settings
+  }
+
+  /** What the session has that a replica cannot be given. A null statement stands for any read. */
+  objectionTo(statement: Statement | null): Objection | Promise<Objection> {
+    const found = this.watch.objectionTo(statement)
+    return found === undefined ? this.watch.resolve(statement).then((late) => this.unless(late)) : this.unless(found)
+  }
+
+  private unless(objection: Objection): Objection | Promise<Objection> {
+    // That reason outranks a replica as the target.
+    if (objection) return { ...objection, reason: 'session-state' }
+    return this.carried.isStale ? this.carried.refresh().then((isKnown) => (isKnown ? null : NOT_CARRIED)) : null
+  }
+}
