@@ -148,7 +148,7 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
   }
 
   onUnexpectedServer(): void {
-    if (this.requirement !== null && !this.check && !this.fallback) this.onRetired()
+    if (this.reliesOnProof) this.onRetired()
   }
 
   onSlow(): void {

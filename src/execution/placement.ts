@@ -50,6 +50,11 @@ export abstract class Placement implements Waiter, SelectionRequest<Node> {
     return this.withheldAs ?? this.fallback ?? this.verdict?.reason ?? 'read'
   }
 
+  /** Whether it is on a replica on the strength of what was known of that node. */
+  get reliesOnProof(): boolean {
+    return this.requirement !== null && this.check === null && this.fallback === null && !this.isWithheld
+  }
+
   get hasFailed(): boolean {
     return this.failures !== null
   }

@@ -1,80 +1,32 @@
-import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
-import type { WriteLog } from '../consistency/write-log.js'
 import { isConnectionLoss } from '../driver/faults.js'
-import type { Pool, Query, QueryObserver, WaitLimit } from '../driver/port.js'
-import { EVERYTHING, type Footprint, type Footprints } from '../footprint/footprints.js'
-import type { Monitor } from '../monitor/monitor.js'
-import type { Policy } from '../options/schema.js'
-import type { PoolState } from '../router/pool-state.js'
-import { effectsOf } from '../router/pool-state.js'
+import type { Pool, QueryObserver, WaitLimit } from '../driver/port.js'
+import { EVERYTHING } from '../footprint/footprints.js'
 import type { Router } from '../router/router.js'
 import { REFUSED } from '../router/router.js'
 import type { Statement } from '../router/statement-cache.js'
 import { toPrimary, type Verdict } from '../routing/verdict.js'
-import { currentFrame, runInFrame, type Scope } from '../scope/scope.js'
-import { type Effects, noEffects } from '../statement/effects.js'
+import { currentFrame, runInFrame } from '../scope/scope.js'
 import { Settings } from '../statement/settings.js'
-import { transactionControlOf } from '../statement/transaction-control.js'
-import type { Telemetry } from '../telemetry/telemetry.js'
 import { runningTime } from '../time.js'
 import { diagnose } from './diagnosis.js'
-import { type Failure, type Observation, observe } from './observation.js'
-import { Operation, type OperationParts, type Owner } from './operation.js'
-import type { Access } from './ordered-queue.js'
-import type { Planner } from './planner.js'
-import { preludeOf, settingsWouldLapse } from './prelude.js'
+import { preludeOf } from './prelude.js'
 import { cancelled, outcomeUnknown } from './refusals.js'
 import { decideRetry, type RetryDecision } from './retry.js'
 import type { RetryBudget } from './retry-budget.js'
-import type { SingleConnection } from './single-connection.js'
-import type { Target } from './target.js'
+import { RoutedQuery, type RoutedQueryParts } from './routed-query.js'
 
 const MAYBE_STALE = 'a replica gave an error that the primary might not give'
 
-export interface PoolQueryParts extends OperationParts {
-  readonly cluster: Cluster
-  readonly monitor: Monitor
-  readonly policy: Policy
-  readonly planner: Planner
+export interface PoolQueryParts extends RoutedQueryParts {
   readonly router: Router
-  readonly state: PoolState
-  readonly single: SingleConnection | null
-  readonly writeLog: WriteLog
-  readonly footprints: Footprints
   readonly retryBudget: RetryBudget
-  readonly telemetry: Telemetry
 }
 
-/** One query on the pool. */
-export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserver {
-  private readonly statement: Statement | null
-  private observation: Observation | null
-
-  private mayLearn = true
-  private carriedNames: string[] | null = null
-  private writeStartedAt = -1
-  private onEffectsEnded: ((succeeded: boolean) => void) | null = null
-  private onCopyEnded: (() => void) | null = null
+/** One query on the pool, across its attempts: it sends each, and moves the query when a node fails it. */
+export class PoolQuery extends RoutedQuery<PoolQueryParts> implements QueryObserver {
   /** The caller has had its error, and the server has yet to let go of the query. */
   private isAborted = false
-
-  constructor(
-    parts: PoolQueryParts,
-    scope: Scope,
-    target: Target,
-    private readonly query: Query,
-    owner: Owner | null = null,
-  ) {
-    super(parts, scope, target, owner)
-    this.statement = parts.planner.statementOf(query, scope)
-    this.observation = observe(parts.telemetry, this.statement?.outline.command, scope)
-    query.observer = this
-  }
-
-  get looksLikeRead(): boolean {
-    return this.statement?.outline.kind === 'read' && this.parts.state.pin === null
-  }
 
   get isSent(): boolean {
     return this.query.sent
@@ -84,41 +36,9 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
     return this.query.sent ? this : null
   }
 
-  override get isFallbackSafe(): boolean {
-    return this.target !== 'replica' || (this.statement?.outline.kind !== 'write' && this.verdict?.reason !== 'write')
-  }
-
-  override get needsFirstPrimary(): boolean {
-    return (
-      this.statement?.outline.effects !== null ||
-      (this.requirement === null && this.statement.outline.kind === 'read' && this.verdict?.reason !== 'write')
-    )
-  }
-
   start(): void {
+    this.query.observer = this
     if (this.open()) this.proceed()
-  }
-
-  plan(): Access | null {
-    if (this.verdict === null && !this.isResolving) {
-      const { parts } = this
-      const verdict = parts.planner.verdictFor(this.statement, this.target)
-      if (verdict instanceof Promise) this.adoptLater(verdict)
-      else this.adopt(verdict)
-    }
-    if (this.verdict === null) return null
-    return this.requirement === null ? 'write' : 'read'
-  }
-
-  override place(): void {
-    const { statement, parts } = this
-    if (statement && this.scope.settings && (parts.state.isInTransaction || transactionControlOf(statement) !== 'none'))
-      this.fail(settingsWouldLapse('a raw transaction on the pool would outlast the scope'))
-    if (this.isDone) return
-    const effects = statement && !this.onEffectsEnded ? this.effectsOf(statement) : null
-    if (effects) this.onEffectsEnded = parts.state.track(effects, statement?.outline.isSingle === true)
-    if (this.query.isStream && this.requirement === null) this.onCopyEnded ??= this.parts.state.trackCopy()
-    super.place()
   }
 
   override runOn(node: Node): void {
@@ -194,17 +114,8 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
   }
 
   onUnexpectedServer(): void {
-    const { node, requirement } = this
-    if (
-      node === null ||
-      requirement === null ||
-      this.check ||
-      this.fallback ||
-      this.isWithheld ||
-      this.isWriteOn(node) ||
-      !this.mayStartOver
-    )
-      return
+    const { node } = this
+    if (node === null || !this.reliesOnProof || this.isWriteOn(node) || !this.mayStartOver) return
     this.query.abandon()
     this.moveOn()
   }
@@ -249,9 +160,7 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
 
   protected launch(pool: Pool, node: Node): void {
     const { query, scope } = this
-    this.observation?.onSent(node)
-    if (this.writeStartedAt < 0 && this.verdict?.mayWrite)
-      this.writeStartedAt = this.parts.footprints.beforeWrite(query)
+    this.onSending(node)
     // A slow report must not have urgent queries pipelined behind it either.
     const isExclusive = scope.budget !== null || this.isLowPriority
     const carried = this.parts.single?.settingsOn(node) ?? null
@@ -259,18 +168,6 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
     // A connection opened inside a scope would keep that scope for all its later events.
     if (currentFrame() === undefined) query.send(pool, isExclusive, prelude)
     else runInFrame(undefined, () => query.send(pool, isExclusive, prelude))
-  }
-
-  protected override finish(): void {
-    if (!this.isDone) this.onCopyEnded?.()
-    super.finish()
-  }
-
-  protected reject(failure: Failure): void {
-    this.onEffectsEnded?.(false)
-    this.onEffectsEnded = null
-    this.query.reject(failure.error)
-    this.report(failure)
   }
 
   private get mayStartOver(): boolean {
@@ -288,54 +185,6 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
   private get mayAskPrimary(): boolean {
     const { cluster, policy } = this.parts
     return (this.scope.consistency ?? policy.consistency) !== 'strong' && cluster.writers.length > 0
-  }
-
-  /** In words, why it is on the primary. */
-  private get cause(): string {
-    const { requirement, verdict, readReason } = this
-    if (requirement === null) return verdict?.explanation ?? ''
-    return readReason === 'not-fresh'
-      ? `the replicas lacked a write (${requirement.cause ?? 'any counts'})`
-      : 'no replica could take it'
-  }
-
-  private effectsOf(statement: Statement): Effects | null {
-    const { effects } = statement.outline
-    if (effects?.state) this.carriedNames = this.parts.single?.carried.namesSetBy(statement, this.query) ?? null
-    if (this.carriedNames) return null
-    if (this.parts.cluster.isMonitored) return effectsOf(effects, this.verdict, this.query)
-    // A plain client routes nothing, and only has to know whether a raw transaction is open.
-    return effects?.transaction ? { ...noEffects(), transaction: effects.transaction, begins: effects.begins } : null
-  }
-
-  private adopt(verdict: Verdict): void {
-    const { parts, scope, statement } = this
-    const requirement = parts.planner.wantsReplica(statement, this.target, verdict)
-      ? parts.writeLog.requirementOf(
-          scope.consistency ?? parts.policy.consistency,
-          scope.session,
-          statement,
-          this.query,
-        )
-      : null
-    if (requirement?.learning && this.mayLearn) {
-      this.mayLearn = false
-      this.adoptLater(requirement.learning.then(() => parts.planner.verdictFor(statement, this.target)))
-      return
-    }
-    this.verdict = verdict
-    this.requirement = requirement
-    if (requirement && this.target === 'auto' && parts.withholds()) this.withheldAs = 'offload'
-  }
-
-  private adoptLater(verdict: Promise<Verdict>): void {
-    this.resumeAfter(verdict, (resolved) => this.adopt(resolved))
-  }
-
-  private isWriteOn(node: Node): boolean {
-    if (this.query.onlyDescribes) return false
-    const isMeantToRead = this.requirement !== null || (this.target === node && this.statement?.outline.kind === 'read')
-    return this.verdict?.mayWrite === true && !(isMeantToRead && node.description?.standby)
   }
 
   /** After the node has failed it. */
@@ -384,47 +233,5 @@ export class PoolQuery extends Operation<PoolQueryParts> implements QueryObserve
   private giveUp(node: Node, error: unknown): void {
     if (this.query.sent) this.conclude(node, false)
     this.fail(error)
-  }
-
-  /** Records what the query may have written or seen, before its caller can start another. */
-  private conclude(node: Node, succeeded: boolean, result?: unknown): void {
-    const { writeLog, telemetry } = this.parts
-    const { session } = this.scope
-    if (this.isWriteOn(node)) writeLog.noteWrite(node, session, this.footprint(succeeded, result))
-    else if (session) writeLog.noteRead(node, session)
-    if (this.statement?.outline.kind === 'read' && this.verdict && this.verdict.reason !== 'write') {
-      if (node.serverType !== 'primary') telemetry.reads.countOnReplica()
-      else telemetry.countPrimaryRead(this.readReason, this.statement, this.cause)
-    }
-    if (this.statement && this.isWriteOn(node))
-      this.parts.single?.note(this.statement, this.query, succeeded, this.carriedNames, null)
-    this.onEffectsEnded?.(succeeded)
-    this.onEffectsEnded = null
-  }
-
-  private footprint(succeeded: boolean, result: unknown): Footprint {
-    if (this.target !== 'auto') return EVERYTHING
-    const outcome = {
-      failed: !succeeded,
-      rowCount: this.query.rowCountOf(result),
-      startedAt: this.writeStartedAt,
-      result,
-    }
-    return this.parts.footprints.ofWrite(this.statement, this.query, outcome)
-  }
-
-  private report(failure: Failure | null): void {
-    const { observation, verdict, fallback } = this
-    if (observation === null) return
-    this.observation = null
-    const reason = this.target === 'replica' && this.requirement ? 'target' : (verdict?.reason ?? 'read')
-    const hasWaited = this.awaited !== null || this.declines > 0 || fallback === 'not-fresh'
-    const waitedFor = (hasWaited && this.requirement?.cause) || null
-    observation.report(
-      this.withheldAs ?? fallback ?? reason,
-      fallback !== null && this.node !== null,
-      failure,
-      waitedFor,
-    )
   }
 }
