@@ -93,7 +93,9 @@ export class TransactionLease extends Lease<unknown> {
       this.isCommitting ? 'during COMMIT, so the outcome is unknown' : 'in this transaction, which is rolled back',
     )
     if (this.parts.lifecycle.isDestroyed) {
-      this.end({ error })
+      const cut = this.parts.driver.cutTransactionError?.(this.queries.size > 0 || this.isCommitting) ?? error
+      this.stop({ error: cut }, () => error)
+      this.end({ error: cut })
       return
     }
     if (this.isCommitting) this.record()
