@@ -42,6 +42,7 @@ export class NodePool {
   breaks = 0
   /** The pool that takes new work, once there has been any. */
   current: Pool | null = null
+  private early: Pool | null = null
   private readonly open = new Set<Pool>()
   private readonly closing = new Set<Promise<void>>()
 
@@ -65,6 +66,14 @@ export class NodePool {
       else oldestUnsent = Math.min(oldestUnsent, serial)
     }
     return sent < this.users.length && (sent < connections || oldestUnsent < newestSent) ? oldestUnsent : null
+  }
+
+  /** Opens the pool's first connection ahead of the work that is likely to need it. */
+  openEarly(): void {
+    if (this.current !== null) return
+    const pool = this.add(this.create())
+    this.early = pool
+    pool.run('').catch(() => this.isIdle(pool) && this.retire(pool))
   }
 
   /** Returns the pool that the user is to use. */
@@ -128,9 +137,15 @@ export class NodePool {
   }
 
   private create(): Pool {
-    if (this.identity === null) return this.endpoint.openPool(null)
+    const { identity } = this
+    if (identity === null) return this.endpoint.openPool(null)
     const pool = this.endpoint.openPool({
-      ...this.identity,
+      identification: identity.identification,
+      onConnection: (row, processId) => {
+        identity.onConnection(row, processId)
+        // It was asked before a probe had found out what the server will answer, so it may be on any server.
+        if (row === null && pool === this.early) this.retire(pool)
+      },
       onUnreachable: () => {
         for (const user of this.usersOf((its) => its === pool)) user.onUnreachable()
         this.onUnreachable()

@@ -28,7 +28,6 @@ export class BorrowedConnection implements ControlConnection {
       return connection
     })
     this.granted.catch(ignore)
-    this.request.catch((error) => isConnectionLoss(error) && this.lose())
   }
 
   run(text: string, values?: string[]): Promise<TextRow[]> {

@@ -7,7 +7,7 @@ import type { ControlConnection, Pool } from '../driver/port.js'
 import { ignore, summarize } from '../errors.js'
 import type { Config, NodeSpec } from '../options/config.js'
 import type { Policy } from '../options/schema.js'
-import type { NodeView } from '../options/types.js'
+import type { NodeView, Role } from '../options/types.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
 import { clearInterval, clearTimeout, every, later, now, runningTime, watchStalls } from '../time.js'
 import type { ProbeResult } from '../topology/description.js'
@@ -96,6 +96,13 @@ export class Monitor {
     this.cluster.history.hasGap = true
     for (const node of this.cluster.nodes) Object.assign(node, { health: 'unknown', slow: null })
     this.watch(this.cluster.nodes)
+  }
+
+  /** While the first probes run, connects to the node that a statement will probably use once it has been looked up. */
+  openEarly(role: Role): void {
+    const { cluster } = this
+    const node = this.awake && !cluster.isSettled ? cluster.nodes.find((node) => node.role === role) : undefined
+    if (node?.health === 'unknown') this.telemetry.apart(() => node.pools.openEarly())
   }
 
   /** Resolves when the node has been probed afresh. */
