@@ -44,7 +44,7 @@ export class SessionWatch {
   private readonly noted = new Map<string | null, Holder>()
   private hasRunCode = false
   private isAskDue = false
-  private asking: Promise<unknown> | null = null
+  private asking: Promise<boolean> | null = null
 
   constructor(
     private readonly plans: Plans,
@@ -79,8 +79,7 @@ export class SessionWatch {
       const objection = this.judge(statement)
       if (objection === 'ask') {
         this.asking ??= this.ask().finally(() => (this.asking = null))
-        await keepingAlive(this.asking)
-        if (this.isAskDue) break
+        if (!(await keepingAlive(this.asking))) break
       } else if (objection !== null && isLack(objection)) await keepingAlive(this.plans.learn(objection))
       else return objection
     }
@@ -106,16 +105,20 @@ export class SessionWatch {
     return this.hasRunCode && (plan.session.isRead || statement.outline.command === 'SHOW') ? MAY_BE_SET : null
   }
 
-  private async ask(): Promise<void> {
+  /** Resolves to whether a verdict that was reached before still stands. */
+  private async ask(): Promise<boolean> {
     this.isAskDue = false
     try {
       const rows = (await this.primary()?.run(SESSION_STATE)) ?? []
       const names = (kind: string): string[] => rows.filter((row) => row[0] === kind).map((row) => row[1] ?? '')
       const [setting] = names('setting')
       const state = setting === undefined ? null : `a function that set ${setting}`
-      this.state.absorb({ ...noEffects(), state, temporary: names('temporary') })
+      const temporary = names('temporary')
+      this.state.absorb({ ...noEffects(), state, temporary })
+      return temporary.length === 0
     } catch {
       this.isAskDue = true
+      return false
     }
   }
 }

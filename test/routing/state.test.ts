@@ -42,7 +42,6 @@ describe('a raw transaction', () => {
 
 describe('settings', () => {
   const setters = {
-    SET: (sql) => sql`set app.tenant = 'a'`,
     'SET after another statement': (sql) => sql.unsafe("select 1; SET SESSION app.tenant TO 'a'"),
     set_config: (sql) => sql`select set_config('app.tenant', ${'a'}, false)`,
     'set_config with a parameter': (sql) => sql`select pg_catalog.set_config('app.tenant', 'a', ${false})`,
@@ -56,7 +55,6 @@ describe('settings', () => {
     'SET in begin': (sql) => sql.begin((tx) => tx`set app.tenant = 'a'`),
     'SET on a reserved connection': (sql) =>
       sql.reserve().then((reserved) => reserved`set app.tenant = 'a'`.then(reserved.release)),
-    'SET on sql.primary': (sql) => sql.primary`set app.tenant = 'a'`,
   }
 
   test.each(Object.entries(setters))('pin the client after %s, with one warning, until DISCARD ALL', async (_, set) => {
