@@ -39,6 +39,7 @@ export interface RelationDefinition {
   readonly isView: boolean
   readonly hasChildren: boolean
   readonly locksRows: boolean
+  readonly hasPolicies: boolean
   /** In the table's order. */
   readonly columns: ReadonlyMap<string, Column>
   /** The relations and functions in its definition, if it is a view. */

@@ -96,6 +96,7 @@ function relationOf(parts: Parts): RelationDefinition | null {
     isView: traits.has('view'),
     hasChildren: traits.has('parent'),
     locksRows: traits.has('locks-rows'),
+    hasPolicies: traits.has('policies'),
     columns: columnsOf(parts, count),
     viewReaches: parts('view'),
     policiesReach: parts('policy'),

@@ -37,6 +37,8 @@ interface Known {
 export class Schema {
   /** Changes when what was worked out from the definitions must be worked out again. */
   epoch = 0
+  /** Counts the answers, after each of which less may be lacking. */
+  lookups = 0
   implicit: Implicit | undefined
   /** Called when a definition has turned out to be outdated. */
   onOutdated: () => void = ignore
@@ -80,6 +82,7 @@ export class Schema {
         this.batch = null
         const missing = [...wanted].flatMap(([key, name]) => (this.known.has(key) ? [] : [name]))
         if (!this.isUnavailable && (missing.length > 0 || !this.implicit)) await this.read(missing)
+        else this.lookups++
       })
       this.batch = { names: wanted, done }
     }
@@ -135,6 +138,7 @@ export class Schema {
       }
       if (this.implicit && !isDeepStrictEqual(this.implicit, found.implicit)) this.noteOutdated()
       this.implicit = found.implicit
+      this.lookups++
       for (const [id, name] of relations.entries()) this.keep(name, found.relations[id] ?? null, found.serials[id])
       for (const [id, name] of functions.entries()) this.keep(name, found.functions[id] ?? null)
     }

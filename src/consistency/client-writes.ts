@@ -14,6 +14,12 @@ export interface Requirement extends ReadRequirement {
   readonly cause?: string | null
   /** Asking again once this has resolved may give a weaker requirement. It never rejects. */
   readonly learning?: Promise<void> | null
+  /** A weaker one, which will do for a result that it confirms. After any other result, the read is run again under this one. */
+  readonly provisional?: Provisional | null
+}
+
+export interface Provisional extends Requirement {
+  confirms(result: unknown): boolean
 }
 
 export const NO_REQUIREMENT: Requirement = { operationTime: BEGINNING, session: null }
@@ -68,17 +74,24 @@ export class ClientWrites {
     const provenTick = provenTickOf(cluster)
     if (latest.operationTime.tick <= provenTick || pending === null || statement === null) return latest
 
-    const { time, cause, lack } = pending.relatedTo(statement, query)
-    const { writer } = latest.operationTime
-    // Of several primaries, the one with the latest write stays the one to read from.
-    const operationTime = time?.writer === writer ? time : { ...(time ?? BEGINNING), writer }
+    const { time, cause, lack, provisional } = pending.relatedTo(statement, query)
+    const requirement = this.requirementAt(time, cause)
     // Behind a write that counts as everything there is little to gain.
-    const learning = lack === null || pending.floor > provenTick ? null : pending.learnFor(statement)
-    return { operationTime, session: null, cause, learning }
+    if (lack !== null)
+      return { ...requirement, learning: pending.floor > provenTick ? null : pending.learnFor(statement) }
+    if (!provisional || requirement.operationTime.tick <= provenTick) return requirement
+    const { confirms } = provisional
+    return { ...requirement, provisional: { ...this.requirementAt(provisional.time, provisional.cause), confirms } }
   }
 
   close(): void {
     this.siblings.close()
+  }
+
+  private requirementAt(time: OperationTime | null, cause: string | null): Requirement {
+    // Of several primaries, the one with the latest write stays the one to read from.
+    const { writer } = this.latest.operationTime
+    return { operationTime: time?.writer === writer ? time : { ...(time ?? BEGINNING), writer }, session: null, cause }
   }
 
   private noteOthers(at: number, changes: Changes): void {

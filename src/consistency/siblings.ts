@@ -1,6 +1,7 @@
 import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
 import type { Changes } from '../footprint/footprint.js'
+import { ALL_ROWS } from '../footprint/table-writes.js'
 import { type Journal, openJournal, sharedRegistry } from './journals.js'
 
 /** A client that has missed more of another's writes than this counts them as everything. */
@@ -79,7 +80,7 @@ export class Siblings {
       Object.assign(own, { owner: null, recent: [] })
       this.cursors.set(own, { count: own.count, ddlCount: own.ddlCount, tick: this.lastTick })
     }
-    const primary = instanceOf(cluster.topology.knownPrimary?.node)
+    const primary = cluster.replication.unit === 'lsn' ? instanceOf(cluster.topology.knownPrimary?.node) : null
     for (const journal of this.registry.journals) {
       const cursor = this.cursors.get(journal)
       const lsn = cursor?.count === journal.count ? cluster.history.covering(cursor.tick)?.inserted : undefined
@@ -105,11 +106,12 @@ export class Siblings {
   }
 
   private haveReplayed({ covered }: Journal): boolean {
-    const primary = this.cluster.topology.knownPrimary?.node
-    if (covered === null || covered.primary !== instanceOf(primary)) return false
-    return this.cluster.nodes.every(
-      (node) => node === primary || (node.isComparable && (node.replay.lsn ?? 0) >= covered.lsn),
-    )
+    const { nodes, topology, replication } = this.cluster
+    const primary = topology.knownPrimary?.node
+    if (covered === null || covered.primary !== instanceOf(primary) || replication.unit !== 'lsn') return false
+    const hasReplayed = ({ isComparable, address, replay }: Node): boolean =>
+      isComparable && !address.isShared && replication.mayProve(replay) && (replay.lsn ?? 0) >= covered.lsn
+    return nodes.every((node) => node === primary || hasReplayed(node))
   }
 
   private sharesCluster({ servers }: Journal): boolean {
@@ -145,5 +147,5 @@ function abridged(whole: Changes): Changes {
   for (const { keys } of whole.changes) for (const values of keys.values()) count += values.size
   if (count <= MAX_SHARED_KEYS) return whole
   const tables = new Set(whole.changes.map(({ table }) => table))
-  return { ...whole, changes: [...tables].map((table) => ({ table, keys: new Map(), floors: new Map() })) }
+  return { ...whole, changes: [...tables].map((table) => ({ table, ...ALL_ROWS })) }
 }

@@ -69,7 +69,15 @@ export class WriteLog {
     if (session === null) return this.clientWrites.requirementOf(statement, query)
     const { operationTime } = session.state
     const related = session.seesRelatedWrites ? this.clientWrites.requirementOf(statement, query) : NO_REQUIREMENT
-    return related.operationTime.tick > operationTime.tick ? { ...related, session } : { operationTime, session }
+    if (related.operationTime.tick <= operationTime.tick) return { operationTime, session }
+    const { provisional } = related
+    const isEnough = provisional && provisional.operationTime.tick > operationTime.tick
+    const inSession = provisional && {
+      ...provisional,
+      operationTime: isEnough ? provisional.operationTime : operationTime,
+      session,
+    }
+    return { ...related, session, provisional: inSession ?? null }
   }
 
   /** Call when the client ends. */

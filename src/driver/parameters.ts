@@ -15,6 +15,12 @@ export interface BoundStatement {
   valueAt(position: number, type: KeyType): SentValue | undefined
 }
 
+/**
+ * The integers and uuids in a result, as the server printed them, by their column's number in its table. Columns with the
+ * same number are listed together, and none is listed if a parser or a transform of the user's may have changed one.
+ */
+export type ReturnedKeys = ReadonlyMap<number, readonly (string | null)[]>
+
 /** The values that go with a query's text. No method throws. */
 export interface Parameters {
   /** The value of `$position` as the caller gave it, or undefined where it cannot be told. */
@@ -26,10 +32,6 @@ export interface Parameters {
    * For a read it is called first, and every attempt then sends these very values.
    */
   bound(): readonly BoundStatement[] | null
-  /**
-   * The integers and uuids in a write's RETURNING rows, as the server printed them, by their column's number in its
-   * table. It leaves out a column that has a NULL or is no table's, or that a parser or transform of the user's may have
-   * changed. Null unless the result holds every row that was written, and at most `limit`.
-   */
-  returned(result: unknown, limit: number): ReadonlyMap<number, readonly string[]> | null
+  /** Null unless the result holds every row that the server sent, and at most `limit`. */
+  returned(result: unknown, limit: number): ReturnedKeys | null
 }

@@ -2,8 +2,8 @@ import type { Schema } from '../catalog/schema.js'
 import type { Name } from '../statement/facts.js'
 import { type Changes, type Executed, type Footprint, statementsOf } from './footprint.js'
 import { keyOf, keysOf } from './keys.js'
-import type { TableUse } from './plan.js'
 import { isLack, type Lack, type Plans } from './plans.js'
+import type { TableUse } from './table-use.js'
 import type { Rows } from './table-writes.js'
 import type { Change } from './write-index.js'
 
@@ -28,8 +28,8 @@ export function changesOf(footprint: Footprint, plans: Plans, schema: Schema): C
     mayRunDdl ||= plan.mayRunDdl
     if (unknown !== null) continue
     for (const use of plan.uses) {
-      const { keys, floors } = rowsOf(use, executed, schema)
-      for (const table of use.roots) changes.push({ table, keys, floors })
+      const rows = rowsOf(use, executed, schema)
+      for (const table of use.roots) changes.push({ table, ...rows })
     }
   }
   return missing ?? { unknown, mayRunDdl, changes: unknown === null ? changes : [] }
@@ -39,7 +39,8 @@ function rowsOf(use: TableUse, { statement, returned, startedAt }: Executed, sch
   const keys = keysOf(use.sources, statement)
   for (const [number, values] of returned ?? []) {
     const column = use.returnable.get(number)
-    const found = column ? values.map((value) => keyOf(value, column.type)) : []
+    // `returning old.id` is NULL for a new row.
+    const found = column ? values.map((value) => (value === null ? undefined : keyOf(value, column.type))) : []
     if (column && !keys.has(column.id) && !found.includes(undefined)) keys.set(column.id, new Set(found as string[]))
   }
   let floors = NO_FLOORS
@@ -47,5 +48,5 @@ function rowsOf(use: TableUse, { statement, returned, startedAt }: Executed, sch
     const floor = keys.has(id) ? undefined : schema.serialFloor(table, column, startedAt)
     if (floor !== undefined) floors = new Map(floors).set(id, floor)
   }
-  return { keys, floors }
+  return { keys, floors, changed: use.changed }
 }

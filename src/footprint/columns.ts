@@ -42,6 +42,20 @@ export function constraintsOf(shape: Shape, tables: Tables): Constraint[] {
   return constraints
 }
 
+/** The key columns that the outermost SELECT returns as they are. */
+export function returnedColumnsOf(shape: Shape, tables: Tables): KeyColumn[] {
+  return (shape.output?.columns ?? []).flatMap((reference) => {
+    const { namespace, qualifier, name } = reference
+    // A column that USING has merged may come back as no table's.
+    if (qualifier === null && namespace.merges !== 'none') return []
+    if (name !== '*') return resolve(reference, shape, tables) ?? []
+    return namespace.sources.flatMap(({ alias, relation }) => {
+      const names = relation !== null && (qualifier ?? alias) === alias ? (tables[relation]?.columns.keys() ?? []) : []
+      return [...names].flatMap((name) => resolve({ ...reference, qualifier: alias, name }, shape, tables) ?? [])
+    })
+  })
+}
+
 const isSame = (left: KeyColumn, right: KeyColumn): boolean =>
   left.relation === right.relation && left.name === right.name
 
@@ -87,4 +101,20 @@ function findColumn(name: string, { sources, merges }: Namespace, tables: Tables
   // The server refuses a name that two sources have, unless a join has merged them.
   const isSole = holders.length === 1 && (isComplete || merges === 'none')
   return isSole || (isComplete && merges === 'leftmost') ? first.relation : null
+}
+
+/** A parameter that is also used elsewhere may take its type from there, and be rounded or cut before it is compared. */
+export function withTrustedParameters(constraints: readonly Constraint[], mentions: Shape['mentions']): Constraint[] {
+  const typed = new Map<string, Set<Operand>>()
+  for (const { operands, type } of constraints) {
+    for (const operand of operands) {
+      const key = `${type} ${operand.parameter}`
+      typed.set(key, (typed.get(key) ?? new Set<Operand>()).add(operand))
+    }
+  }
+  return constraints.filter(({ operands, type }) =>
+    operands.every(
+      ({ parameter }) => parameter === null || typed.get(`${type} ${parameter}`)?.size === mentions.get(parameter),
+    ),
+  )
 }

@@ -1,4 +1,4 @@
-import type { BoundStatement } from '../driver/parameters.js'
+import type { BoundStatement, ReturnedKeys } from '../driver/parameters.js'
 import type { Change } from './write-index.js'
 
 /** Past this many statements, a transaction's count for their whole tables. */
@@ -12,7 +12,7 @@ export interface Executed {
   /** No later than when it was sent. */
   readonly startedAt: number
   readonly rowCount: number | null
-  readonly returned: ReadonlyMap<number, readonly string[]> | null
+  readonly returned: ReturnedKeys | null
 }
 
 interface Chain {

@@ -1,6 +1,6 @@
 import type { BoundStatement, KeyType, SentValue } from '../driver/parameters.js'
 import type { Operand } from '../statement/shape.js'
-import type { KeySource } from './plan.js'
+import type { KeySource } from './table-use.js'
 
 /** A column that has more values than this in one statement gives no keys. */
 export const MAX_VALUES = 1000

@@ -1,12 +1,11 @@
 import type { Schema } from '../catalog/schema.js'
-import type { BoundStatement } from '../driver/parameters.js'
 import type { Query } from '../driver/port.js'
 import { ignore } from '../errors.js'
 import type { Statement } from '../router/statement-cache.js'
 import { later, now } from '../time.js'
 import { changesOf } from './changes.js'
 import type { Changes, Footprint } from './footprint.js'
-import { keysOf } from './keys.js'
+import { matchRead, type RelatedWrite } from './match.js'
 import { isLack, type Lack, MAX_ROUNDS, type Plans } from './plans.js'
 import { WriteIndex } from './write-index.js'
 
@@ -19,21 +18,15 @@ const MAX_UNSETTLED = 10_000
 /** How long reads wait for definitions that they meet for the first time, before they wait for every write instead. */
 const MAX_LEARNING = 250
 
+/** This many of those share one look-up. */
+const LOOK_AHEAD = 32
+
 const TOO_MANY: Changes = { unknown: 'too many writes', mayRunDdl: true, changes: [] }
 
 /** When a write ended. */
 export interface WriteTime {
   readonly tick: number
   readonly at: number
-}
-
-/** The newest write that a read has to see. */
-export interface RelatedWrite<T> {
-  readonly time: T | null
-  /** A table that both use, or why one of them counts as everything. It holds no value. */
-  readonly cause: string | null
-  /** What would have to be known to tell more exactly. */
-  readonly lack: Lack | null
 }
 
 interface Unsettled<T> {
@@ -78,22 +71,22 @@ export class PendingWrites<T extends WriteTime> {
     else if (count === 1 || count === SETTLE_COUNT) this.settleLater(count === 1 ? SETTLE_DELAY : 0)
   }
 
-  /** Works out as many writes as it can, in order. Returns what the next one lacks. */
+  /** Works out as many writes as it can, in order. Returns what the next ones lack. */
   settle(): Lack | null {
     if (this.unsettled.length === 0) return null
     this.schema.forgetIfExpired()
     this.index.release(this.provenTick())
-    let count = 0
+    let [count, ahead] = [0, 0]
     let lack: Lack | null = null
     for (const write of this.unsettled) {
       const { footprint } = write
       const changes = 'changes' in footprint ? footprint : changesOf(footprint, this.plans, this.schema)
-      if (isLack(changes)) {
-        lack = changes
-        break
+      if (isLack(changes)) lack = either(lack ?? [], changes)
+      else if (lack === null) {
+        this.record(write, changes)
+        count++
       }
-      this.record(write, changes)
-      count++
+      if (lack !== null && ++ahead > LOOK_AHEAD) break
     }
     this.unsettled.splice(0, count)
     return lack
@@ -106,24 +99,12 @@ export class PendingWrites<T extends WriteTime> {
     this.schema.forgetIfExpired()
     const plan = this.plans.ofRead(statement)
     if (unsettled !== null || isLack(plan)) {
-      const lacks = [unsettled ?? [], isLack(plan) ? plan : []]
-      const lack = lacks.includes('parser') ? 'parser' : (lacks.flat() as Lack)
+      const lack = either(unsettled ?? [], isLack(plan) ? plan : [])
       return { time, cause: 'everything: the catalog has not been read yet', lack }
     }
     if (plan.unknown !== null) return { time, cause: `every write: ${plan.unknown}`, lack: null }
 
-    let related = this.asEverything()
-    let bound: BoundStatement | null | undefined
-    for (const { roots, sources } of plan.uses) {
-      for (const table of roots) {
-        if (!index.has(table)) continue
-        if (bound === undefined && sources.length > 0) bound = boundOf(statement, query)
-        const found = index.newestMeeting(table, keysOf(sources, bound ?? null))
-        if (found && found.tick > (related.time?.tick ?? 0))
-          related = { time: found, cause: `table ${table}`, lack: null }
-      }
-    }
-    return related
+    return matchRead(plan, statement.text, query, index, this.asEverything())
   }
 
   /** Looks up all that `relatedTo` lacks. Null where reads have waited for look-ups long enough. Never rejects. */
@@ -193,8 +174,5 @@ export class PendingWrites<T extends WriteTime> {
   }
 }
 
-/** Null where a helper's argument has changed since the text was read. */
-function boundOf({ text }: Statement, query: Query | null): BoundStatement | null {
-  const [first, second] = query?.parameters.bound() ?? []
-  return first?.text === text && second === undefined ? first : null
-}
+const either = (left: Lack, right: Lack): Lack =>
+  left === 'parser' || right === 'parser' ? 'parser' : [...left, ...right]

@@ -43,11 +43,20 @@ interface Entry {
   readonly shape: Shape | null
   /** Where there is no shape. */
   readonly mayRunDdl: boolean
-  plan: Plan | null
+  /** What is lacking is remembered too, since every waiting write and read asks again. */
+  plan: Plan | Name[] | null
+  /** How many look-ups the schema had made by then. */
+  lookups: number
   epoch: number
 }
 
-const entryOf = (shape: Shape | null, mayRunDdl = false): Entry => ({ shape, mayRunDdl, plan: null, epoch: -1 })
+const entryOf = (shape: Shape | null, mayRunDdl = false): Entry => ({
+  shape,
+  mayRunDdl,
+  plan: null,
+  lookups: 0,
+  epoch: -1,
+})
 
 /** The plans of statements, by text. A text is parsed once, and planned again when the schema has changed. */
 export class Plans {
@@ -94,15 +103,16 @@ export class Plans {
 
   private plan(entry: Entry, access: 'read' | 'write'): Plan | Lack {
     const { schema } = this
-    if (entry.plan && entry.epoch === schema.epoch) return entry.plan
     if (entry.shape === null)
       return unknownPlan('a statement that was not understood', access === 'write', entry.mayRunDdl)
-    const plan = planOf(entry.shape, access, schema, this.overrides)
-    if (Array.isArray(plan))
-      return schema.isUnavailable ? unknownPlan('the catalog could not be read', access === 'write') : plan
-    entry.plan = plan
-    entry.epoch = schema.epoch
-    return plan
+    const isOutdated = entry.epoch !== schema.epoch || (Array.isArray(entry.plan) && entry.lookups !== schema.lookups)
+    if (entry.plan === null || isOutdated) {
+      entry.plan = planOf(entry.shape, access, schema, this.overrides)
+      entry.epoch = schema.epoch
+      entry.lookups = schema.lookups
+    }
+    const isHopeless = Array.isArray(entry.plan) && schema.isUnavailable
+    return isHopeless ? unknownPlan('the catalog could not be read', access === 'write') : entry.plan
   }
 
   private parse(text: string): Shape | null {

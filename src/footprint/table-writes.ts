@@ -1,7 +1,7 @@
 import type { Keys } from './keys.js'
 
 /** Past this many combinations of key columns, a table's further writes count for all its rows. */
-const MAX_GROUPS = 16
+const MAX_GROUPS = 32
 /** Of the writes that share one value with a read, this many are held against its other columns. */
 const MAX_STEPS = 8
 
@@ -10,7 +10,11 @@ export interface Rows {
   readonly keys: Keys
   /** For some integer columns, a number that every row's value exceeds. */
   readonly floors: ReadonlyMap<string, number>
+  /** For an update that adds and removes no row, the columns that it may change. */
+  readonly changed: readonly string[] | null
 }
+
+export const ALL_ROWS: Rows = { keys: new Map(), floors: new Map(), changed: null }
 
 export interface Ticked {
   readonly tick: number
@@ -23,30 +27,34 @@ interface Link<T> {
   readonly previous: Link<T> | null
 }
 
-/** The writes that have keys and floors for the same columns. */
-interface Group<T> {
+/** The writes that have keys and floors for the same columns, and change the same. */
+export interface WriteGroup<T> {
   newest: T
   readonly columns: Map<string, Map<string, Link<T>>>
   readonly floors: Map<string, number>
+  readonly changed: Rows['changed']
 }
 
 export function newer<T extends Ticked>(left: T | null, right: T | null): T | null {
   return left === null || (right !== null && right.tick > left.tick) ? right : left
 }
 
-/** The writes to one table, by key. A look-up's time depends on the read's keys, and not on the number of writes. */
+/** The writes to one table, by key. */
 export class TableWrites<T extends Ticked> {
-  private readonly groups = new Map<string, Group<T>>()
+  readonly groups = new Map<string, WriteGroup<T>>()
 
   constructor(public newest: T) {}
 
   /** Writes are added oldest first. Returns how many keys it has kept. */
-  add(write: T, { keys, floors }: Rows): number {
+  add(write: T, rows: Rows): number {
+    const { keys, floors, changed } = rows
+    const signature = `${[...keys.keys()].join('\0')}\0\0${[...floors.keys()].join('\0')}\0\0${changed?.join('\0') ?? ''}`
+    if (!this.groups.has(signature)) {
+      if (changed && this.groups.size >= MAX_GROUPS / 2) return this.add(write, { ...rows, changed: null })
+      if (rows !== ALL_ROWS && this.groups.size >= MAX_GROUPS) return this.add(write, ALL_ROWS)
+    }
+    const group = this.groups.get(signature) ?? { newest: write, columns: new Map(), floors: new Map(), changed }
     this.newest = write
-    const signature = `${[...keys.keys()].join('\0')}${floors.size > 0 ? `\0\0${[...floors.keys()].join('\0')}` : ''}`
-    if (signature !== '' && !this.groups.has(signature) && this.groups.size >= MAX_GROUPS)
-      return this.add(write, { keys: new Map(), floors: new Map() })
-    const group = this.groups.get(signature) ?? { newest: write, columns: new Map(), floors: new Map() }
     this.groups.set(signature, group)
     group.newest = write
     for (const [column, floor] of floors) group.floors.set(column, Math.min(floor, group.floors.get(column) ?? floor))
@@ -59,17 +67,13 @@ export class TableWrites<T extends Ticked> {
     }
     return count
   }
-
-  /** The newest write that may have changed a row with these keys, or one after it. */
-  newestMeeting(keys: Keys): T | null {
-    let found: T | null = null
-    for (const group of this.groups.values()) found = newer(found, newestIn(group, keys))
-    return found
-  }
 }
 
-/** Each column that the group shares with the read gives a bound, and the earliest is taken. */
-function newestIn<T extends Ticked>(group: Group<T>, keys: Keys): T | null {
+/**
+ * The group's newest write that may have changed a row with these keys, or one after it. Each column that they share gives
+ * a bound, and the earliest is taken.
+ */
+export function newestIn<T extends Ticked>(group: WriteGroup<T>, keys: Keys): T | null {
   let bound = group.newest
   for (const [column, values] of keys) {
     const floor = group.floors.get(column)

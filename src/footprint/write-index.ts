@@ -1,5 +1,4 @@
-import type { Keys } from './keys.js'
-import { newer, type Rows, TableWrites, type Ticked } from './table-writes.js'
+import { newer, type Rows, TableWrites, type Ticked, type WriteGroup } from './table-writes.js'
 
 /** At least this many of the newest keys are kept, and at most twice as many. Older ones count for their whole table. */
 export const MAX_KEYS = 20_000
@@ -66,13 +65,15 @@ export class WriteIndex<T extends Ticked> {
     return this.current.has(table) || this.previous.has(table) || this.wholeTables.has(table)
   }
 
-  /** The newest write to a table that may have changed a row with these keys, or one after it. */
-  newestMeeting(table: string, keys: Keys): T | null {
-    const keyed = newer(
-      this.current.get(table)?.newestMeeting(keys) ?? null,
-      this.previous.get(table)?.newestMeeting(keys) ?? null,
-    )
-    return newer(keyed, this.wholeTables.get(table) ?? null)
+  /** A table's writes. They are few however many writes there are, and keep their keys when the index drops them. */
+  groupsOf(table: string): WriteGroup<T>[] {
+    const newest = this.wholeTables.get(table)
+    const whole = newest ? [{ newest, columns: new Map(), floors: new Map(), changed: null }] : []
+    return [
+      ...(this.current.get(table)?.groups.values() ?? []),
+      ...(this.previous.get(table)?.groups.values() ?? []),
+      ...whole,
+    ]
   }
 
   private rotate(): void {

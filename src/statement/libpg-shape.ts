@@ -11,8 +11,9 @@ import {
   type TreeNode,
   text,
 } from './libpg-nodes.js'
+import { outputOf } from './libpg-output.js'
 import { expectedCountOf, writeOf } from './libpg-write.js'
-import type { Equality, Event, Namespace, Shape, Source, Write } from './shape.js'
+import type { Equality, Event, Namespace, Output, Shape, Source, Write } from './shape.js'
 
 type From = Pick<Namespace, 'sources' | 'merges'>
 
@@ -56,6 +57,7 @@ class ShapeReader {
   private readonly fields = new Set<string>()
   private readonly fieldCalls: Name[] = []
   private readonly mentions = new Map<number, number>()
+  private output: Output | null = null
   private coordination: string | null = null
   private expectedCount: number | null = null
 
@@ -63,12 +65,13 @@ class ShapeReader {
 
   read(calls: readonly Name[]): Shape {
     this.visit(this.root, null, null)
-    const { relations, equalities, writes, mentions, expectedCount } = this
+    const { relations, equalities, writes, output, mentions, expectedCount } = this
     const readsToWrite = writes.length > 0 && relations.length > writes.length
     return {
       relations,
       equalities,
       writes,
+      output,
       mentions,
       expectedCount,
       calls: [...calls, ...this.fieldCalls],
@@ -111,6 +114,7 @@ class ShapeReader {
       from = beside(from, this.fromItem(item, from, outer, ctes))
 
     const namespace = { ...from, outer }
+    if (statement === this.root.SelectStmt) this.output = outputOf(statement, namespace)
     this.require(statement.whereClause, namespace, from)
     for (const [key, inner] of Object.entries(statement))
       if (!CLAUSES.has(key)) this.visit({ [key]: inner }, namespace, ctes)

@@ -66,12 +66,21 @@ export interface Write {
   readonly conflictColumns: readonly string[]
 }
 
+/** What the outermost SELECT returns. */
+export interface Output {
+  /** The columns that it returns as they are. The name is `*` for all of a source's, or of every source's. */
+  readonly columns: readonly ColumnReference[]
+  /** The names of the columns that it uses in any other way, such as to filter, join, sort or compute. */
+  readonly deciding: readonly string[]
+}
+
 /** What a statement's syntax says of the rows that it reads and writes. */
 export interface Shape {
   /** One for each mention. */
   readonly relations: readonly Name[]
   readonly equalities: readonly Equality[]
   readonly writes: readonly Write[]
+  readonly output: Output | null
   /** Functions and operators. */
   readonly calls: readonly Name[]
   /** Names after a dot, since `users.rank` may be a call of `rank(users)`. */
@@ -92,6 +101,7 @@ export function coarseShape(relations: readonly Name[], calls: readonly Name[], 
     fields,
     equalities: [],
     writes: [],
+    output: null,
     mentions: new Map(),
     coordination: null,
     expectedCount: null,

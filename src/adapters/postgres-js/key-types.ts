@@ -1,5 +1,5 @@
 import postgres from 'postgres'
-import type { KeyType } from '../../driver/parameters.js'
+import type { KeyType, ReturnedKeys } from '../../driver/parameters.js'
 import { type Query, type Settings, settingsOf } from './internals.js'
 
 /** The ids of each family's types, and of their arrays. */
@@ -44,23 +44,28 @@ function redefinesByName({ types }: Settings): boolean {
   )
 }
 
-export function returnedKeys(
-  result: unknown,
-  limit: number,
-  query: Query,
-  settings: Settings,
-): Map<number, string[]> | null {
+export function returnedKeys(result: unknown, limit: number, query: Query, settings: Settings): ReturnedKeys | null {
   if (!Array.isArray(result) || result.length === 0 || result.length > limit) return null
   const { count, columns } = result as { count?: number; columns?: readonly Column[] }
   if (count !== result.length || !columns || !keepsValues(query, settings)) return null
-  const keys = new Map<number, string[]>()
+  const keys = new Map<number, (string | null)[]>()
+  const untold: number[] = []
   for (const [index, { name, type, table, number }] of columns.entries()) {
-    if (!table || !RETURNED_OIDS.includes(type) || !isStock(settings, 'parsers', type)) continue
-    if (columns.some((other, at) => other.name === name && at !== index)) continue
-    const values = result.map((row) => row[Array.isArray(row) ? index : name])
-    if (values.every((value) => typeof value !== 'object' && value !== undefined)) keys.set(number, values.map(String))
+    if (!table || !RETURNED_OIDS.includes(type)) continue
+    const isArray = Array.isArray(result[0])
+    const isHidden = !isArray && columns.some((other, at) => other.name === name && at !== index)
+    const values = result.map((row) => textOf(row[isArray ? index : name]))
+    if (isHidden || values.includes(undefined) || !isStock(settings, 'parsers', type)) untold.push(number)
+    else keys.set(number, [...(keys.get(number) ?? []), ...(values as (string | null)[])])
   }
+  for (const number of untold) keys.delete(number)
   return keys
+}
+
+/** What the driver's own serializers and parsers make of a primitive, or made it from. */
+export function textOf(value: unknown): string | null | undefined {
+  if (value === null || typeof value === 'string') return value
+  return typeof value === 'number' || typeof value === 'bigint' ? String(value) : undefined
 }
 
 /** The driver's own transforms of values only rename the keys in JSON. */

@@ -1,7 +1,7 @@
-import type { BoundStatement, KeyType, Parameters, SentValue } from '../../driver/parameters.js'
+import type { BoundStatement, KeyType, Parameters, ReturnedKeys, SentValue } from '../../driver/parameters.js'
 import { dialect } from './dialect.js'
 import type { Query, Settings } from './internals.js'
-import { hasStockSerializers, isKeyType, returnedKeys } from './key-types.js'
+import { hasStockSerializers, isKeyType, returnedKeys, textOf } from './key-types.js'
 import { copyOfArgument, copyOfList, isPinnedList } from './pinning.js'
 import { parameterOf, renderVersion3 } from './text.js'
 
@@ -55,7 +55,7 @@ export class PostgresJsParameters implements Parameters {
     }
   }
 
-  returned(result: unknown, limit: number): ReadonlyMap<number, readonly string[]> | null {
+  returned(result: unknown, limit: number): ReturnedKeys | null {
     return returnedKeys(result, limit, this.query, this.settings)
   }
 
@@ -115,9 +115,4 @@ class Values implements BoundStatement {
     const elements = value.map(textOf)
     return elements.includes(undefined) ? undefined : (elements as (string | null)[])
   }
-}
-
-function textOf(value: unknown): string | null | undefined {
-  if (value === null || typeof value === 'string') return value
-  return typeof value === 'number' || typeof value === 'bigint' ? String(value) : undefined
 }
