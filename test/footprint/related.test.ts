@@ -1,0 +1,409 @@
+import { readFileSync } from 'node:fs'
+import { eq, inArray, sql as raw, relations } from 'drizzle-orm'
+import { integer, pgTable, serial, text } from 'drizzle-orm/pg-core'
+import { drizzle } from 'drizzle-orm/postgres-js'
+import { Kysely, sql as kyselySql } from 'kysely'
+import { PostgresJSDialect } from 'kysely-postgres-js'
+import { afterAll, beforeAll, describe, expect, test } from 'vitest'
+import { connect, errorOf, isVersion4, postgres, recordEvents, sharedCluster, until } from '../support/index.js'
+import { observed, pauseAfterCatchingUp } from './replay.js'
+
+const cluster = sharedCluster({ replicas: 1, schema: readFileSync(new URL('schema.sql', import.meta.url), 'utf8') })
+const OPTIONS = { max_wait: 0, max_lag: 600, onnotice: () => {} }
+
+let sql: ReturnType<typeof postgres>
+beforeAll(() => {
+  sql = postgres(cluster.primary.url, { ...OPTIONS, replicas: [cluster.replicas[0].url] })
+})
+afterAll(() => sql.end({ timeout: 0 }))
+
+const isOffloaded = async (client, read: string, values = []) =>
+  (await client.unsafe(observed(read), values))[0].standby
+
+/** Asks twice, since the first time a client may still be looking up definitions on a loaded machine. */
+async function expectRouting(client, waiting: string[], offloaded: string[]) {
+  for (const read of offloaded)
+    await until(() => isOffloaded(client, read), 3).catch(() => expect.fail(`${read} waits`))
+  for (const read of waiting) expect(await isOffloaded(client, read), read).toBe(false)
+}
+
+async function pausedClient(options = {}) {
+  const client = connect(cluster, { ...OPTIONS, ...options })
+  await pauseAfterCatchingUp(cluster, client)
+  return client
+}
+
+const TOKEN = 'a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11'
+const user = (id) => `select * from users where id = ${id}`
+
+/** A write, the reads that must wait for it, and those that must not. */
+const CASES: Record<string, [(sql) => unknown, string[], string[]]> = {
+  'an update by key, under an updated_at trigger': [
+    (sql) => sql`update users set ${sql({ visits: 5 })} where id = ${1}`,
+    [
+      user(1),
+      user("'01'"),
+      user('0.6::int'),
+      'table users',
+      `${user(2)} or true`,
+      "select from users where name = 'x'",
+    ],
+    [user(2), 'select * from users where id in (2, 3) and visits > 0', 'table posts', 'select 1'],
+  ],
+  'lists, as helpers and as arrays': [
+    async (sql) => {
+      await sql`update users set visits = 1 where id in ${sql([1, 2])}`
+      await sql`update users set visits = 1 where id = any(${[3, 4]})`
+    },
+    [user(2), user(4), user("any('{9,1}')")],
+    [user(5), user('any(array[5, 6])')],
+  ],
+  'joins on a key': [
+    (sql) => sql`insert into posts ${sql({ user_id: 1, title: 'new' })}`,
+    [
+      'select * from users u join posts p on p.user_id = u.id where u.id = 1',
+      'select * from posts p left join users u on p.user_id = u.id and u.id = 2',
+      'select * from posts p full join users u on p.user_id = u.id and p.user_id = 2',
+      'select * from posts a, posts b where a.user_id = 2',
+      'select * from users where id = 2 and exists (select from posts where user_id = id)',
+      'select * from posts p (user_id, id) where user_id = 2',
+      'select u.post_count from users u where id = 2',
+      'table titles',
+    ],
+    [
+      'select * from users u join posts p on p.user_id = u.id where u.id = 2',
+      'select * from users u left join posts p on p.user_id = u.id where u.id = 2',
+      'select * from users u where id = 2 and exists (select from posts where user_id = u.id)',
+      'select * from posts join posts q using (user_id) where user_id = 2',
+    ],
+  ],
+  'a key that comes back under RETURNING': [
+    (sql) => sql`update users set visits = 2 where name = ${'user7'} returning id`,
+    [user(7)],
+    [user(8)],
+  ],
+  'text, padding and uuids': [
+    async (sql) => {
+      await sql`insert into users (id, name, email, token, code) values (900, 'Zed', 'Z@x', ${TOKEN.toUpperCase()}, 'z ')`
+    },
+    [
+      `token = '${TOKEN}'`,
+      `token = '${TOKEN.replaceAll('-', '')}'`,
+      "code = 'z'",
+      "email = 'z@X'",
+      "name = 'zed' collate ci",
+    ].map((condition) => `select from users where ${condition}`),
+    [`token = '${TOKEN.replace('a', 'b')}'`, "code = 'y'", "name = 'zed'"].map(
+      (condition) => `select from users where ${condition}`,
+    ),
+  ],
+  'a changed key': [
+    (sql) => sql`update posts set user_id = 3 where id = 2`,
+    ['select from posts where user_id = 2'],
+    ['select from posts where id = 3'],
+  ],
+  'a trigger that assigns to a key': [
+    (sql) => sql`insert into tags values ('SQL', 1)`,
+    ["select from tags where name = 'sql'"],
+    ['select from tags where uses = 2', user(1)],
+  ],
+  'cascades, two deep': [
+    (sql) => sql`delete from users where id = 40`,
+    ['select from posts where id = 40', 'select from comments where post_id = 40'],
+    [user(41), 'table tags'],
+  ],
+  'upserts, by two columns': [
+    async (sql) => {
+      for (const [page, day] of [
+        ['home', 2],
+        ['about', 1],
+      ])
+        await sql`insert into counters values (${page}, ${day}, 77) on conflict (page, day) do update set hits = counters.hits + 1`
+    },
+    ["select from counters where page = 'home' and day = 2", 'select from counters where hits = 1'],
+    ["select from counters where page = 'home' and day = 1", user(1)],
+  ],
+  'an insert that met no conflict': [
+    (sql) => sql`insert into jobs values (100) on conflict do nothing`,
+    ['table jobs'],
+    [user(1)],
+  ],
+  'a write through a view': [
+    (sql) => sql`update titles set title = 'x' where id = 5`,
+    ['select from posts where id = 5'],
+    [user(1)],
+  ],
+  'a partition': [
+    (sql) => sql`insert into events_1 values (1, 1)`,
+    ['table events', 'table events_1'],
+    ['table events_2', 'select from events where day = 2'],
+  ],
+  'a row that moves between partitions': [
+    (sql) => sql`update events set day = 2 where id = 1`,
+    ['table events_1', 'table events_2'],
+    ['select from events_2 where id = 2'],
+  ],
+  "a policy's table": [
+    (sql) => sql`insert into members values ('ann')`,
+    ['select from secrets where id = 1'],
+    [user(1)],
+  ],
+  'one name in two schemas': [
+    (sql) => sql`insert into other.jobs values (1)`,
+    ['select from jobs where id = 1', 'table other.jobs'],
+    ['table public.jobs', 'select from jobs where id = 2'],
+  ],
+  'a trigger for another event': [(sql) => sql`insert into audited values (1)`, ['table audited'], ['table log']],
+  'begin, with a read, a setting and a savepoint': [
+    (sql) =>
+      sql.begin(async (tx) => {
+        await tx`select set_config('app.tenant', ${'a'}, true), count(*) from posts`
+        await tx`update users set visits = visits + 1 where id = ${1}`
+        await tx.savepoint((inner) => inner`update posts set views = views + 1 where id = ${2}`)
+      }),
+    [user(1), 'select from posts where id = 2'],
+    [user(2), 'select from posts where id = 1'],
+  ],
+  transaction: [(sql) => sql.transaction(() => sql`update users set visits = 0 where id = ${3}`), [user(3)], [user(2)]],
+  'a transaction too long for its keys': [
+    (sql) => sql.begin((tx) => Array.from({ length: 1100 }, (_, id) => tx`insert into bulk values (${id})`)),
+    ['select from bulk where id = 0', 'select from bulk where id = 1099'],
+    [user(1)],
+  ],
+  'a 10,000-row insert': [
+    (sql) => sql`insert into bulk ${sql(Array.from({ length: 10_000 }, (_, id) => ({ id, name: 'x' })))}`,
+    ['select from bulk where id = 9999'],
+    [user(1)],
+  ],
+  ...(isVersion4 && {
+    'a batch': [
+      (sql) => sql.batch([sql`update users set visits = 0 where id = ${1}`, sql`delete from jobs where id = ${20}`]),
+      [user(1), 'select from jobs where id = 20'],
+      [user(2)],
+    ],
+  }),
+}
+
+test.each(Object.entries(CASES))('%s', async (_, [write, waiting, offloaded]) => {
+  await pauseAfterCatchingUp(cluster, sql)
+  await write(sql)
+  await expectRouting(sql, waiting, offloaded)
+})
+
+test.each<[string, string | ((sql) => unknown)]>([
+  ['a row lock', 'select from jobs where id = 1 for update'],
+  [
+    'pg_try_advisory_xact_lock() may use a table or a lock',
+    (sql) => sql.begin((tx) => tx`select pg_try_advisory_xact_lock(1)`),
+  ],
+  ['a write that tests a column that it sets', "update jobs set state = 'mine' where id = 1 and state = 'new'"],
+  ['a write that tests a column that it sets', "update jobs set owner = coalesce(owner, 'me') where id = 2"],
+  ['a write that reads a table', "update jobs set owner = 'me' where id = (select min(id) from jobs)"],
+  ['an insert that met a conflict', 'insert into jobs values (1) on conflict do nothing'],
+  ['a write that failed', (sql) => errorOf(sql`insert into jobs values (1)`)],
+  ['a write that failed', (sql) => errorOf(sql.begin((tx) => tx`insert into jobs values (1)`))],
+  ['log_change() may use a table', 'delete from audited where id = 9'],
+  ['next_number() may use a table', 'insert into invoices (id) values (1)'],
+  ['ruled has a rule', 'insert into ruled values (1)'],
+  ['the command TRUNCATE', 'truncate bulk'],
+  ['several statements', 'insert into bulk values (1); insert into log values (1)'],
+  ['on purpose', '/* route: primary */ select 1'],
+  ['', (sql) => sql.primary`select 1`],
+])('everything waits, and the event says why: %s', async (cause, write) => {
+  await pauseAfterCatchingUp(cluster, sql)
+  await cluster.primary.admin`insert into untouched values (1)`
+  await (typeof write === 'string' ? sql.unsafe(write) : write(sql))
+  const events = []
+  const record = (event) => events.push(event)
+  sql.cluster.on('query', record)
+  await until(async () => {
+    expect(await isOffloaded(sql, 'table untouched')).toBe(false)
+    return events.at(-1).waitedFor.startsWith('everything: ') && events.at(-1).waitedFor.includes(cause)
+  }, 3).finally(() => sql.cluster.off('query', record))
+  expect(await isOffloaded(sql, 'table untouched')).toBe(false)
+})
+
+test('a serial key that is left to its default lies above the keys that were there', async () => {
+  const client = await pausedClient()
+  await client`insert into users (name) values ('first')`
+  await client`insert into posts (title) values ('first')`
+  await expectRouting(client, [], ['table untouched'])
+  await pauseAfterCatchingUp(cluster, client)
+  await client`insert into users (name) values (${'second'})`
+  await client`insert into posts (id, title) values (default, ${'second'})`
+  const [{ users, posts }] = await cluster.primary.admin`
+    select (select id from users where name = 'second') as users, (select id from posts where title = 'second') as posts`
+  await expectRouting(
+    client,
+    [user(users), `select from posts where id = ${posts}`],
+    [user(1), 'select from posts where id = 1'],
+  )
+})
+
+describe('values count as they were sent', () => {
+  test('an array that is emptied while its write runs', async () => {
+    await pauseAfterCatchingUp(cluster, sql)
+    const ids = [11]
+    const written = sql`update users set visits = 9 where id = any(${ids}) and pg_sleep(0.05) is not null`.execute()
+    await until(
+      async () => (await cluster.primary.admin`select from pg_stat_activity where wait_event = 'PgSleep'`).length,
+      1,
+    ).catch(() => {})
+    ids[0] = 12
+    expect((await written).count).toBe(1)
+    await expectRouting(sql, [user(11)], [user(12)])
+  })
+
+  test("a read's array and helper that change before it is sent", async () => {
+    const client = await pausedClient({ max: 2 })
+    await client`update users set visits = 1234 where id = ${13}`
+    const read = (ids) => [
+      client`select id, visits from users where id = any(${ids})`,
+      client`select id, visits from users where ${client`id in ${client(ids)}`}`,
+    ]
+    await Promise.all(read([14]))
+    await expectRouting(client, [], [user(14)])
+    const busy = [1, 2, 3].map(() => client`select pg_sleep(0.05)`.execute())
+    const ids = [14]
+    const reads = read(ids).map((query) => query.execute())
+    await new Promise(setImmediate)
+    ids[0] = 13
+    for (const [{ id, visits }] of await Promise.all(reads)) expect(id === 14 || visits === 1234).toBe(true)
+    await Promise.all(busy)
+  })
+
+  test('a serializer, a typed parameter and a parameter that is used twice', async () => {
+    const client = await pausedClient({
+      types: { shifted: { to: 23, from: [23], serialize: (n) => `${n + 1}`, parse: Number } },
+    })
+    await client`update users set visits = visits + 1 where id = ${20}`
+    await expectRouting(client, [user(21)], ['table posts'])
+    expect(await isOffloaded(client, user('$1'), [20])).toBe(false)
+
+    await pauseAfterCatchingUp(cluster, sql)
+    await sql`insert into users (id, name) values (${sql.typed('901.6', 1700)}, 'r')`
+    await expectRouting(sql, [user(902), "select from users where name = 'r'"], ["select from users where name = 's'"])
+    expect(await isOffloaded(sql, `select $1::"char" from users where name = $1`, ['rs'])).toBe(false)
+  })
+
+  test("the driver's BigInt type and camel case keep their keys", async () => {
+    const client = await pausedClient({ types: { bigint: postgres.BigInt }, transform: postgres.camel })
+    await client`insert into comments ${client({ postId: 1n, body: 'x' })} returning id`
+    const where = (condition) => `select from comments where ${condition}`
+    await expectRouting(client, [where('post_id = 1')], [where('post_id = 2'), where(`id = '${TOKEN}'`)])
+  })
+})
+
+describe('an update by one column beside a read by another', () => {
+  const postsBy = (client, userId) => client`
+    select p.id, p.views, pg_is_in_recovery() as standby from users u left join posts p on p.user_id = u.id where u.id = ${userId}`
+
+  test('the replica answers where the result shows that none of its rows was changed', async () => {
+    const client = await pausedClient()
+    await client`update posts set views = 31 where id = ${31}`
+    await until(async () => (await postsBy(client, 32))[0].standby)
+    expect([...(await postsBy(client, 31))]).toEqual([{ id: 31, views: 31, standby: false }])
+    const streamed = []
+    await postsBy(client, 31).forEach((row) => void streamed.push(row.views))
+    expect(streamed).toEqual([31])
+    for (const rest of ['and views > 0', 'order by seen limit 1', 'order by 2']) {
+      const text = `select id, views as seen, pg_is_in_recovery() as standby from posts where user_id >= 31 ${rest}`
+      expect((await client.unsafe(text))[0].standby).toBe(false)
+    }
+  })
+
+  test('a read that keeps meeting changed rows is seldom run twice', async () => {
+    const client = await pausedClient()
+    await client`update posts set views = 33 where id = ${33}`
+    await until(async () => (await postsBy(client, 32))[0].standby)
+    const events = recordEvents(client, 'query')
+    for (let count = 0; count < 100; count++) expect((await postsBy(client, 33))[0].views).toBe(33)
+    expect(events.filter(({ attempts }) => attempts > 1).length).toBeLessThan(25)
+  })
+})
+
+test('Drizzle and Kysely get the benefit', async () => {
+  const users = pgTable('users', { id: serial().primaryKey(), name: text() })
+  const posts = pgTable('posts', { id: integer().primaryKey(), userId: integer('user_id'), title: text() })
+  const usersRelations = relations(users, ({ many }) => ({ posts: many(posts) }))
+  const postsRelations = relations(posts, ({ one }) => ({
+    user: one(users, { fields: [posts.userId], references: [users.id] }),
+  }))
+  const client = await pausedClient({ reserve: 'lazy' })
+  const db = drizzle(client, { schema: { users, posts, usersRelations, postsRelations } })
+  const kysely = new Kysely({ dialect: new PostgresJSDialect({ postgres: client }) })
+  const standby = raw`pg_is_in_recovery()`.as('standby')
+  const reads = (id) => [
+    db
+      .select({ standby })
+      .from(users)
+      .leftJoin(posts, eq(posts.userId, users.id))
+      .where(inArray(users.id, [id])),
+    db.query.users.findMany({ where: eq(users.id, id), with: { posts: { limit: 3 } }, extras: { standby } }),
+    kysely
+      .selectFrom('posts as p')
+      .select(kyselySql`pg_is_in_recovery()`.as('standby'))
+      .where('p.user_id', '=', id)
+      .execute(),
+  ]
+  const servers = async (id) => (await Promise.all(reads(id))).map(([row]) => row.standby)
+
+  await db.transaction((tx) => tx.insert(posts).values({ id: 500, userId: 21, title: 'a' }).returning())
+  await kysely
+    .transaction()
+    .execute((tx) => tx.updateTable('posts').set({ title: 'b' }).where('user_id', '=', 22).execute())
+  await until(async () => (await servers(23)).every(Boolean), 3)
+  expect([await servers(21), await servers(22)].flat()).not.toContain(true)
+})
+
+test("wait_for: 'all' waits for every write, and pgsql-ast-parser for the table", async () => {
+  const all = await pausedClient({ wait_for: 'all' })
+  await all`update users set visits = 0 where id = 1`
+  await expectRouting(all, ['table untouched'], [])
+
+  const coarse = await pausedClient({ parser: 'pgsql-ast-parser' })
+  const isOnReplica = async (table) =>
+    (await coarse`select pg_is_in_recovery() as standby, count(*) from ${coarse(table)}`)[0].standby
+  await coarse`update users set visits = visits + 1 where id = ${1}`
+  await until(() => isOnReplica('untouched'), 3)
+  expect(await isOnReplica('users')).toBe(false)
+  await coarse`update jobs set state = 'x' where state = 'y'`
+  expect(await isOnReplica('untouched')).toBe(false)
+})
+
+test('DDL takes effect at once, also from inside a function', async () => {
+  await sql.unsafe(`create table late (id int);
+    create function watch_late() returns void language plpgsql as $$ begin
+      execute 'create trigger log_change after insert on late execute function log_change()'; end $$`)
+  await pauseAfterCatchingUp(cluster, sql)
+  await sql`insert into late values (1)`
+  await expectRouting(sql, [], ['table log'])
+  await sql`select watch_late()`
+  await pauseAfterCatchingUp(cluster, sql)
+  await sql`insert into late values (1)`
+  await expectRouting(sql, ['table log'], [])
+})
+
+test('the event and sql.route name tables and columns, and no value', async () => {
+  const client = await pausedClient()
+  await client`insert into users (name) values (${'secret'})`
+  await expectRouting(client, [], ['table posts'])
+  const events = recordEvents(client, 'query')
+  await client`select from users where name = ${'secret'}`
+  await client`select from users where name = ${'other'}`
+  expect(events.map(({ waitedFor }) => waitedFor)).toEqual(['table users', null])
+
+  const footprintOf = async (text) => (await client.route(text)).footprint
+  expect(await footprintOf('delete from posts where id = $1')).toEqual({
+    tables: [
+      { name: 'posts', keys: ['id'] },
+      { name: 'comments', keys: [] },
+    ],
+    everything: null,
+  })
+  expect(await footprintOf("select from users where name = 'secret'")).toEqual({
+    tables: [{ name: 'users', keys: ['name'] }],
+    everything: null,
+  })
+  expect(await footprintOf('insert into ruled values (1)')).toEqual({ tables: [], everything: 'ruled has a rule' })
+})
