@@ -1,0 +1,125 @@
+import driver from 'postgres'
+import { pauseAfterCatchingUp } from '../replay.js'
+import { createDice, type Dice } from './dice.js'
+import { randomRows, randomSchema, SCHEMAS } from './schemas.js'
+import { Author, type Template } from './statements.js'
+
+const READS_PER_WRITE = 30
+
+export interface Tally {
+  schemas: number
+  writes: number
+  reads: number
+  /** Reads that the paused replica answered while it lacked a write. */
+  offloaded: number
+  /** Those whose answer was not the primary's. */
+  wrong: object[]
+}
+
+export const emptyTally = (): Tally => ({ schemas: 0, writes: 0, reads: 0, offloaded: 0, wrong: [] })
+
+/** Sends a statement as a tagged template or as text, as the dice have it. */
+function send(sql, { text }: Template, values: unknown[], isTagged: boolean) {
+  const strings = text.split(/\$\d+/)
+  const isInOrder = [...text.matchAll(/\$(\d+)/g)].every(([, number], at) => Number(number) === at + 1)
+  if (!isTagged || !isInOrder || strings.length !== values.length + 1) return sql.unsafe(text, values)
+  return sql(Object.assign(strings, { raw: strings }), ...values)
+}
+
+/** The rows in a fixed order, and whether a standby gave them. Where there are none, that is not known. */
+const answerOf = (query) =>
+  query.values().then(
+    (rows) => ({
+      standby: rows[0]?.[0],
+      rows: rows
+        .map(([, ...row]) => JSON.stringify(Array.isArray(row[0]) ? row[0].sort() : row))
+        .sort()
+        .join(),
+    }),
+    (error) => ({ rows: `error ${error.code}` }),
+  )
+
+/** Statements that the server accepts. The author does not track every rule of scope, and leaves some parameters unused. */
+async function accepted(bare, count: number, write: () => Template) {
+  const templates: Template[] = []
+  for (let tries = 0; templates.length < count && tries < 10 * count; tries++) {
+    const template = write()
+    const described = await bare
+      .unsafe(template.text, [])
+      .describe()
+      .catch(() => null)
+    if (described?.types.length === template.draw(1).length) templates.push(template)
+  }
+  return templates
+}
+
+/** One random schema: rounds of writes under paused replay, each followed by reads that are held against the primary. */
+export async function checkSchema(postgres, cluster, seed: number, rounds: number, tally: Tally, options = {}) {
+  const dice = createDice(seed)
+  const { ddl, relations } = randomSchema(dice)
+  const { primary, replicas } = cluster
+  await replicas[0].resumeReplay()
+  await primary.admin.unsafe(`set local role app; set local client_min_messages = error; ${ddl}`)
+  const common = { connection: { search_path: dice.pick(SCHEMAS) }, onnotice: () => {}, max: 2 }
+  const bare = driver(primary.url, common)
+  const sql = postgres(primary.url, { ...common, replicas: [replicas[0].url], max_wait: 0, max_lag: 600, ...options })
+  try {
+    const reads = await accepted(bare, 3 * rounds + 40, () => new Author(dice, relations).read())
+    const writes = await accepted(bare, rounds + 10, () => new Author(dice, relations).write())
+    for (let round = 0; round < rounds; round++) {
+      if (round % 3 === 0) await primary.admin.unsafe(randomRows(dice, relations))
+      if (round === 0) await primary.admin`select setval(oid, 5) from pg_class where relkind = 'S'`
+      await pauseAfterCatchingUp(cluster, sql)
+      const history = []
+      for (let count = dice.pick([1, 1, 2, 4]); count > 0; count--) {
+        const done = await writeOnce(sql, dice, writes)
+        history.push(done)
+        tally.writes++
+        const [{ newest }] = await primary.admin`select max(last_value)::int as newest from pg_sequences
+          where ${done.written.map(({ text }) => text.toLowerCase()).join()} ~ left(sequencename, 2)`
+        for (let read = 0; read < (done.failed ? 3 : READS_PER_WRITE); read++) {
+          const template = dice.pick(reads)
+          const [values, isTagged] = [template.draw(newest ?? 5), dice.chance(0.5)]
+          const answer = await answerOf(send(sql, template, values, isTagged))
+          tally.reads++
+          if (answer.standby === false) continue
+          tally.offloaded += Number(answer.standby === true)
+          const expected = await answerOf(send(bare, template, values, isTagged))
+          if (answer.rows !== expected.rows)
+            tally.wrong.push({
+              seed,
+              round,
+              history: structuredClone(history),
+              read: template.text,
+              values,
+              answer,
+              expected,
+            })
+        }
+        if (done.failed) break
+      }
+    }
+    tally.schemas++
+  } finally {
+    await Promise.all([sql.end({ timeout: 0 }), bare.end({ timeout: 0 }), replicas[0].resumeReplay()])
+  }
+}
+
+/** One statement, or a transaction of a few, perhaps under another search path. */
+async function writeOnce(sql, dice: Dice, writes: Template[]) {
+  const isTransaction = dice.chance(0.2)
+  const path = isTransaction && dice.chance(0.4) ? dice.pick(SCHEMAS) : null
+  const written = dice.some(1, isTransaction ? 3 : 1, () => {
+    const { text, draw } = dice.pick(writes)
+    return { text, values: draw(5), isTagged: dice.chance(0.5) }
+  })
+  const run = async (client) => {
+    if (path) await client`set local search_path = ${client(path)}`
+    for (const each of written) await send(client, each as never, each.values, each.isTagged)
+  }
+  const failed = await (isTransaction ? sql.begin(run) : run(sql)).then(
+    () => false,
+    () => true,
+  )
+  return { written, path, failed }
+}
