@@ -1,6 +1,6 @@
 import type { Node } from '../cluster/node.js'
 import { CRITERIA, type Criterion, nodesMeeting, statusOf } from '../cluster/status.js'
-import { noPrimary, noReplica } from '../execution/refusals.js'
+import { noPrimary, noReplica } from '../dispatch/refusals.js'
 import { invalidOption, MAX_SECONDS } from '../options/schema.js'
 import type { NodeView } from '../options/types.js'
 import type { Resolver } from '../resolver.js'

@@ -1,4 +1,4 @@
-import type { Target } from '../execution/target.js'
+import type { Target } from '../dispatch/target.js'
 import type { ScopeOptions } from '../scope/options.js'
 import type { Host } from './host.js'
 import { route } from './queries.js'

@@ -1,7 +1,7 @@
+import type { Target } from '../dispatch/target.js'
 import type { Query } from '../driver/port.js'
 import { SINGLE_SERVER } from '../execution/planner.js'
 import { PoolQuery } from '../execution/pool-query.js'
-import type { Target } from '../execution/target.js'
 import { summarizeFootprint } from '../footprint/explain.js'
 import { invalidOption } from '../options/schema.js'
 import type { Resolver } from '../resolver.js'

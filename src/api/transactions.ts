@@ -1,4 +1,4 @@
-import type { Target } from '../execution/target.js'
+import type { Target } from '../dispatch/target.js'
 import { checkFunction } from '../scope/options.js'
 import type { Scope } from '../scope/scope.js'
 import { levelOf, nest, transact } from '../transaction/ambient.js'

@@ -1,5 +1,11 @@
 import type { Node } from '../cluster/node.js'
 import type { PoolUser } from '../cluster/node-pool.js'
+import type { Dispatcher } from '../dispatch/dispatcher.js'
+import type { Lifecycle } from '../dispatch/lifecycle.js'
+import type { Access, Ordered, OrderedQueue } from '../dispatch/ordered-queue.js'
+import { Placement } from '../dispatch/placement.js'
+import { queueFull } from '../dispatch/refusals.js'
+import type { Target } from '../dispatch/target.js'
 import { isFull } from '../driver/faults.js'
 import type { Driver, Pool, WaitLimit } from '../driver/port.js'
 import type { Monitor } from '../monitor/monitor.js'
@@ -8,13 +14,7 @@ import { isSpent, spentError, watchBudget } from '../scope/budget.js'
 import type { Scope } from '../scope/scope.js'
 import type { ReadReason } from '../telemetry/reasons.js'
 import { clearTimeout, queueMicrotask, setTimeout } from '../time.js'
-import type { Dispatcher } from './dispatcher.js'
-import type { Lifecycle } from './lifecycle.js'
 import type { Failure } from './observation.js'
-import type { Access, Ordered, OrderedQueue } from './ordered-queue.js'
-import { Placement } from './placement.js'
-import { queueFull } from './refusals.js'
-import type { Target } from './target.js'
 
 export interface OperationParts {
   readonly driver: Driver
@@ -93,7 +93,7 @@ export abstract class Operation<Parts extends OperationParts = OperationParts>
   }
 
   runOn(node: Node): void {
-    this.room?.leave(this)
+    this.queue?.leave(this)
     this.stopQueueTimer()
     // Time spent in the driver's queue is no part of a later wait for a primary.
     if (this.failures === null) this.waitingSince = 0
@@ -200,7 +200,7 @@ export abstract class Operation<Parts extends OperationParts = OperationParts>
     if (this.isDone) return
     this.isDone = true
     this.vacate()
-    this.room?.leave(this)
+    this.queue?.leave(this)
     this.stopBudget()
     this.stopQueueTimer()
     this.parts.orderedQueue?.leave(this)

@@ -1,4 +1,5 @@
 import type { Cluster } from '../cluster/cluster.js'
+import type { Target } from '../dispatch/target.js'
 import type { Query } from '../driver/port.js'
 import type { Monitor } from '../monitor/monitor.js'
 import type { PoolState } from '../router/pool-state.js'
@@ -9,7 +10,6 @@ import type { Scope } from '../scope/scope.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
 import { keepingAlive } from '../time.js'
 import type { SingleConnection } from './single-connection.js'
-import type { Target } from './target.js'
 
 export const SINGLE_SERVER = toPrimary('single-server', 'there is only one server')
 

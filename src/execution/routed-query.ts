@@ -1,6 +1,8 @@
 import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
 import type { WriteLog } from '../consistency/write-log.js'
+import type { Access } from '../dispatch/ordered-queue.js'
+import type { Target } from '../dispatch/target.js'
 import type { Query } from '../driver/port.js'
 import { EVERYTHING, type Footprint, type Footprints } from '../footprint/footprints.js'
 import type { Policy } from '../options/schema.js'
@@ -14,11 +16,9 @@ import { transactionControlOf } from '../statement/transaction-control.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
 import { type Failure, type Observation, observe } from './observation.js'
 import { Operation, type OperationParts, type Owner } from './operation.js'
-import type { Access } from './ordered-queue.js'
 import type { Planner } from './planner.js'
 import { settingsWouldLapse } from './prelude.js'
 import type { SingleConnection } from './single-connection.js'
-import type { Target } from './target.js'
 
 export interface RoutedQueryParts extends OperationParts {
   readonly cluster: Cluster

@@ -1,5 +1,5 @@
 import type { Query } from '../driver/port.js'
-import type { LeaseParts } from '../execution/lease.js'
+import type { LeaseParts } from '../lease/lease.js'
 import { invalidOption } from '../options/schema.js'
 import { currentFrame, type Scope, scopeIn } from '../scope/scope.js'
 import type { Outline } from '../statement/outline.js'

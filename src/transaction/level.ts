@@ -1,6 +1,6 @@
 import type { Connection, Query, TextRow } from '../driver/port.js'
 import { ignore } from '../errors.js'
-import { type TransactionLease, transactionEnded } from '../execution/transaction-lease.js'
+import { type TransactionLease, transactionEnded } from '../lease/transaction-lease.js'
 import { spentError, watchBudget, withinBudget } from '../scope/budget.js'
 import type { Budget, Scope } from '../scope/scope.js'
 import { nextTurn } from '../time.js'

@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest'
 import { afterFailure, afterSuccess, CLOSED, letsThrough } from '../../src/cluster/breaker.js'
 import { Node } from '../../src/cluster/node.js'
+import { MAX_WAITING, WaitQueue } from '../../src/dispatch/wait-queue.js'
 import { RetryBudget } from '../../src/execution/retry-budget.js'
-import { MAX_WAITING, WaitQueue } from '../../src/execution/wait-queue.js'
 import { markDown } from '../../src/monitor/health.js'
 import { createBalancer } from '../../src/selection/balancers.js'
 import { seededRandom } from '../support/random.js'
@@ -47,12 +47,12 @@ test('the retry budget allows a burst, then a retry for every five successes', (
   expect(drain()).toBe(10)
 })
 
-test('a waiting room is bounded, and wakes in order', () => {
-  const [room, woken] = [new WaitQueue(), []]
-  const enter = (_, id) => room.enter({ room: null, place: () => woken.push(id) }, performance.now() + 1000)
+test('a wait queue is bounded, and wakes in order', () => {
+  const [queue, woken] = [new WaitQueue(), []]
+  const enter = (_, id) => queue.enter({ queue: null, place: () => woken.push(id) }, performance.now() + 1000)
   expect(Array.from({ length: MAX_WAITING + 1 }, enter).indexOf(false)).toBe(MAX_WAITING)
-  room.wake()
-  expect([woken.length, woken.every((id, index) => id === index), room.isEmpty]).toEqual([MAX_WAITING, true, true])
+  queue.wake()
+  expect([woken.length, woken.every((id, index) => id === index), queue.isEmpty]).toEqual([MAX_WAITING, true, true])
 })
 
 test.each([

@@ -1,8 +1,8 @@
 import type { Prelude, TextRow } from '../driver/port.js'
+import { preludeOf, settingsWouldLapse } from '../execution/prelude.js'
 import type { Statement } from '../router/statement-cache.js'
 import { type Assignment, assigning, reading, type Settings } from '../statement/settings.js'
 import { transactionControlOf } from '../statement/transaction-control.js'
-import { preludeOf, settingsWouldLapse } from './prelude.js'
 
 /** Settings that were sent in the open transaction. They are known to hold once a query behind them has succeeded. */
 interface Sent {

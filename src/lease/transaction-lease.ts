@@ -1,17 +1,17 @@
 import { AsyncResource } from 'node:async_hooks'
 import type { Node } from '../cluster/node.js'
+import { outcomeUnknown } from '../dispatch/refusals.js'
+import type { Target } from '../dispatch/target.js'
 import { isConnectionLoss, isServerError } from '../driver/faults.js'
 import type { Connection, Pool, Withdrawable } from '../driver/port.js'
 import { codeOf, ignore, ResolverError } from '../errors.js'
+import type { Failure } from '../execution/observation.js'
 import { EVERYTHING, type Footprint, NOTHING } from '../footprint/footprints.js'
 import { isSpent, spentError } from '../scope/budget.js'
 import { currentFrame, runInFrame, type Scope } from '../scope/scope.js'
 import type { Effects } from '../statement/effects.js'
 import { Lease, type LeaseParts } from './lease.js'
 import type { LeasedQuery } from './leased-query.js'
-import type { Failure } from './observation.js'
-import { outcomeUnknown } from './refusals.js'
-import type { Target } from './target.js'
 
 export type Body = (connection: Connection) => unknown
 

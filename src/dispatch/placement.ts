@@ -12,7 +12,7 @@ export abstract class Placement implements Waiter, SelectionRequest<Node> {
   verdict: Verdict | null = null
   /** What a replica must have replayed. Null for an operation that needs the primary. */
   requirement: Requirement | null = null
-  room: WaitQueue | null = null
+  queue: WaitQueue | null = null
   /** Why a read is on the primary for want of a replica. */
   fallback: ReadReason | null = null
   /** Set where `offload` keeps it on the primary: that reason, or the one that would have kept it there anyway. */

@@ -2,6 +2,8 @@ import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
 import type { Connection, Prelude, Query, QueryObserver } from '../driver/port.js'
 import { ignore } from '../errors.js'
+import { type Failure, type Observation, observe } from '../execution/observation.js'
+import type { SingleConnection } from '../execution/single-connection.js'
 import { EVERYTHING, type Footprint, type Footprints, NOTHING } from '../footprint/footprints.js'
 import { effectsOf } from '../router/pool-state.js'
 import type { Router } from '../router/router.js'
@@ -13,8 +15,6 @@ import type { Settings } from '../statement/settings.js'
 import type { ReadReason } from '../telemetry/reasons.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
 import type { HeldTransaction } from './held-transaction.js'
-import { type Failure, type Observation, observe } from './observation.js'
-import type { SingleConnection } from './single-connection.js'
 
 const COMMITS = new Set(['COMMIT', 'END'])
 

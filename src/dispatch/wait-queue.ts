@@ -5,7 +5,7 @@ export const MAX_WAITING = 100_000
 const LONGEST_TIMER = 2 ** 31 - 1
 
 export interface Waiter {
-  room: WaitQueue | null
+  queue: WaitQueue | null
   /** Looks for a place again. */
   place(): void
 }
@@ -27,9 +27,9 @@ export class WaitQueue {
   /** The waiter is woken by `until` at the latest. Returns false where the queue is full. */
   enter(waiter: Waiter, until: number): boolean {
     if (this.isFull) return false
-    if (waiter.room !== this) waiter.room?.leave(waiter)
+    if (waiter.queue !== this) waiter.queue?.leave(waiter)
     this.waiters.add(waiter)
-    waiter.room = this
+    waiter.queue = this
     if (until < this.timerDue) {
       this.stopTimer()
       this.timerDue = until
@@ -40,7 +40,7 @@ export class WaitQueue {
 
   leave(waiter: Waiter): void {
     this.waiters.delete(waiter)
-    waiter.room = null
+    waiter.queue = null
     if (this.isEmpty) this.stopTimer()
   }
 
@@ -49,8 +49,8 @@ export class WaitQueue {
     const { waiters } = this
     this.waiters = new Set()
     for (const waiter of waiters) {
-      if (waiter.room !== this) continue
-      waiter.room = null
+      if (waiter.queue !== this) continue
+      waiter.queue = null
       waiter.place()
     }
     if (this.isEmpty) this.stopTimer()
@@ -60,7 +60,7 @@ export class WaitQueue {
   wakeUntilBlocked(): void {
     for (const waiter of this.waiters) {
       waiter.place()
-      if (waiter.room === this) return
+      if (waiter.queue === this) return
     }
   }
 

@@ -159,7 +159,7 @@ export class Dispatcher {
     else if (selection.for === 'topology') operation.waitingSince ||= time
     else Object.assign(operation, { shareBy: until, waitingSince: 0 })
     const queue = this.queues[selection.for]
-    if (operation.room !== queue && !queue.enter(operation, until)) operation.fail(queueFull())
+    if (operation.queue !== queue && !queue.enter(operation, until)) operation.fail(queueFull())
   }
 }
 

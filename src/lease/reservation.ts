@@ -1,16 +1,16 @@
 import type { Node } from '../cluster/node.js'
+import { outcomeUnknown } from '../dispatch/refusals.js'
+import type { Target } from '../dispatch/target.js'
 import type { Connection, Pool, Withdrawable } from '../driver/port.js'
 import { ignore } from '../errors.js'
+import type { Failure } from '../execution/observation.js'
+import type { Owner } from '../execution/operation.js'
 import { EVERYTHING, type Footprint, NOTHING } from '../footprint/footprints.js'
 import { runInFrame, type Scope } from '../scope/scope.js'
 import { type Effects, noEffects } from '../statement/effects.js'
 import { Settings } from '../statement/settings.js'
 import { Lease, type LeaseParts } from './lease.js'
 import type { LeasedQuery } from './leased-query.js'
-import type { Failure } from './observation.js'
-import type { Owner } from './operation.js'
-import { outcomeUnknown } from './refusals.js'
-import type { Target } from './target.js'
 
 const READ_ONLY = Settings.of(null, [['transaction_read_only', 'on']])
 
