@@ -17,20 +17,21 @@ export interface FastifyHooks {
 
 export type FastifyPlugin = (instance: FastifyHooks, options: unknown, done: () => void) => void
 
-/** Events come from the socket, outside the session, and body parsers carry on from there. */
-function emitInSession(emitter: EventEmitter, session: RequestSession): void {
+const REQUEST_EVENTS: readonly unknown[] = ['data', 'readable', 'end']
+const RESPONSE_EVENTS: readonly unknown[] = ['drain']
+
+/** These events come from the socket, outside the session, and body parsers and pipes carry on from there. */
+function emitInSession(emitter: EventEmitter, names: readonly unknown[], session: RequestSession): void {
   const { emit } = emitter
-  emitter.emit = (name, ...args) =>
-    emitter.listenerCount(name) === 0
-      ? emit.call(emitter, name, ...args)
-      : session.reenter(() => emit.call(emitter, name, ...args))
+  emitter.emit = (...args) =>
+    names.includes(args[0]) ? session.reenter(() => emit.apply(emitter, args)) : emit.apply(emitter, args)
 }
 
 function middlewareWith(tokens: TokenHeaders): Middleware {
   return (request, response, next) => {
     const session = tokens.openSession(tokens.tokensIn((name) => request.headers[name]))
-    emitInSession(request, session)
-    emitInSession(response, session)
+    emitInSession(request, REQUEST_EVENTS, session)
+    emitInSession(response, RESPONSE_EVENTS, session)
     new HeldResponse(response, session, tokens)
     return session.run(next)
   }

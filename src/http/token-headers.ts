@@ -10,6 +10,8 @@ const MAX_TOKEN_WAIT = 1000
 /** Browsers drop a cookie of over 4 KB, which about 80 written shards would make. */
 const MAX_TOKEN_LENGTH = 3500
 
+const NO_TOKENS: readonly unknown[] = []
+
 /** A token with no LSN. It keeps its bearer's reads on the primary for `max_lag`. */
 const timeOnlyToken = (): string => encodeToken({ ...NO_WRITES, writtenAt: Date.now() })
 
@@ -27,11 +29,13 @@ export class TokenHeaders {
   }
 
   /** Both the header's and the cookie's, since either may be the newer. */
-  tokensIn(headerOf: (name: string) => unknown): unknown[] {
+  tokensIn(headerOf: (name: string) => unknown): readonly unknown[] {
     const { cookie, header } = this.policy
     const cookies = cookie && headerOf('cookie')
-    const inCookie = typeof cookies === 'string' && cookie && parseCookie(cookies)[cookie.name]
+    const inCookie =
+      cookie && typeof cookies === 'string' && cookies.includes(cookie.name) && parseCookie(cookies)[cookie.name]
     const inHeader = header && headerOf(header)
+    if (!inHeader && !inCookie) return NO_TOKENS
     return (inHeader === inCookie ? [inHeader] : [inHeader, inCookie]).filter(Boolean)
   }
 

@@ -97,8 +97,8 @@ test('a write counts between writeHead and the body, and in a listener for the e
 test('a listener that is called inside a scope keeps it', async () => {
   const sql = client()
   const request = await servingWith(sql, (incoming, response) => {
-    incoming.on('ready', async () => response.end(JSON.stringify(await itemsOn(sql).find('none'))))
-    sql.with({ target: 'primary' }, () => incoming.emit('ready'))
+    incoming.once('data', async () => response.end(JSON.stringify(await itemsOn(sql).find('none'))))
+    sql.with({ target: 'primary' }, () => incoming.emit('data', ''))
   })
   expect(await (await request()).json()).toEqual({ found: 0, standby: false })
 })
