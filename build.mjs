@@ -11,7 +11,10 @@ const ALSO_COMMONJS = ['pg/index', 'http/index', 'telemetry/prometheus', 'teleme
   existsSync(`src/${entry}.ts`),
 )
 
-/** Copied into dist: libpg-query for the sake of bundlers, the others since Node is slow to import many files. */
+/**
+ * Copied into dist: libpg-query for the sake of bundlers, the others since Node is slow to import many files.
+ * zod is still a dependency, as the declarations name its types.
+ */
 const INLINED = ['libpg-query', 'lru-cache', 'zod']
 
 const { dependencies, peerDependencies } = JSON.parse(readFileSync('package.json', 'utf8'))
