@@ -55,8 +55,10 @@ describe.each(DRIVERS)('beside %s, a read with a window frame is offloaded by', 
     write(
       'app/route.js',
       `import postgres from 'postgres-resolver'
+      import { handler } from 'postgres-resolver/http'
       const sql = postgres(process.env.PRIMARY, { replicas: [process.env.REPLICA] })
-      export const GET = async () => Response.json(await sql\`${WINDOW_READ}\`)`,
+      export const GET = handler(sql, async () => Response.json(await sql\`${WINDOW_READ}\`))
+      export const POST = handler(sql, () => sql\`update items set id = 1\`.then(() => new Response()))`,
     )
     const next = join(modules, 'next/dist/bin/next')
     const options = { cwd: folder, env: { ...urlsOf(cluster), NODE_ENV: 'production' } }
@@ -69,5 +71,7 @@ describe.each(DRIVERS)('beside %s, a read with a window frame is offloaded by', 
     const server = start(process.execPath, [next, 'start', '-H', '127.0.0.1', '-p', String(port)], options)
     const response = await until(() => fetch(`http://127.0.0.1:${port}`), 60)
     expect([await response.text(), server.output.stderr]).toEqual([`[${OFFLOADED.stdout.trim()}]`, ''])
+    const { headers } = await fetch(`http://127.0.0.1:${port}`, { method: 'POST' })
+    expect(headers.get('set-cookie')).toMatch(/^read_after=v1/)
   })
 })

@@ -1,5 +1,6 @@
 import type driver from 'postgres'
 import postgres, { type Options, PostgresError, ResolverError, type Row, type Sql } from 'postgres-resolver'
+import { handler, middleware } from 'postgres-resolver/http'
 import { opentelemetry } from 'postgres-resolver/opentelemetry'
 import { prometheus } from 'postgres-resolver/prometheus'
 import { sharded } from 'postgres-resolver/sharding'
@@ -30,6 +31,12 @@ const shards = sharded({ shards: { a: sql, b: sql } })
 export const all: driver.Sql = shards
 sql.cluster.on('failover', ({ to }) => to.length)
 
+export const respond: (request: Request, id: number) => Promise<Response> = handler(shards, (_, id: number) =>
+  Response.json(id),
+)
+
+// @ts-expect-error: not an option
+middleware(sql, { ownWritesOnly: true })
 // @ts-expect-error: not a shard
 shards.shard('c')
 // @ts-expect-error: not a balancer

@@ -1,7 +1,7 @@
 import { execFileSync } from 'node:child_process'
-import { cpSync, mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs'
+import { cpSync, existsSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, symlinkSync } from 'node:fs'
 import { tmpdir } from 'node:os'
-import { join, resolve } from 'node:path'
+import { dirname, join, resolve } from 'node:path'
 import { build } from 'esbuild'
 import { afterAll, beforeAll, describe, expect, test } from 'vitest'
 import { freePort } from '../harness/ports.js'
@@ -25,7 +25,15 @@ const SPLITS = { code: 0, stdout: 'true object function\n', stderr: '' }
 const node = (file, env = {}) =>
   run(process.execPath, [file], { env: { PRIMARY: cluster.primary.url, REPLICA: cluster.replicas[0].url, ...env } })
 
-const FOR_EXAMPLES = ['@types/node', 'prom-client', '@opentelemetry/api', 'drizzle-orm']
+const FOR_EXAMPLES = ['@types/node', 'prom-client', '@opentelemetry/api', 'drizzle-orm', 'kysely-postgres-js']
+
+const packagesIn = (entry: string) =>
+  entry.startsWith('@') ? readdirSync(join('node_modules', entry)).map((name) => `${entry}/${name}`) : entry
+
+function link(target: string, path: string) {
+  mkdirSync(dirname(path), { recursive: true })
+  symlinkSync(target, path)
+}
 
 let tarball: string
 beforeAll(() => {
@@ -118,6 +126,10 @@ describe.each(['postgres', 'postgres3', 'postgres-lowest'])('the tarball, beside
     )
     for (const example of ['orders', 'http-server'])
       cpSync(join('examples', example), join(folder, example), { recursive: true })
+    // What names no type of the driver needs no copy.
+    for (const name of readdirSync('node_modules').flatMap(packagesIn))
+      if (!existsSync(join(folder, 'node_modules', name)))
+        link(resolve('node_modules', name), join(folder, 'node_modules', name))
     expect(snippets.length).toBeGreaterThan(10)
     expect(await compile([given, ...snippets, 'orders/main.ts', 'http-server/server.ts'], true)).toMatchObject({
       code: 0,
