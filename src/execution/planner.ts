@@ -18,7 +18,7 @@ const FIXED_ON_PRIMARY = toPrimary('target', 'the target is fixed')
 
 interface PlannerParts {
   readonly cluster: Cluster
-  readonly monitor: Pick<Monitor, 'probe'>
+  readonly monitor: Pick<Monitor, 'probe' | 'openEarly'>
   readonly router: Router
   readonly state: PoolState
   readonly statements: Statements
@@ -56,7 +56,7 @@ export class Planner {
   }
 
   private verdictByText(statement: Statement | null, target: Target): Verdict | Promise<Verdict> {
-    const { cluster, router, state } = this.parts
+    const { cluster, monitor, router, state } = this.parts
     if (statement === null || !cluster.isMonitored) return SINGLE_SERVER
     const imposed = this.imposedOn(target)
     // Even then, only the catalog knows whether a function in it changes the session.
@@ -64,6 +64,7 @@ export class Planner {
     if (imposed && !mayPin) return imposed
     const own = router.decide(statement)
     if (own && (target !== 'replica' || own.reason !== 'write')) return combine(imposed, own)
+    if (!cluster.isSettled) monitor.openEarly(imposed || statement.text.includes('pg_notify') ? 'primary' : 'replica')
     return router.resolve(statement).then(async (resolved) => {
       // Only a standby refuses a write, and one of these may have been promoted since its last probe.
       if (target === 'replica' && resolved.reason === 'write') await this.probeReplicas()

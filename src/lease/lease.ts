@@ -203,9 +203,8 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
     const [node, pool] = [this.node as Node, this.pool as Pool]
     this.request = null
     this.vacate()
-    // A second pool would compete with the first for a full server, so one that only a BEGIN has failed on is kept.
-    const isBroken = this.reason === 'reserved' || !isFull(error)
-    if (isConnectionLoss(error)) parts.monitor.onConnectionLoss(node, pool, error, isBroken)
+    // A second pool would compete with the first for a full server, so one that was only refused is kept.
+    if (isConnectionLoss(error)) parts.monitor.onConnectionLoss(node, pool, error, !isFull(error))
     if (this.triesAgainForRoom(node, error)) return
     const isNodesFault = node.serverType === 'primary' ? isOutage(error) : isConnectionLoss(error)
     if (!isNodesFault || !parts.cluster.isMonitored || typeof this.target === 'object') {
