@@ -50,6 +50,10 @@ export class PoolQuery extends RoutedQuery<PoolQueryParts> implements QueryObser
 
   onResult(value: unknown): void {
     const node = this.node as Node
+    if (!this.confirms(node, value)) {
+      this.onDeclined()
+      return
+    }
     node.answers++
     if (node.serverType !== 'primary') this.parts.cluster.recordRead(node, true)
     this.parts.retryBudget.earn()

@@ -1,5 +1,6 @@
 import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
+import type { Requirement } from '../consistency/client-writes.js'
 import type { WriteLog } from '../consistency/write-log.js'
 import type { Access } from '../dispatch/ordered-queue.js'
 import type { Target } from '../dispatch/target.js'
@@ -36,6 +37,8 @@ export abstract class RoutedQuery<Parts extends RoutedQueryParts> extends Operat
   protected readonly statement: Statement | null
   private observation: Observation | null
   private mayLearn = true
+  /** The full requirement, while the read is tried under its provisional one. */
+  private unconfirmed: Requirement | null = null
   private carriedNames: string[] | null = null
   private writeStartedAt = -1
   private onEffectsEnded: ((succeeded: boolean) => void) | null = null
@@ -115,6 +118,16 @@ export abstract class RoutedQuery<Parts extends RoutedQueryParts> extends Operat
     return this.verdict?.mayWrite === true && !(isMeantToRead && node.description?.standby)
   }
 
+  /** False where a read's rows may include one that a pending write has changed. It then has to run again. */
+  protected confirms(node: Node, result: unknown): boolean {
+    const { unconfirmed } = this
+    if (unconfirmed === null || node.serverType === 'primary' || this.fallback !== null) return true
+    this.unconfirmed = null
+    if (unconfirmed.provisional?.confirms(result)) return true
+    this.requirement = unconfirmed
+    return false
+  }
+
   /** Records what the query may have written or seen, before its caller can start another. */
   protected conclude(node: Node, succeeded: boolean, result?: unknown): void {
     const { writeLog, telemetry } = this.parts
@@ -180,7 +193,8 @@ export abstract class RoutedQuery<Parts extends RoutedQueryParts> extends Operat
       return
     }
     this.verdict = verdict
-    this.requirement = requirement
+    this.requirement = requirement?.provisional ?? requirement
+    if (requirement?.provisional) this.unconfirmed = requirement
     if (requirement && this.target === 'auto' && parts.withholds()) this.withheldAs = 'offload'
   }
 
