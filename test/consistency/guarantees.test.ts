@@ -199,11 +199,9 @@ describe('sql.with', () => {
     )
     await pauseAll()
     const id = await insert(eventual)
-    expect([await find(usual, id), await find(strong, id), await find(eventual, id)]).toEqual([
-      STALE,
-      FRESH_ON_PRIMARY,
-      STALE,
-    ])
+    // Outside a session, the clients of one process see each other's writes.
+    const unaware = await usual.session(() => find(usual, id))
+    expect([unaware, await find(strong, id), await find(eventual, id)]).toEqual([STALE, FRESH_ON_PRIMARY, STALE])
     expect(await usual.with({ consistency: 'strong' }, () => find(usual, id))).toEqual(FRESH_ON_PRIMARY)
     expect(await strong.with({ consistency: 'eventual' }, () => find(strong, id))).toEqual(STALE)
     await cluster.replicas[0].resumeReplay()
@@ -242,7 +240,7 @@ test('with no primary, only a read that cannot be proved fresh fails, unless all
   )
   await own.replicas[0].pauseReplay()
   const first = await insert(proven)
-  await proven.token()
+  const after = await proven.token()
   await own.replicas[1].catchUpWith(own.primary)
   await own.replicas[1].pauseReplay()
   const [id] = [await insert(strict), await insert(lenient)]
@@ -251,7 +249,7 @@ test('with no primary, only a read that cannot be proved fresh fails, unless all
     [proven, strict, lenient].every((sql) => nodeStatus(sql, 'primary').error?.includes('ECONNREFUSED')),
   )
 
-  expect(await find(proven, first)).toEqual(FRESH_ON_REPLICA)
+  expect(await proven.session({ after }, () => find(proven, first))).toEqual(FRESH_ON_REPLICA)
   expect((await errorOf(find(strict, id))).message).toMatch(/^NO_PRIMARY.*allow_stale/)
   expect(await strict.session(() => find(strict, id))).toEqual(STALE)
   expect(await portOf(lenient)).toBe(own.replicas[1].port)
