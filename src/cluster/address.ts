@@ -35,9 +35,10 @@ export class Address {
   isPooled = false
   /** Several writable servers answer here, and no one sample covers their writes. */
   hasSeveralWriters = false
-  /** Until when reads behind a pooler need no check, and until when they are not spared one. */
+  /** Until when reads behind a pooler need no check. */
   trustedUntil = NEVER
-  distrustedUntil = NEVER
+  /** Set while the pooler's server is late in showing that it has not crashed. Answers to unchecked reads wait for it. */
+  doubt: Promise<unknown> | null = null
   /** When a check last asked for a server's history, and how many checks in a row have turned their read away. */
   identifiedAt = NEVER
   declines = 0
@@ -52,9 +53,9 @@ export class Address {
     this.isShared = isBalanced
   }
 
-  /** The servers that have answered lately. */
+  /** The probe's server, and the others that have answered lately. */
   recent(now: number): Server[] {
-    return [...this.servers.values()].filter(({ seenAt }) => now - seenAt < this.hold)
+    return [...this.servers.values()].filter((server) => server === this.expected || now - server.seenAt < this.hold)
   }
 
   /** Whether some connection lately reached a standby other than the probe's server. */

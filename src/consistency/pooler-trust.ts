@@ -1,16 +1,15 @@
 import type { Node } from '../cluster/node.js'
-import { clearTimeout, later, now, setImmediate } from '../time.js'
+import { clearTimeout, later, now } from '../time.js'
 import type { LsnPoller } from './lsn-poller.js'
 
-/** How long after a check the reads behind a pooler need none. No server crashes and comes back so fast. */
+/** How long after the server was last asked the reads behind a pooler need no check. */
 const TRUST = 30
-/** How long the poll that ends such a time may take, and how long every read is checked if it takes longer. */
-const PATIENCE = 100
-const DISTRUST = 10_000
+/** A server takes longer than this and `TRUST` to crash and come back. */
+const PATIENCE = 30
 
 /**
  * Spares most reads behind a pooler their check. A pooler queues reads through a crash and then runs them on a standby
- * that has gone back, so reads that are still out when the trust ends start over unless the server shows that it is there.
+ * that has gone back. So the server is polled while reads are out, and while a poll is late their answers are held.
  */
 export class PoolerTrust {
   private readonly watched = new WeakSet<Node>()
@@ -20,29 +19,42 @@ export class PoolerTrust {
   /** After a check that was sent at `askedAt` has found the expected server. */
   renew(node: Node, askedAt: number): void {
     const { address } = node
-    const time = now()
-    if (time < address.distrustedUntil || time >= askedAt + TRUST || this.watched.has(node)) return
-    address.trustedUntil = askedAt + TRUST
-    this.watched.add(node)
-    later(address.trustedUntil - time, () => {
-      address.trustedUntil = Number.NEGATIVE_INFINITY
-      this.watched.delete(node)
-      if (node.inFlight > 0) void this.verify(node)
-    })
+    if (now() >= askedAt + TRUST || address.doubt !== null) return
+    address.trustedUntil = Math.max(address.trustedUntil, askedAt + TRUST)
+    if (!this.watched.has(node)) void this.watch(node)
   }
 
-  private async verify(node: Node): Promise<void> {
-    let isAnswered = false
-    const distrust = (): void => {
-      if (isAnswered || now() < node.address.distrustedUntil) return
-      node.address.distrustedUntil = now() + DISTRUST
-      node.address.trustedUntil = Number.NEGATIVE_INFINITY
-      node.pools.recheck()
+  /** Ends once a poll has followed the last read that was trusted. Polls extend the trust for as long as reads go on. */
+  private async watch(node: Node): Promise<void> {
+    const { address } = node
+    this.watched.add(node)
+    let [askedAt, answers] = [now(), node.answers + 1]
+    while (askedAt < address.trustedUntil) {
+      await new Promise<void>((resolve) => later(TRUST / 2, resolve))
+      const isBusy = node.answers > answers
+      askedAt = now()
+      answers = node.answers
+      if (!isBusy && node.inFlight === 0) continue
+      const isSound = await this.verify(node)
+      if (isSound && isBusy) address.trustedUntil = Math.max(address.trustedUntil, askedAt + TRUST)
     }
-    // An answer that is already in the socket is read before the immediate runs.
-    const timer = later(PATIENCE, () => setImmediate(distrust))
-    isAnswered = await this.poller.askReplay(node)
+    this.watched.delete(node)
+  }
+
+  private async verify(node: Node): Promise<boolean> {
+    const { address, generation } = node
+    const verdict = this.poller.askReplay(node).then((isAnswered) => {
+      if (isAnswered && node.generation === generation) return true
+      address.trustedUntil = Number.NEGATIVE_INFINITY
+      node.pools.recheck()
+      return false
+    })
+    const timer = later(PATIENCE, () => {
+      address.doubt = verdict
+    })
+    const isSound = await verdict
     clearTimeout(timer)
-    distrust()
+    address.doubt = null
+    return isSound
   }
 }
