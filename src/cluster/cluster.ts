@@ -1,3 +1,4 @@
+import { ignore } from '../errors.js'
 import type { Policy } from '../options/schema.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
 import { now } from '../time.js'
@@ -7,8 +8,9 @@ import { decideTopology, initialTopology, LACKS_WRITES, type Topology } from '..
 import type { WalHistory } from '../wal/history.js'
 import { PROGRESS, parseProgress } from '../wal/questions.js'
 import type { Server } from './address.js'
+import { announce } from './announce.js'
 import { afterFailure, afterSuccess, CLOSED } from './breaker.js'
-import { FORKED, type Node } from './node.js'
+import type { Node } from './node.js'
 import type { NodeList } from './node-list.js'
 import { type ReplayReport, Replication } from './replication.js'
 
@@ -25,7 +27,7 @@ export class Cluster {
   /** A logical clock. It orders the ends of writes and the starts of samples, which wall time cannot. */
   tick = 0
   /** Called where a node should be probed at once, on a new connection. */
-  onSurprise: (node: Node) => void = () => {}
+  onSurprise: (node: Node) => void = ignore
 
   /** Each node's latest probe, kept until it is known what the node is and which unit is in use. */
   private readonly probed = new WeakMap<Node, { generation: number; result: ProbeResult; tick: number; at: number }>()
@@ -79,7 +81,7 @@ export class Cluster {
       // While it served reads, its pool was free to reach any server.
       for (const [index, node] of nodes.entries())
         if (node.role === 'primary' && roles[index] !== 'primary' && node.address.isShared) node.pools.retire()
-      this.announce(previous, nodes, roles)
+      announce(this.telemetry, previous, this.topology, nodes, roles)
     }
     for (const listener of [...this.listeners]) listener()
   }
@@ -107,7 +109,8 @@ export class Cluster {
   recordReplay(node: Node, server: Server, report: ReplayReport): void {
     this.replication.recordReplay(node, server, report)
     const hasChanged = this.replication.measure(node)
-    this.replication.settleDoubt(node, server)
+    const { followers } = this.replication
+    if (followers.needsMarker(node, server)) void followers.requestMarker()
     if (hasChanged || (report.marker !== null && !node.address.isShared)) this.update()
   }
 
@@ -170,24 +173,6 @@ export class Cluster {
       (identity?.standby === true && !differ(identity.systemId, primary.description.systemId))
     const canJudge = this.replication.isMeasurable(node) && this.replication.isMeasurable(primary.node)
     return serverType === 'mirror' || (canJudge && node.address.recent(now()).some(isOurs)) ? 'standby' : serverType
-  }
-
-  private announce(previous: Topology<Node>, nodes: readonly Node[], roles: readonly Node['role'][]): void {
-    const { telemetry } = this
-    const { knownPrimary, splitBrain, generation } = this.topology
-    for (const [index, node] of nodes.entries()) {
-      const from = roles[index] ?? 'unknown'
-      if (from !== node.role) telemetry.change('role', { node: node.name, from, to: node.role })
-      if (node.lineage.forkedIn === generation)
-        telemetry.warnOnce(`fork:${node.name}`, `${node.name} gets no reads: ${FORKED}.`)
-    }
-    const from = previous.knownPrimary?.node ?? nodes.find(({ declared }) => declared === 'primary')
-    if (knownPrimary && from && knownPrimary.node !== from && knownPrimary !== previous.knownPrimary) {
-      const { timeline } = knownPrimary.description
-      telemetry.change('failover', { from: from.name, to: knownPrimary.node.name, timeline })
-    }
-    if (splitBrain.length > 0 && previous.splitBrain.length === 0)
-      telemetry.change('split-brain', { nodes: splitBrain.map(({ name }) => name) })
   }
 }
 

@@ -40,7 +40,7 @@ export class ReplayQuery {
     const identifies = address.isShared && this.askedAt - address.identifiedAt > IDENTIFY_EVERY
     if (identifies) address.identifiedAt = this.askedAt
     this.questions = [...(identifies ? IDENTITY : (['standby', 'instance'] as const)), 'commitAge', this.replayed]
-    const marker = this.isInDoubt ? replication.marker : null
+    const marker = this.isInDoubt ? replication.followers.marker : null
     this.isUsual = marker === null
     this.text = selectOf(this.questions, node.refused) + (marker ? `, ${marker.test}` : '')
   }
@@ -70,10 +70,10 @@ export class ReplayQuery {
   private get isInDoubt(): boolean {
     const { node, cluster } = this
     const { replication } = cluster
-    if (!node.address.isShared) return node.serverType !== 'standby' || !replication.mayProve(node.replay)
+    if (!node.address.isShared) return node.serverType !== 'standby' || !replication.followers.follows(node.lineage)
     const isSure = (server: Server): boolean =>
       server.identity?.standby === false ||
-      (replication.mayProve(server.replay) && (server.replay.isLagging || replication.serves(server)))
+      (replication.followers.follows(server.replay.lineage) && (server.replay.isLagging || replication.serves(server)))
     return !node.address.recent(this.askedAt).every(isSure)
   }
 }

@@ -5,12 +5,11 @@ import { differ, isSameHistory } from '../topology/description.js'
 import { standbyTypeOf } from '../topology/server-type.js'
 import type { Topology } from '../topology/topology.js'
 import { WalHistory } from '../wal/history.js'
-import type { Marker } from '../wal/marker.js'
 import type { Unit } from '../wal/questions.js'
 import type { Replay } from '../wal/replay.js'
 import type { Server } from './address.js'
-import { Markers } from './markers.js'
-import type { Node } from './node.js'
+import { Followers } from './followers.js'
+import { FORKED, type Node } from './node.js'
 
 /** The part of the cluster that progress is measured against. */
 export interface Members {
@@ -33,14 +32,12 @@ const NEVER = Number.NEGATIVE_INFINITY
 /** How late an answer may be before it counts as a time in which nobody was looking. */
 const LEAST_SLACK = 250
 const SLACK = 1000
-/** A standby of a quiet primary is level with it sooner than this. */
-const MARKER_DELAY = 50
 
 /** The primary's history, and each standby's lag and proofs against it. Times are in milliseconds. */
 export class Replication {
   readonly history = new WalHistory()
   unit: Unit = 'lsn'
-  private readonly markers = new Markers()
+  readonly followers: Followers
   private readonly maxLag: number
   private readonly interval: number
   /** A longer time between two answers of one server is a gap. */
@@ -51,6 +48,7 @@ export class Replication {
     policy: Policy,
     private readonly telemetry: Telemetry,
   ) {
+    this.followers = new Followers(members, this)
     this.maxLag = policy.max_lag * 1000
     this.interval = policy.health.interval * 1000
     this.longestPause = this.interval + Math.min(Math.max(this.maxLag, LEAST_SLACK), SLACK)
@@ -62,18 +60,8 @@ export class Replication {
     return primary && this.members.writers.length > 0 && this.isMeasurable(primary) ? primary : null
   }
 
-  get marker(): Marker | null {
-    return this.markers.current(this.markerKey)
-  }
-
   isMeasurable({ description, address }: Node): boolean {
     return (this.unit === 'lsn' ? description?.hasLsns : description?.hasXids) === true && !address.hasSeveralWriters
-  }
-
-  /** Resolves when the primary has a marker, or could not write one. */
-  requestMarker(): Promise<unknown> {
-    const [primary] = this.members.writers
-    return primary ? this.markers.request(this.markerKey, primary) : Promise.resolve()
   }
 
   /** Starts afresh where the history or the unit has changed, since nothing compares across either. */
@@ -114,21 +102,7 @@ export class Replication {
     if (askedAt - replay.observedAt > this.longestPause) replay.awaitsSampleAfter = askedAt - this.longestPause
     replay.observe(lsn, commitAge, askedAt, now())
     if (marker !== null) replay.lineage.noteMarker(marker, this.members.topology.generation)
-  }
-
-  /** Has a marker written for a standby that goes on giving no sign of following the primary. */
-  settleDoubt(node: Node, server: Server): boolean {
-    const replay = node.replayOf(server)
-    const { lineage } = replay
-    const type = server.identity?.standby ? standbyTypeOf(server.identity, lineage, this.members.topology) : 'unknown'
-    if (type === 'logical' || type === 'unknown' || (type === 'standby' && this.mayProve(replay))) {
-      lineage.doubtedAt = null
-      return false
-    }
-    lineage.doubtedAt ??= now()
-    const isDue = type === 'unconfirmed' || !this.isLevelTelling || now() - lineage.doubtedAt > MARKER_DELAY
-    if (isDue) void this.requestMarker()
-    return isDue
+    this.heedFork(node, replay)
   }
 
   /** Returns whether the node may have to be taken out, or let back in. */
@@ -153,26 +127,6 @@ export class Replication {
     return standbyTypeOf(identity, replay.lineage, this.members.topology) === 'standby'
   }
 
-  /** Whether a standby's LSNs prove anything. With the primary gone, no more is to be learnt of that. */
-  mayProve({ lineage }: Replay): boolean {
-    const { knownPrimary, generation } = this.members.topology
-    if (lineage.forkedIn === generation) return false
-    if (knownPrimary === null || knownPrimary.node.health === 'down') return true
-    if (lineage.confirmedIn === generation || (this.markers.isRefused && lineage.ahead === null)) return true
-    return lineage.levelIn === generation && this.isLevelTelling
-  }
-
-  /** Where servers do not say which history they are on, two of them may be level by chance. */
-  private get isLevelTelling(): boolean {
-    const primary = this.members.topology.knownPrimary?.description
-    return Boolean(primary?.systemId && primary.timeline)
-  }
-
-  private get markerKey(): string {
-    const { generation, knownPrimary } = this.members.topology
-    return `${generation}/${knownPrimary?.generation}`
-  }
-
   private measureServer(node: Node, replay: Replay): void {
     const { history, source } = this
     const { knownPrimary, generation } = this.members.topology
@@ -180,13 +134,24 @@ export class Replication {
     if (knownPrimary === null) this.measureWithoutPrimary(node, replay)
     else {
       replay.lineage.compare(replay.lsn, replay.reachedAt, history, generation)
-      if (replay.lineage.forkedIn === generation) replay.provenTick = 0
-      replay.measure(history, source ? Number.POSITIVE_INFINITY : history.sampledAt, this.mayProve(replay))
+      this.heedFork(node, replay)
+      replay.measure(
+        history,
+        source ? Number.POSITIVE_INFINITY : history.sampledAt,
+        this.followers.follows(replay.lineage),
+      )
     }
-    const mayBeFork = replay.lineage.ahead !== null && !replay.lineage.follows(generation)
+    const mayBeFork = replay.lineage.mayBeFork(generation)
     replay.needsSample = source !== null && (mayBeFork || history.sampledAt < replay.awaitsSampleAfter)
     const margin = Math.max(this.maxLag - (replay.lag ?? 0), this.longestPause - this.interval)
     replay.usableUntil = replay.needsSample ? NEVER : replay.observedAt + this.interval + margin
+  }
+
+  private heedFork(node: Node, replay: Replay): void {
+    if (replay.lineage.forkedIn !== this.members.topology.generation) return
+    replay.provenTick = 0
+    const what = node.address.isShared ? `a server behind ${node.name}` : node.name
+    this.telemetry.warnOnce(`fork:${node.name}`, `${what} gets no reads: ${FORKED}.`)
   }
 
   private measureWithoutPrimary(node: Node, replay: Replay): void {

@@ -102,14 +102,15 @@ export class Freshness {
   pursue(node: Node, requirement: ReadRequirement): void {
     // Its answer wakes every waiting read, and those that are left share the next sample.
     if (this.poller.isPolling(node)) return
-    const { history, source } = this.cluster
+    const { history, source, replication } = this.cluster
     const { tick, needsSample } = demandOn(node, requirement, this.cluster)
     const isUnproven = tick > node.replay.provenTick
     if (isUnproven) this.poller.track(tick)
     const replays = node.address.isShared ? node.address.recent(now()).map(({ replay }) => replay) : [node.replay]
     const isUnsampled = !history.latest || (isUnproven && !history.covering(tick))
-    if (source && (isUnsampled || needsSample || replays.some((replay) => replay.needsSample)))
-      void this.poller.sample()
+    const isUnsettled = ({ needsSample, lineage }: Replay): boolean =>
+      needsSample || (lineage.ahead !== null && !replication.followers.follows(lineage) && lineage.forkedIn === 0)
+    if (source && (isUnsampled || needsSample || replays.some(isUnsettled))) void this.poller.sample()
     else this.poller.poll(node)
   }
 

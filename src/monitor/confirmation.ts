@@ -13,7 +13,7 @@ export class Confirmation {
     const { replication } = this.cluster
     const server = node.address.servers.get(node.description?.instance ?? '')
     if (!server || node.health !== 'up' || !replication.isMeasurable(node) || this.checking.has(node)) return
-    if (!replication.settleDoubt(node, server)) return
+    if (!replication.followers.needsMarker(node, server)) return
     this.checking.add(node)
     this.confirm(node)
       .catch(ignore)
@@ -21,8 +21,9 @@ export class Confirmation {
   }
 
   private async confirm(node: Node): Promise<void> {
-    await this.cluster.replication.requestMarker()
-    if (this.cluster.replication.marker === null || node.control === null) return
+    const { followers } = this.cluster.replication
+    await followers.requestMarker()
+    if (followers.marker === null || node.control === null) return
     const query = new ReplayQuery(this.cluster, node)
     query.record((await node.control.run(query.text))[0])
   }

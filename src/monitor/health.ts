@@ -1,14 +1,9 @@
 import { CLOSED } from '../cluster/breaker.js'
 import type { Node } from '../cluster/node.js'
 import { isFull, isOutage } from '../driver/faults.js'
-import { codeOf } from '../errors.js'
-import type { ProbeResult } from '../topology/description.js'
-import { differ, type ServerDescription } from '../topology/description.js'
-import type { ProbeOutcome } from './node-monitor.js'
+import { differ, type ProbeResult, type ServerDescription } from '../topology/description.js'
 import { NOTHING_KNOWN, resultWithout } from './probe.js'
-
-/** What a probe's outcome means for the work that is on the node. */
-export type Consequence = 'none' | 'retire' | 'evict-soon' | 'evict'
+import type { ProbeOutcome } from './prober.js'
 
 /** The weight of the latest round trip in a node's latency. */
 const SMOOTHING = 0.3
@@ -27,15 +22,17 @@ export function assumedResult(node: Node, error: unknown): ProbeResult | null {
   return resultWithout({ ...known, hasLsns: false, hasXids: false, assumed: true })
 }
 
-export function markUp(node: Node, description: ServerDescription, outcome: ProbeOutcome, now: number): Consequence {
+/** Returns whether the node's pool may have connections to another server, and so has to be replaced. */
+export function markUp(node: Node, description: ServerDescription, outcome: ProbeOutcome, now: number): boolean {
   const before = node.description
   const { address } = node
-  const wasShared = address.isShared
+  const { isShared: wasShared, hasSeveralWriters: hadSeveralWriters } = address
   const server =
     description.instance && !description.assumed ? address.see(description.instance, description, now) : null
   const isUnexpected = server ? !address.isExpected(server) : false
   if (server) address.noteProbe(server, outcome.startedAt, now)
-  const isOtherServer = (isUnexpected || differ(before?.instance, description.instance)) && !address.hasSeveralWriters
+  const hasChanged = isUnexpected || hadSeveralWriters || differ(before?.instance, description.instance)
+  const isOtherServer = hasChanged && !address.hasSeveralWriters
   const isWriter = node.serverType === 'primary'
   const isNewGeneration =
     (wasShared !== address.isShared && !isWriter) ||
@@ -55,12 +52,10 @@ export function markUp(node: Node, description: ServerDescription, outcome: Prob
   node.description = description
   node.failure = outcome.kind === 'answered' ? null : outcome.error
   node.probedAt = outcome.startedAt
-  // A pool that is to be believed must have no connection to another server.
-  const isPoolMixed = isWriter ? isOtherServer : !address.isShared && (isOtherServer || wasShared)
-  return isPoolMixed ? 'retire' : 'none'
+  return isWriter ? isOtherServer : !address.isShared && (isOtherServer || wasShared)
 }
 
-export function markDown(node: Node, outcome: Extract<ProbeOutcome, { error: unknown }>, now: number): Consequence {
+export function markDown(node: Node, outcome: Extract<ProbeOutcome, { error: unknown }>, now: number): void {
   if (node.health !== 'down') {
     startGeneration(node)
     node.verified = { from: outcome.startedAt, at: now }
@@ -69,9 +64,6 @@ export function markDown(node: Node, outcome: Extract<ProbeOutcome, { error: unk
   node.failure = outcome.error
   node.latency = null
   node.probedAt = outcome.startedAt
-  if (outcome.kind === 'silent') return 'evict'
-  // A server that is shutting down will finish or fail its work by itself. A pooler that has lost its server will not.
-  return isOutage(outcome.error) && codeOf(outcome.error) !== '57P03' ? 'evict-soon' : 'retire'
 }
 
 function startGeneration(node: Node): void {

@@ -210,7 +210,7 @@ export class Monitor {
     node.slow = outcome.kind === 'silent' ? outcome.slow : null
     if (result) {
       const before = node.description
-      const isOtherServer = markUp(node, result.description, outcome, now()) === 'retire'
+      const isOtherServer = markUp(node, result.description, outcome, now())
       node.failure ??= this.monitors.get(node)?.obstacle ?? null
       this.firstAnswerAt = Math.min(this.firstAnswerAt, runningTime())
       if (cluster.isMonitored) eviction.onUp(node, before, outcome, isOtherServer)

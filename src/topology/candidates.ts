@@ -33,8 +33,8 @@ export function primaryCandidates<M extends TopologyNode>(
     if (node.standbyAt !== null && (description.instance === null || description.instance !== model?.instance))
       return true
     // Servers that keep their WAL to themselves may show no new timeline. A new client then goes by the primary's absence.
-    const isVacant = knownPrimary === null && (model ? model.standby : configured?.health === 'down')
-    if (isVacant && description.hasXids && !description.hasLsns) return true
+    const isVacant = model ? model.standby : configured?.health === 'down' && description.timeline !== 1
+    if (knownPrimary === null && isVacant && description.hasXids && !description.hasLsns) return true
     if (description.timeline === null || description.systemId === null) return false
     if (model?.standby && description.timeline > 1) return description.timeline >= (model.timeline ?? 0)
     return model?.timeline ? description.timeline !== model.timeline : description.timeline > 1

@@ -13,7 +13,7 @@ import {
   until,
   untilRunning,
 } from '../support/index.js'
-import { atOnce, find, insert, staleIn, write, writeAndRead } from './items.js'
+import { atOnce, find, insert, openConnections, staleIn, write, writeAndRead } from './items.js'
 
 test('a replica that stalled while the process was frozen gets no reads after the thaw', async () => {
   const { primary, replicas } = await ownCluster({ replicas: 1 })
@@ -55,6 +55,28 @@ test.runIf(hasPgBouncer).each(['idle', 'busy'])(
   },
 )
 
+test.runIf(hasPgBouncer)(
+  'slow reads that fill a pooler run once, and quick ones behind it go mostly unchecked',
+  async () => {
+    const own = await ownCluster({ replicas: 1, settings: { log_statement: 'all' } })
+    const [replica] = own.replicas
+    const pooler = await startPgBouncer(replica, { default_pool_size: 2 })
+    onTestFinished(pooler.close)
+    const sql = connect(own, { replicas: [pooler.url], prepare: false, wait_for: 'all' })
+    const id = await insert(sql)
+    await until(async () => (await openConnections(sql, 2)).has(replica.port))
+    await until(async () => {
+      const log = replica.watchLog()
+      for (let read = 0; read < 50; read++) await find(sql, id)
+      return (log().match(/replay_lsn/g)?.length ?? 0) < 25
+    })
+    const log = replica.watchLog()
+    await find(sql, id)
+    await atOnce(2, () => sql`select pg_sleep(0.3) from items`)
+    expect(log().match(/pg_sleep\(0.3\)/g)).toHaveLength(2)
+  },
+)
+
 describe('a standby of a fork', () => {
   async function forked() {
     const own = await ownCluster({ replicas: 0 })
@@ -84,6 +106,16 @@ describe('a standby of a fork', () => {
     expect(await sql.with({ consistency: 'eventual' }, () => isOnReplica(sql))).toBe(false)
     expect(warnings()).toMatchObject([{ level: 'warn', message: expect.stringContaining('standby gets no reads') }])
     expect(nodeStatus(sql, 'standby').error).toContain('fork')
+  })
+
+  test('that starts out level proves nothing by passing a write', async () => {
+    const { fork, fill, open } = await forked()
+    const sql = open({ max_lag: 600, health: { interval: 30 } })
+    await sql.cluster.ping()
+    const id = await insert(sql)
+    await sql.token()
+    await fill(fork, 200)
+    expect(staleIn(await atOnce(4, () => find(sql, id)))).toEqual([])
   })
 
   test('that is always behind proves nothing by passing a write', async () => {

@@ -12,11 +12,12 @@ function verdictOn(lsn: number, ...samples: [number, number][]) {
     lineage.compare(lsn, 10, history, GENERATION)
   }
   if (lineage.forkedIn === GENERATION) return 'forked'
-  return lineage.follows(GENERATION) ? 'follows' : 'unknown'
+  return lineage.isInStep(GENERATION) ? 'follows' : 'unknown'
 }
 
 test.each([
   ['level with the primary', 'follows', verdictOn(100, [100, 0])],
+  ['level with an earlier sample', 'follows', verdictOn(100, [100, 0], [200, 20])],
   ['behind it', 'unknown', verdictOn(50, [100, 0], [100, 20])],
   ['ahead of a sample that may be older', 'unknown', verdictOn(150, [100, 0], [120, 9])],
   ['ahead of a later sample', 'forked', verdictOn(150, [100, 0], [120, 11])],
