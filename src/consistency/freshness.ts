@@ -87,10 +87,13 @@ export class Freshness {
     return isSampled && hopeful.some(isDue) ? 'checkable' : wait
   }
 
-  /** Null where what is known of the node is proof enough, and where no statement could give more. */
-  checkFor(node: Node, requirement: ReadRequirement): FreshnessCheck | null {
+  /**
+   * Null where what is known of the node is proof enough, and where no statement could give more. `isStreamed` is for
+   * a read whose answer cannot be held back while a pooler's server is in doubt.
+   */
+  checkFor(node: Node, requirement: ReadRequirement, isStreamed = false): FreshnessCheck | null {
     if (!node.isComparable && node.serverType !== 'mirror') return null
-    if (this.isFresh(node, requirement)) return null
+    if (!(isStreamed && node.address.isPooled) && this.isFresh(node, requirement)) return null
     const query = new ReplayQuery(this.cluster, node)
     return {
       statement: query.text,
