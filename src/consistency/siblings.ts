@@ -110,7 +110,10 @@ export class Siblings {
     const primary = topology.knownPrimary?.node
     if (covered === null || covered.primary !== instanceOf(primary) || replication.unit !== 'lsn') return false
     const hasReplayed = ({ isComparable, address, replay }: Node): boolean =>
-      isComparable && !address.isShared && replication.mayProve(replay) && (replay.lsn ?? 0) >= covered.lsn
+      isComparable &&
+      !address.isShared &&
+      replication.followers.follows(replay.lineage) &&
+      (replay.lsn ?? 0) >= covered.lsn
     return nodes.every((node) => node === primary || hasReplayed(node))
   }
 

@@ -148,7 +148,7 @@ describe('a writer address and a reader address', () => {
 test('several writable servers behind the primary address take writes, as with the bare driver', async () => {
   const other = await ownCluster({ replicas: 0 })
   const relay = await relayTo([cluster.primary, other.primary])
-  const sql = connect(cluster, { primary: relay.url, replicas: [cluster.replicas[0].url] })
+  const sql = connect(cluster, { primary: relay.url, replicas: [cluster.replicas[0].url], logger: recordingLogger() })
   await untilReaching(sql.primary, cluster.primary, other.primary)
   await until(() => sql.cluster.status().nodes.every(({ positions }) => !positions))
   expect(await atOnce(8, () => write(sql))).toHaveLength(8)

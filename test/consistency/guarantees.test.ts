@@ -1,4 +1,4 @@
-import { afterEach, describe, expect, test } from 'vitest'
+import { afterEach, beforeEach, describe, expect, test } from 'vitest'
 import { decodeToken, encodeToken } from '../../src/consistency/token.js'
 import {
   connect,
@@ -25,10 +25,13 @@ const FRESH_ON_PRIMARY = { found: true, standby: false }
 const FRESH_ON_REPLICA = { found: true, standby: true }
 const STALE = { found: false, standby: true }
 
-afterEach(async () => {
-  await Promise.all(cluster.replicas.map((replica) => replica.resumeReplay()))
+// To a new client, a trailing replica is as far behind as its last commit is old.
+beforeEach(async () => {
+  await insert(cluster.primary.admin)
   await cluster.caughtUp()
 })
+
+afterEach(() => Promise.all(cluster.replicas.map((replica) => replica.resumeReplay())))
 
 describe('waiting', () => {
   test('ends on the replica that catches up in time', async () => {
