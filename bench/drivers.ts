@@ -80,8 +80,8 @@ export const resolver = ({ primary, replicas }: Addresses, options = {}, module 
   open(module, primary.url, { replicas: replicas.map(({ url }) => url), ...options })
 
 /** This build, the bare driver on the server that this build will use, and the build in BENCH_OTHER if there is one. */
-export const besideBare = (cluster: Addresses, server: { url: string }, options = {}) => ({
-  subject: () => resolver(cluster, options),
+export const besideBare = (cluster: Addresses, server: { url: string }) => ({
+  subject: () => resolver(cluster),
   baseline: () => bare(server),
-  ...(otherModule && { other: () => resolver(cluster, options, otherModule) }),
+  ...(otherModule && { other: () => resolver(cluster, {}, otherModule) }),
 })

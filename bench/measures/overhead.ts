@@ -1,8 +1,9 @@
+import type { Cluster } from '../../test/harness/cluster.js'
 import { until } from '../../test/harness/until.js'
-import { besideBare, driver, PACKAGE, pointRead } from '../drivers.js'
+import { bare, besideBare, driver, PACKAGE, pointRead, resolver } from '../drivers.js'
 import { compare } from '../rounds.js'
 import { type Row, throughputRow } from '../rows.js'
-import { benchCluster, ROWS, withoutPasswords } from '../setting.js'
+import { benchCluster, ROWS, trusted, withoutPasswords } from '../setting.js'
 
 /** Operations in a round, by the number in flight. */
 const COUNTS = [
@@ -36,14 +37,22 @@ export async function* writes(): AsyncGenerator<Row> {
   yield throughputRow(`10,000 rows, ${driver.name}`, comparison, { atLeast: 0.95 })
 }
 
-/** Leaves writes pending on rows of `accounts` that no point read asks for. Replay must be paused. */
-export async function withPendingWrites(client, count: number) {
-  const read = () => driver.query(client, 'select pg_is_in_recovery() as standby from accounts where id = $1', [1])
-  await read()
-  for (let id = ROWS + 1; id <= ROWS + count; id++)
-    await driver.query(client, 'update accounts set version = $1 where id = $2', [1, id])
+/** A client with writes pending on rows of `accounts` that no point read asks for. It leaves replay paused. */
+export async function withPendingWrites(servers: Cluster, count: number) {
+  const client = resolver(withoutPasswords(servers), { max_lag: 3600 })
+  const write = (id: number) => driver.query(client, 'update accounts set version = $1 where id = $2', [1, id])
+  const read = (id: number) =>
+    driver.query(client, 'select pg_is_in_recovery() as standby from accounts where id = $1', [id])
+  const untilOnReplica = (id: number) => until(async () => (await read(id))[0].standby)
+
+  // The writes of the process's earlier clients count too, until the replica is seen to have them.
+  await servers.replicas[0].resumeReplay()
+  await write(1)
+  await untilOnReplica(1)
+  await servers.replicas[0].pauseReplay()
+  for (let id = ROWS + 1; id <= ROWS + count; id++) await write(id)
   // A figure from the primary would measure nothing.
-  await until(async () => (await read())[0].standby, 5)
+  await untilOnReplica(1)
   return client
 }
 
@@ -51,10 +60,7 @@ export const SPARE_ROWS = `insert into accounts select id, '', 0 from generate_s
 
 export async function* pending(): AsyncGenerator<Row> {
   const servers = await benchCluster({ schema: SPARE_ROWS })
-  await servers.replicas[0].pauseReplay()
-  const cluster = withoutPasswords(servers)
-  const { subject, baseline } = besideBare(cluster, cluster.replicas[0], { max_lag: 3600 })
-  const sides = { subject: () => withPendingWrites(subject(), 100), baseline }
+  const sides = { subject: () => withPendingWrites(servers, 100), baseline: () => bare(trusted(servers.replicas[0])) }
   const [comparison] = await compare(sides, [{ on: pointRead, callers: 64, count: 512 }])
   yield throughputRow(`reads beside 100 pending writes, 64 in flight, ${driver.name}`, comparison, { atLeast: 0.95 })
 }

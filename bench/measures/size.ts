@@ -1,3 +1,4 @@
+import { setTimeout as pause } from 'node:timers/promises'
 import { bare, driver, pointRead, resolver } from '../drivers.js'
 import { compare, type Operation, timesOf } from '../rounds.js'
 import { type Row, short, timeRow } from '../rows.js'
@@ -25,13 +26,15 @@ async function tenTimes(what: string, size: number, ours, plain?) {
     baseline: () => ours(size),
     ...(plain && { bareLarge: () => plain(size * 10), bareSmall: () => plain(size) }),
   }
-  const loads = [{ on: (read: Operation) => read, callers: 1, count: 100 }]
-  const [comparison] = await compare(sides, loads, { sets: 3, rounds: 40 })
   const heap = await endingWhatOpens(async () => {
+    // Clients that have just ended are held by their timers for a moment.
+    await pause(1100)
     const before = heapInMegabytes()
     await sides.subject()
     return heapInMegabytes() - before
   })
+  const loads = [{ on: (read: Operation) => read, callers: 1, count: 100 }]
+  const [comparison] = await compare(sides, loads, { sets: 3, rounds: 40 })
   const measure = `${(size * 10).toLocaleString('en')} ${what} against ${size.toLocaleString('en')}, ${driver.name}`
   return timeRow(measure, comparison, { atMost: 1.1 }, 0.02, {
     'the bare driver': plain ? comparison.timeRatio('bareLarge', 'bareSmall').value.toFixed(3) : '',
@@ -60,8 +63,10 @@ export async function* size(): AsyncGenerator<Row> {
     inTurn(count, () => pointRead(bare(replica, { max: 2 }))),
   )
 
-  await servers.replicas[0].pauseReplay()
-  const behind = async (count: number) =>
-    pointRead(await withPendingWrites(resolver(cluster, { max_lag: 3600 }), count))
-  yield await tenTimes('pending writes', 100, behind)
+  // The clients of one process see each other's writes, so each of the three sides needs a cluster.
+  const clusters = [servers, await benchCluster({ schema: SPARE_ROWS }), await benchCluster({ schema: SPARE_ROWS })]
+  let turn = 0
+  yield await tenTimes('pending writes', 100, async (count: number) =>
+    pointRead(await withPendingWrites(clusters[turn++ % clusters.length], count)),
+  )
 }
