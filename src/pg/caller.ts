@@ -1,0 +1,33 @@
+import { createQuery } from '../adapters/pg/create-query.js'
+import type { Caller, PgQuery } from '../adapters/pg/query.js'
+import { currentFrame, type Frame, runInFrame } from '../scope/scope.js'
+
+/** As in pg, what a callback throws is an uncaught exception, and leaves the connection as it was. */
+export function enter(frame: unknown, callback: () => void): void {
+  try {
+    if (frame === currentFrame()) callback()
+    else runInFrame(frame as Frame | undefined, callback)
+  } catch (error) {
+    process.nextTick(() => {
+      throw error
+    })
+  }
+}
+
+export function refuse(query: PgQuery, error: unknown): void {
+  process.nextTick(() => query.reject(error))
+}
+
+/** The body of a `query` method. */
+export function call(
+  caller: Caller,
+  receiver: { submit(query: PgQuery): void },
+  config: unknown,
+  values: unknown,
+  callback: unknown,
+): unknown {
+  const { query, returned, refusal } = createQuery(caller, currentFrame(), config, values, callback)
+  if (refusal) refuse(query, refusal)
+  else receiver.submit(query)
+  return returned
+}

@@ -1,0 +1,26 @@
+import { clusterViewOf } from '../api/cluster-view.js'
+import { type Host, hostOf, hosts } from '../api/host.js'
+import { sharedMembers } from '../api/members.js'
+import type { Resolver } from '../resolver.js'
+
+/** A host whose resolver is made on first use, since pg too reads its options and the environment no sooner. */
+export function lazyHost(resolverOf: () => Resolver): Host {
+  const host = (): Host => hostOf(resolverOf())
+  return {
+    get resolvers() {
+      return host().resolvers
+    },
+    resolverFor: resolverOf,
+    splitToken: (after) => host().splitToken(after),
+    joinTokens: (tokens) => host().joinTokens(tokens),
+  }
+}
+
+/** Gives a pool or a client its `ScopeMembers`, and makes it known to the HTTP middleware. */
+export function addScopeMembers(owner: object, host: Host): void {
+  const { transaction, ...methods } = sharedMembers(host, 'auto')
+  for (const [name, value] of Object.entries(methods))
+    Object.defineProperty(owner, name, { value, writable: true, configurable: true })
+  Object.defineProperty(owner, 'cluster', { get: () => clusterViewOf(host.resolverFor(undefined)), configurable: true })
+  hosts.set(owner, host)
+}
