@@ -195,7 +195,7 @@ test('no error, event, metric, span or log line of ours holds a password or a pa
     debug: () => {},
     failover_timeout: 0.2,
     max_lag: 0.2,
-    health: { interval: 0.05, timeout: 0.5 },
+    health: { interval: 0.05, timeout: 0.5, abandon_after: 1 },
   }
   let discover = () => [relay.url, heir.url, spare.url]
   const sql = closing(postgres({ nodes: () => discover(), fallback: false, max_in_flight: 1, ...options }))
@@ -238,7 +238,7 @@ test('no error, event, metric, span or log line of ours holds a password or a pa
   await provoke(() => write(fresh))
   await until(() => sql.cluster.status().nodes.some(({ role }) => role === 'unknown'))
   await sql.primary`select 1`.describe()
-  const stranded = connect(own, { primary: relay.url, replicas: [], ...options })
+  const stranded = connect(own, { primary: relay.url, replicas: [], connect_timeout: 1, ...options })
   await write(stranded)
   relay.silence()
   await provoke(() => write(stranded))
