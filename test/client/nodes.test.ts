@@ -128,6 +128,7 @@ describe('balancing', () => {
     const [first, second] = cluster.replicas
     const sql = connect(cluster, {
       replicas: [second.url, first.url, { url: first.url, connection: { application_name: 'twin' } }],
+      wait_for: 'all',
     })
     await everyNodeUp(sql)
     await second.pauseReplay()
