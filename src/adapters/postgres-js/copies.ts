@@ -1,7 +1,7 @@
 import { ignore } from '../../errors.js'
 import { dialect } from './dialect.js'
 import { adapter } from './installed.js'
-import type { Query } from './internals.js'
+import type { Listener, Query } from './internals.js'
 
 const partErrors = new WeakMap<Query, unknown>()
 
@@ -19,6 +19,24 @@ export function copyOf(query: Query): Query {
   })
   if (query.parts) copy.parts = query.parts.map(copyOfPart)
   Promise.prototype.then.call(copy, undefined, ignore)
+  return copy
+}
+
+/** A copy that reports its outcome to `listener`. */
+export function attemptOf(query: Query, listener: Listener): Query {
+  const copy = copyOf(query)
+  const { resolve, reject } = copy
+  // A transaction watches the copy's own promise. The trace is left for the caller's query to finish.
+  copy.resolve = (value) => {
+    copy.trace = null
+    resolve.call(copy, value)
+    listener.onResolve(copy, value)
+  }
+  copy.reject = (error) => {
+    copy.trace = null
+    reject.call(copy, error)
+    listener.onReject(copy, error)
+  }
   return copy
 }
 

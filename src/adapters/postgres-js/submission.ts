@@ -3,19 +3,19 @@ import type { Parameters } from '../../driver/parameters.js'
 import type { Query as PortQuery, Prelude, QueryObserver, QueryTarget, WaitLimit } from '../../driver/port.js'
 import { ignore, ResolverError } from '../../errors.js'
 import type { Timeouts } from './adapter.js'
-import { copyOf, rejectParts, resolveParts } from './copies.js'
+import { attemptOf, copyOf, rejectParts, resolveParts } from './copies.js'
 import { discardStream, isStream, postponeErrors, watchStream } from './copy-stream.js'
 import { cancellationError } from './errors.js'
 import { adapter } from './installed.js'
-import type { CopyStream } from './internals.js'
-import { CONTEXT, type Listener, type Query, type Settings, SUBMISSION } from './internals.js'
+import { type CopyStream, type Listener, type Query, type Settings, SUBMISSION } from './internals.js'
 import { PostgresJsParameters } from './parameters.js'
 import { PreludeRun } from './prelude.js'
 import { PreludeTransaction } from './prelude-transaction.js'
+import { QueryDescription } from './query-description.js'
 import { RowGate } from './row-gate.js'
 import { closeGap } from './rows.js'
 import type { DriverTarget } from './target.js'
-import { buildFor, isStatic, textOf } from './text.js'
+import { buildFor } from './text.js'
 
 function interceptResolve(this: Query, value: unknown): void {
   this[SUBMISSION]?.onResolve(this, value)
@@ -29,9 +29,8 @@ function interceptReject(this: Query, error: unknown): void {
  * A query that its caller has started, across all attempts to run it. The first attempt of a plain query sends
  * the caller's own object, which is cheapest. Any other sends a copy, so that a node we gave up on can deliver nothing.
  */
-export class Submission implements Listener, PortQuery {
+export class Submission extends QueryDescription implements Listener, PortQuery {
   observer: QueryObserver | null = null
-  /** The caller has cancelled or has had an error, or the driver's own time-out has run out. */
   stopped = false
 
   /** The object that the driver holds now. */
@@ -47,67 +46,31 @@ export class Submission implements Listener, PortQuery {
   private readonly timeouts: Timeouts | null
   private answered = false
 
-  constructor(
-    private readonly query: Query,
-    private readonly settings: Settings,
-  ) {
+  constructor(query: Query, settings: Settings) {
+    super(query, settings)
     query[SUBMISSION] = this
     this.timeouts = adapter().startTimeouts(query, settings)
   }
 
-  /** What the client captured when the query was made. */
-  get context(): unknown {
-    return this.query[CONTEXT]
-  }
-
-  /** A key that stands for this query's text on every call, if there is one. */
-  get callSite(): object | null {
-    const { query } = this
-    return query.tagged && isStatic(query) ? query.strings : null
-  }
-
-  /** Whether the server may have seen the latest attempt. */
   get sent(): boolean {
     const attempt = this.attempt ?? this.lastAttempt
     return attempt !== null && adapter().isSent(attempt)
   }
 
-  /** Whether the caller has been given rows, so that the query cannot start over. */
   get delivered(): boolean {
     return this.stream !== null || this.gate?.delivered === true
   }
 
-  /** Whether the error came from the caller's own row callback. */
   isCallersError(error: unknown): boolean {
     return this.gate?.threw(error) === true
-  }
-
-  text(isEnough: (skeleton: string) => boolean): string {
-    return textOf(this.query, this.settings, isEnough)
   }
 
   get parameters(): Parameters {
     return new PostgresJsParameters(this.query, this.settings, this.attempt ?? this.lastAttempt)
   }
 
-  rowCountOf(result: unknown): number | null {
-    return (result as { count?: number | null } | null)?.count ?? null
-  }
-
   get waitLimit(): WaitLimit | null {
     return this.timeouts?.waitLimit(this.settings) ?? null
-  }
-
-  get isStream(): boolean {
-    return this.query.streaming === true
-  }
-
-  get onlyDescribes(): boolean {
-    return this.query.onlyDescribe === true
-  }
-
-  get hasCallbacks(): boolean {
-    return this.query.cursorFn !== undefined || this.query.forEachFn !== undefined
   }
 
   /** Has the row callbacks run through `enter`. The driver calls them from its socket's async context. */
@@ -144,7 +107,6 @@ export class Submission implements Listener, PortQuery {
       )
   }
 
-  /** Forgets the current attempt. If it is still queued in the driver, it will not be sent. */
   abandon(): void {
     const { attempt, target, sent } = this
     if (attempt === null || target === null) return
@@ -156,7 +118,6 @@ export class Submission implements Listener, PortQuery {
     adapter().unsend(attempt, target)
   }
 
-  /** Asks the server to stop the current attempt, which still reports how it ends. */
   interrupt(): Promise<void> {
     // The driver takes a COPY for finished once it has handed over the stream, and would never send the request.
     if (this.attempt && this.stream) this.attempt.active = true
@@ -248,19 +209,7 @@ export class Submission implements Listener, PortQuery {
     const { query } = this
     if (!hasPrelude && !this.hasCallbacks && !query.parts && this.lastAttempt === null) return query
 
-    const copy = copyOf(this.copySource ?? query)
-    const { resolve, reject } = copy
-    // A transaction watches the copy's own promise. The trace is left for the caller's query to finish.
-    copy.resolve = (value) => {
-      copy.trace = null
-      resolve.call(copy, value)
-      this.onResolve(copy, value)
-    }
-    copy.reject = (error) => {
-      copy.trace = null
-      reject.call(copy, error)
-      this.onReject(copy, error)
-    }
+    const copy = attemptOf(this.copySource ?? query, this)
     if (this.hasCallbacks) {
       if (this.gate === null) this.bindCallbacks((callback) => callback())
       this.gate?.open(copy)
