@@ -4,6 +4,7 @@ import { LOGIN } from '../harness/server.js'
 import { closing, driver, errorOf, isVersion4, relayTo, sharedCluster, until } from '../support/index.js'
 import { asTenant, poolOf, send } from './port-contract.js'
 import { openAdapter } from './postgres-js.js'
+import { enableTls, hasOpenssl } from './tls.js'
 
 const cluster = sharedCluster({ replicas: 0 })
 
@@ -33,19 +34,23 @@ describe('a password function', () => {
     await sleep(20)
   })
 
-  test('may answer after its own login has timed out, while another goes on', async () => {
-    const relay = await relayTo(cluster.primary)
-    const { pool, asked, untilAsked } = setUp(relay.url, { connect_timeout: 1, max: 2 })
-    const first = pool.run('select pg_sleep(1.2)')
-    await untilAsked()
-    asked[0].answer()
-    pool.run('select 1').catch(() => {})
-    await untilAsked(2)
-    await until(() => relay.connections() < relay.accepted())
-    await sleep(20)
-    asked[1].answer()
-    expect(await first).toHaveLength(1)
-  })
+  test.each(hasOpenssl ? [false, 'require'] : [false])(
+    'may answer after its login has timed out, beside another (ssl: %s)',
+    async (ssl) => {
+      if (ssl) await enableTls(cluster)
+      const relay = await relayTo(cluster.primary)
+      const { pool, asked, untilAsked } = setUp(relay.url, { ssl, connect_timeout: 1, max: 2 })
+      const first = pool.run('select pg_sleep(1.2)')
+      await untilAsked()
+      asked[0].answer()
+      pool.run('select 1').catch(() => {})
+      await untilAsked(2)
+      await until(() => relay.connections() < relay.accepted())
+      await sleep(20)
+      asked[1].answer()
+      expect(await first).toHaveLength(1)
+    },
+  )
 
   test('is heard although another connection closes meanwhile', async () => {
     const relay = await relayTo(cluster.primary)
@@ -103,4 +108,17 @@ test('there is no limit on a wait unless the user has set one', async () => {
   const opened = openAdapter(cluster.primary.url)
   const { query } = await opened.start('select 1')
   expect([opened.driver.queueLimit(query), opened.driver.queueLimit(null)]).toEqual([null, null])
+})
+
+test.runIf(hasOpenssl)('connections under TLS can be closed at once, idle or not', async () => {
+  await enableTls(cluster)
+  const relay = await relayTo(cluster.primary)
+  const opened = openAdapter(relay.url, { ssl: 'require' })
+  const [pool, control] = [poolOf(opened), opened.endpoint.openControlConnection()]
+  await Promise.all([pool.run('select 1'), control.run('select 1')])
+  const failure = errorOf(control.run('select pg_sleep(1)'))
+  control.close()
+  await pool.end(false)
+  expect((await failure).code).toBe('CONNECTION_CLOSED')
+  await until(() => relay.connections() === 0)
 })

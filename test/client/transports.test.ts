@@ -1,10 +1,8 @@
-import { spawnSync } from 'node:child_process'
-import { chmodSync, readFileSync } from 'node:fs'
+import { readFileSync } from 'node:fs'
 import { connect as dial } from 'node:net'
 import { networkInterfaces } from 'node:os'
-import { join } from 'node:path'
 import { expect, test } from 'vitest'
-import { giveToServerUser } from '../harness/binaries.js'
+import { enableTls, hasOpenssl } from '../adapters/tls.js'
 import { urlFor } from '../harness/server.js'
 import {
   closing,
@@ -19,7 +17,6 @@ import {
   untilNotRunning,
 } from '../support/index.js'
 
-const hasOpenssl = spawnSync('openssl', ['version']).status === 0
 const hasIpv6 = Object.values(networkInterfaces())
   .flat()
   .some(({ address }) => address === '::1')
@@ -28,23 +25,7 @@ test.runIf(hasOpenssl)(
   "TLS reaches every connection with the primary's settings, and a bad certificate shows at once",
   async () => {
     const cluster = await ownCluster({ replicas: 1 })
-    const [key, certificate] = ['server.key', 'server.crt'].map((name) => join(cluster.root, name))
-    const subject = ['-subj', '/CN=localhost', '-addext', 'subjectAltName=DNS:localhost,IP:127.0.0.1']
-    spawnSync('openssl', [
-      'req',
-      '-x509',
-      '-newkey',
-      'rsa:2048',
-      '-nodes',
-      '-keyout',
-      key,
-      '-out',
-      certificate,
-      ...subject,
-    ])
-    chmodSync(key, 0o600)
-    giveToServerUser(key)
-    for (const server of cluster.servers) await server.set({ ssl: 'on', ssl_key_file: key, ssl_cert_file: certificate })
+    const certificate = await enableTls(cluster)
 
     const relay = await relayTo(cluster.replicas[0])
     const options = {

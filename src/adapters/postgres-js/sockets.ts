@@ -1,10 +1,14 @@
 import * as hooks from 'node:async_hooks'
 import { connect, type Socket } from 'node:net'
 import { ignore } from '../../errors.js'
+import { setTimeout } from '../../time.js'
 import { connectionError } from './errors.js'
 import type { Settings } from './internals.js'
 
 type SocketFactory = (settings: Settings, ...address: unknown[]) => Socket | Promise<Socket>
+
+/** Version 3 says goodbye on a timer. Under TLS, that write ends the process if the socket beneath has gone. */
+const GOODBYE_MILLISECONDS = 5
 
 /**
  * Opens a client's sockets and keeps hold of them. The driver can only ask a silent server to hang up,
@@ -59,8 +63,13 @@ export class Sockets {
 
   destroy(): void {
     this.isDestroyed = true
-    for (const socket of this.open) socket.destroy()
+    const sockets = [...this.open]
+    const destroy = (): void => {
+      for (const socket of sockets) socket.destroy()
+    }
     this.open.clear()
+    if (this.settings.ssl && sockets.length > 0) setTimeout(destroy, GOODBYE_MILLISECONDS)
+    else destroy()
   }
 
   private get live(): Socket[] {
