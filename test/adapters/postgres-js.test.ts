@@ -54,6 +54,7 @@ describe('a prelude on postgres.js', () => {
     { prepare: true, onlyReads: false },
     { prepare: false, onlyReads: true },
     { prepare: true, onlyReads: true, max_pipeline: 1 },
+    { prepare: true, onlyReads: true, max_pipeline: 0 },
     { prepare: true, onlyReads: true, max: 3 },
   ])('holds for every kind of query: %o', async ({ onlyReads, ...options }) => {
     const { pool, run, expectClean } = setUp(options)
@@ -179,6 +180,20 @@ describe('a prelude on postgres.js', () => {
       expect((await failure).code).toBe('57014')
       await expectClean()
     }
+  })
+
+  test('keeps its place behind a query that is cancelled before its turn', async () => {
+    const { pool, run, startWith, expectClean } = setUp()
+    await expectClean()
+    let query = null
+    const ahead = run((sql) => sql`select pg_sleep(0.35)`)
+    const cancelled = await startWith((sql) => (query = sql`select pg_sleep(34)`))
+    const failure = errorOf(send(cancelled, pool))
+    const behind = [run(KINDS['without parameters']), run(KINDS.tagged, asTenant('a'))]
+    await untilRunning(cluster.primary, 'pg_sleep(0.35)')
+    query.cancel()
+    expect([(await failure).code, (await ahead).length]).toEqual(['57014', 1])
+    expect((await Promise.all(behind)).map(([{ tenant }]) => tenant || '')).toEqual(['', 'a'])
   })
 
   test.each([1, 2])("stays out of the user's debug, transforms and errors (max: %i)", async (max) => {

@@ -24,6 +24,8 @@ export interface QueryAdapter {
    * pipelined behind it, and its connection is not used again until the request has landed.
    */
   sendAlone(query: Query, target: DriverTarget): void
+  /** The caller's own `cancel`, of a query that a connection has. */
+  cancel(query: Query, target: DriverTarget): Promise<void>
   /** Cancels a query that a connection has. Resolves when the request has landed or failed. */
   interrupt(query: Query, target: DriverTarget): Promise<void>
   /** Makes one query of the two, to be sent as any other, where the driver can. */

@@ -159,7 +159,7 @@ export class Submission extends QueryDescription implements Listener, PortQuery 
     if (this.answered && attempt === null) return Promise.resolve()
     this.stopped = true
     if (attempt && target && sent) {
-      const request = this.preludeRun?.cancel() ?? target.cancel(attempt)
+      const request = this.preludeRun?.cancel() ?? adapter().cancel(attempt, target)
       // Version 3 discards this promise.
       request.catch(ignore)
       return request

@@ -32,11 +32,12 @@ export function acquire(target: DriverTarget, request: ConnectionRequest): () =>
     else request.onRefused(invalidOption('postgres.js 3 cannot open a transaction unless max_pipeline is 1 or more.'))
   })
   if (queuesUnbuilt === undefined) {
-    const get = (): unknown[] => {
+    // Only the building of a query reads this field.
+    const get = (): boolean => {
       queuesUnbuilt ??= empty.state !== null
-      return []
+      return false
     }
-    Object.defineProperty(empty, 'args', { get })
+    Object.defineProperty(empty, 'onlyDescribe', { get })
   }
   target.direct(empty)
   return ignore

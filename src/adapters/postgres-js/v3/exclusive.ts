@@ -24,6 +24,18 @@ function sendBehindEmptyQuery(attempt: Query, target: DriverTarget): void {
   target.handler(empty)
 }
 
+/** The driver would skip a pipelined query that is cancelled before its turn, and give its rows to the next one. */
+export function cancel(attempt: Query, target: DriverTarget): Promise<void> {
+  if (attempt.active) return target.cancel(attempt)
+  return new Promise((resolve) => {
+    const set = (value: boolean): void => {
+      Object.defineProperty(attempt, 'active', { value, writable: true })
+      resolve(value ? target.cancel(attempt) : undefined)
+    }
+    Object.defineProperty(attempt, 'active', { get: () => false, set })
+  })
+}
+
 export async function interrupt(attempt: Query, target: DriverTarget): Promise<void> {
   const connection = connections.get(attempt)
   // The driver skips a pipelined query that was cancelled before its turn, unless it is the last one.

@@ -1,7 +1,7 @@
 import type { PoolAdapter } from '../adapter.js'
 import { handleOf, settingsOf } from '../internals.js'
 import { Sockets } from '../sockets.js'
-import { targetOf } from '../target.js'
+import { type Interceptor, targetOf } from '../target.js'
 import { identifyConnections } from './identification.js'
 import { WatchedLease } from './lease.js'
 import { guardPassword } from './password.js'
@@ -16,11 +16,14 @@ export const pools: PoolAdapter = {
   openWatched(settings, watcher, createClient) {
     interceptTypeQueries()
     const sockets = new Sockets(settings, 'pool')
+    const mayPipeline = Number(settings.max_pipeline) > 0
     const client = createClient({
       pass: guardPassword(settings, sockets),
+      max_pipeline: mayPipeline ? settings.max_pipeline : 1,
       ...(sockets.canCreate && { socket: sockets.create }),
     })
-    const intercept = watcher ? identifyConnections(client, watcher) : undefined
+    const identified = watcher ? identifyConnections(client, watcher) : undefined
+    const intercept = mayPipeline ? identified : withoutPipelining(identified)
     if (sockets.canCreate)
       reserveSafely(client, sockets, targetOf(handleOf(client), settingsOf(client), false, intercept))
     return { client, intercept, destroy: () => sockets.destroy() }
@@ -30,4 +33,12 @@ export const pools: PoolAdapter = {
   shareTypes,
   cutTransactionCode: (hasQueries) => (hasQueries ? 'CONNECTION_DESTROYED' : 'CONNECTION_CLOSED'),
   createLease: (pool, onLost) => new WatchedLease(pool, onLost),
+}
+
+/** With `max_pipeline: 0` the driver shows its connections to no query. This keeps each to one query all the same. */
+function withoutPipelining(next: Interceptor = (query, handler) => handler(query)): Interceptor {
+  return (query, handler) => {
+    query.options.onexecute ??= () => false
+    next(query, handler)
+  }
 }

@@ -2,13 +2,14 @@ import type { Readable } from 'node:stream'
 import type { QueryAdapter } from '../adapter.js'
 import { acquire } from './acquire.js'
 import { emptyOut } from './empty-query.js'
-import { interrupt, sendAlone } from './exclusive.js'
+import { cancel, interrupt, sendAlone } from './exclusive.js'
 import { forbidRepeat, isStale } from './stale.js'
 
 export const queries: QueryAdapter = {
   isSent: (query) => query.state !== null,
   unsend: emptyOut,
   sendAlone,
+  cancel,
   interrupt,
   batchWithPrelude: () => false,
   acquire,

@@ -17,6 +17,7 @@ export const queries: QueryAdapter = {
     target.handler(query)
   },
 
+  cancel: (query, target) => target.cancel(query),
   interrupt,
   batchWithPrelude,
   acquire,
