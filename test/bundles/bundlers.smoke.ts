@@ -41,8 +41,18 @@ describe.each(DRIVERS)('beside %s, a read with a window frame is offloaded by', 
     expect([errors, warnings, await node(join(deployed, 'main.cjs'))]).toEqual([[], [], OFFLOADED])
     expect(textIn(deployed)).toContain(LICENCE)
   })
+})
 
-  test('a Next.js route', async () => {
+const ON_PG = `import pg from 'postgres-resolver/pg'
+  const client = new pg.Pool({ connectionString: process.env.PRIMARY, replicas: [process.env.REPLICA] })
+  const query = async (text) => (await client.query(text)).rows`
+const ON_POSTGRES_JS = `import postgres from 'postgres-resolver'
+  const client = postgres(process.env.PRIMARY, { replicas: [process.env.REPLICA] })
+  const query = (text) => client.unsafe(text)`
+
+test.each([...DRIVERS, 'pg'])(
+  'beside %s, a Next.js route offloads a window frame and sets the cookie',
+  async (driver) => {
     const { write, folder } = newProject(driver)
     const modules = join(folder, 'node_modules')
     const ours = readdirSync(modules)
@@ -54,24 +64,24 @@ describe.each(DRIVERS)('beside %s, a read with a window frame is offloaded by', 
     mkdirSync(join(folder, 'app'))
     write(
       'app/route.js',
-      `import postgres from 'postgres-resolver'
-      import { handler } from 'postgres-resolver/http'
-      const sql = postgres(process.env.PRIMARY, { replicas: [process.env.REPLICA] })
-      export const GET = handler(sql, async () => Response.json(await sql\`${WINDOW_READ}\`))
-      export const POST = handler(sql, () => sql\`update items set id = 1\`.then(() => new Response()))`,
+      `import { handler } from 'postgres-resolver/http'
+      ${driver === 'pg' ? ON_PG : ON_POSTGRES_JS}
+      export const GET = handler(client, async () => Response.json(await query(\`${WINDOW_READ}\`)))
+      export const POST = handler(client, () => query('update items set id = 1').then(() => new Response()))`,
     )
     const next = join(modules, 'next/dist/bin/next')
     const options = { cwd: folder, env: { ...urlsOf(cluster), NODE_ENV: 'production' } }
     const built = await run(process.execPath, [next, 'build'], options)
     expect([built.code, built.stderr]).toEqual([0, ''])
 
-    // Next.js's own server has to stay. Everything of the library's has to be in the build.
-    for (const name of ours) rmSync(join(modules, name), { recursive: true })
+    // Next.js's own server has to stay, and it leaves pg out of its builds. Everything of the library's has to be in the build.
+    for (const name of driver === 'pg' ? ['postgres-resolver', 'cookie'] : ours)
+      rmSync(join(modules, name), { recursive: true })
     const port = await freePort()
     const server = start(process.execPath, [next, 'start', '-H', '127.0.0.1', '-p', String(port)], options)
     const response = await until(() => fetch(`http://127.0.0.1:${port}`), 60)
     expect([await response.text(), server.output.stderr]).toEqual([`[${OFFLOADED.stdout.trim()}]`, ''])
     const { headers } = await fetch(`http://127.0.0.1:${port}`, { method: 'POST' })
     expect(headers.get('set-cookie')).toMatch(/^read_after=v1/)
-  })
-})
+  },
+)

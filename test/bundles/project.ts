@@ -26,7 +26,11 @@ export function projects() {
     const home = mkdtempSync(join(root, 'project-'))
     const folder = join(home, 'source')
     // `deployed` has no node_modules in it or above it.
-    return { folder, deployed: join(home, 'deployed'), write: install(tarball, folder, ['postgres'], driver) }
+    return {
+      folder,
+      deployed: join(home, 'deployed'),
+      write: install(tarball, folder, [driver === 'pg' ? 'pg' : 'postgres'], driver),
+    }
   }
 }
 

@@ -14,12 +14,21 @@ export interface Items {
   find(name: string): Promise<{ found: number; standby: boolean }>
 }
 
-export const FIND = 'select count(*)::int as found, pg_is_in_recovery() as standby from items where name = $1'
-export const ADD = 'insert into items (name) values ($1)'
+const FIND = 'select count(*)::int as found, pg_is_in_recovery() as standby from items where name = $1'
+const ADD = 'insert into items (name) values ($1)'
 
 export const itemsOn = (sql): Items => ({
   add: (name) => sql.unsafe(ADD, [name]),
   find: async (name) => (await sql.unsafe(FIND, [name]))[0],
+})
+
+export const itemsOnPool = (pool): Items => ({
+  // Callbacks are called from the connection's socket, which knows nothing of the request.
+  add: (name) =>
+    new Promise((resolve, reject) =>
+      pool.query('select 1', () => pool.query(ADD, [name], (error) => (error ? reject(error) : resolve(null)))),
+    ),
+  find: async (name) => (await pool.query(FIND, [name])).rows[0],
 })
 
 /** More than a socket takes at once. */
@@ -38,8 +47,8 @@ export async function listening(server) {
 }
 
 export const APPS = {
-  express(client, items: Items, options?) {
-    const app = express().set('env', 'test').use(middleware(client, options), express.json())
+  express(client, items: Items) {
+    const app = express().set('env', 'test').use(middleware(client), express.json())
     app.get('/items/:name', async (request, response) => response.json(await items.find(request.params.name)))
     app.get('/streamed/:name', (request, response) => Readable.from(lookUp(items, request.params.name)).pipe(response))
     app.post('/:how', async ({ body, params: { how } }, response) => {
@@ -52,8 +61,8 @@ export const APPS = {
     return listening(createServer(app))
   },
 
-  async fastify(client, items: Items, options?) {
-    const app = fastify().register(fastifyPlugin(client, options))
+  async fastify(client, items: Items) {
+    const app = fastify().register(fastifyPlugin(client))
     app.get('/items/:name', (request) => items.find(request.params.name))
     app.get('/streamed/:name', async (request) => Readable.from(lookUp(items, request.params.name)))
     app.post('/:how', async ({ body, params: { how } }, reply) => {
@@ -67,7 +76,7 @@ export const APPS = {
     return app.server
   },
 
-  async hono(client, items: Items, options?) {
+  async hono(client, items: Items) {
     const streamOf = (chunks) => new Response(ReadableStream.from(chunks).pipeThrough(new TextEncoderStream()))
     const app = new Hono().onError((_, context) => context.text('failed', 500))
     app.get('/items/:name', async (context) => context.json(await items.find(context.req.param('name'))))
@@ -80,7 +89,7 @@ export const APPS = {
       if (how === 'stream') return streamOf(CHUNKS)
       return context.json(body, 201, { 'set-cookie': OWN_COOKIES })
     })
-    const fetch = handler(client, app.fetch, options)
+    const fetch = handler(client, app.fetch)
     const server = serve({ fetch, hostname: '127.0.0.1', port: 0 })
     await once(server, 'listening')
     return server

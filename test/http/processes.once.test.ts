@@ -29,10 +29,12 @@ afterAll(() => Promise.all(children.map((child) => child.kill() && once(child, '
 const FRESH = { found: 1, standby: false }
 const STALE = { found: 0, standby: true }
 
-describe.each(Object.keys(APPS))('with replay paused, on %s,', (framework) => {
+const STACKS = Object.keys(APPS).flatMap((name) => [`${name} and postgres.js`, `${name} and pg`])
+
+describe.each(STACKS)('with replay paused, on %s,', (stack) => {
   const [FIRST, SECOND] = [0, 1]
   const request = (at: number, path: string, options) =>
-    fetch(`http://127.0.0.1:${ports[at][framework]}${path}`, { redirect: 'manual', ...options })
+    fetch(`http://127.0.0.1:${ports[at][stack]}${path}`, { redirect: 'manual', ...options })
   const get = async (path: string, headers = {}, at = SECOND) => (await request(at, path, { headers })).json()
 
   async function post(how: string) {
