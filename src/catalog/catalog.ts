@@ -73,11 +73,6 @@ export class Catalog {
     return this.batch.done
   }
 
-  /** A look-up is likely to follow. */
-  prepare(): void {
-    this.reader.connectEarly()
-  }
-
   forget(): void {
     if (this.known.size > 0) this.known.clear()
     this.schema.forget()
@@ -90,7 +85,6 @@ export class Catalog {
     this.forget()
     if (this.timer) clearTimeout(this.timer)
     this.timer = null
-    this.reader.close()
   }
 
   private whenFree<T>(task: () => Promise<T>): Promise<T> {

@@ -34,10 +34,6 @@ export class CatalogReader {
     return null
   }
 
-  connectEarly(): void {}
-
-  close(): void {}
-
   private inTime<T>(node: Node, answer: Promise<T>): Promise<T> {
     const due = runningTime() + this.timeout
     return new Promise((resolve, reject) => {

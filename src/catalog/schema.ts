@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from 'node:util'
 import { LRUCache } from 'lru-cache'
 import { ignore } from '../errors.js'
 import { keyOf, type Name } from '../statement/facts.js'
-import { later, now } from '../time.js'
+import { clearTimeout, later, now } from '../time.js'
 import type { Definitions, FunctionDefinition, Implicit, RelationDefinition } from './definitions.js'
 
 /** How soon DDL from other clients is noticed. */

@@ -55,7 +55,6 @@ export class Router {
   private async learn(statement: Statement): Promise<Verdict> {
     let verdict = this.judge(statement)
     if (verdict === 'parser') {
-      this.catalog.prepare()
       await this.loadParser()
       verdict = this.judge(statement)
     }

@@ -20,6 +20,9 @@ export interface CatalogObject extends Name {
   readonly isNamed: boolean
 }
 
+/** A name that stands for this many objects, besides plain tables, is not followed any further. */
+export const MAX_MEANINGS = 2000
+
 const RELATION_OBJECTIONS: readonly (readonly [Trait, string])[] = [
   ['locks-rows', 'takes row locks'],
   ['unlogged', 'is unlogged'],
@@ -33,6 +36,8 @@ export function judgeName(name: Name, objects: readonly CatalogObject[], overrid
   if (objects.length === 0 && name.kind !== 'operator') {
     return overrides(name) ?? toPrimary('unknown-name', `${name.kind} ${displayName(name)} is not in the catalog`)
   }
+  if (objects.filter(({ isNamed }) => isNamed).length >= MAX_MEANINGS)
+    return toPrimary('unknown-name', `${displayName(name)} stands for too many objects, so give it a schema`)
   return weightiest(
     objects.map((object) => {
       const [overridden, own] = [overrides(object), objectionTo(object)]
