@@ -1,9 +1,9 @@
 import type { Cluster } from '../cluster/cluster.js'
 import type { Query } from '../driver/port.js'
-import type { Changes, Footprint } from '../footprint/footprint.js'
+import { type Changes, FAILED, type Footprint } from '../footprint/footprint.js'
 import type { PendingWrites } from '../footprint/pending-writes.js'
 import type { Statement } from '../router/statement-cache.js'
-import { now } from '../time.js'
+import { clearTimeout, now, setTimeout } from '../time.js'
 import type { ReadRequirement } from './freshness.js'
 import type { LsnPoller } from './lsn-poller.js'
 import { BEGINNING, type OperationTime } from './session.js'
@@ -24,6 +24,13 @@ export interface Provisional extends Requirement {
 
 export const NO_REQUIREMENT: Requirement = { operationTime: BEGINNING, session: null }
 
+const ENDED: Changes = { unknown: 'a write by a client that has ended', mayRunDdl: false, changes: [] }
+
+/** How long `end` waits for a sample of the last write. */
+const MAX_LAST_SAMPLE = 100
+/** How long a read waits for the probes that show which cluster this is, before it waits for every client's writes. */
+const MAX_SETTLING = 250
+
 /** The latest tick whose writes every replica in use has. */
 export function provenTickOf({ readers }: Cluster): number {
   let tick = Number.POSITIVE_INFINITY
@@ -34,6 +41,7 @@ export function provenTickOf({ readers }: Cluster): number {
 /** What a read outside a session must see: the writes of this client, and of the process's others on the same cluster. */
 export class ClientWrites {
   private latest = NO_REQUIREMENT
+  private settling: Promise<void> | null = null
   private readonly siblings: Siblings
 
   constructor(
@@ -42,9 +50,7 @@ export class ClientWrites {
     /** Null where a read waits for all writes. */
     private readonly pending: PendingWrites<OperationTime> | null,
   ) {
-    this.siblings = new Siblings(cluster, pending ?? { settle: () => null }, (at, changes) =>
-      this.noteOthers(at, changes),
-    )
+    this.siblings = new Siblings(cluster, pending ?? { settle: () => null }, (...write) => this.noteOthers(...write))
     if (pending === null) return
     pending.onSettled = (changes) => this.siblings.noteSettled(changes)
     let { knownPrimary: before } = cluster.topology
@@ -59,7 +65,7 @@ export class ClientWrites {
 
   noteWrite(operationTime: OperationTime, footprint: Footprint): void {
     this.latest = { operationTime, session: null }
-    this.siblings.noteWrite(operationTime.tick, operationTime.at)
+    this.siblings.noteWrite(operationTime.tick, operationTime.at, footprint.unknown === FAILED.unknown)
     if (this.pending) this.pending.add(operationTime, footprint)
     else
       this.siblings.noteSettled({ unknown: 'a write by another client', mayRunDdl: footprint.mayRunDdl, changes: [] })
@@ -67,10 +73,38 @@ export class ClientWrites {
 
   /** The statement and the query are null for a transaction or a reservation, which may read anything. */
   requirementOf(statement: Statement | null, query: Query | null): Requirement {
-    const { cluster, pending, siblings } = this
+    const { siblings, cluster } = this
     siblings.catchUp()
-    if (siblings.isInDoubt) return { operationTime: { tick: ++cluster.tick, at: now(), writer: null }, session: null }
-    const { latest } = this
+    const inDoubt = siblings.tickInDoubt()
+    if (inDoubt !== null) {
+      const operationTime = { tick: Math.max(inDoubt, this.latest.operationTime.tick), at: now(), writer: null }
+      return { operationTime, session: null, learning: this.whenSettled() }
+    }
+    const requirement = this.relatedTo(statement, query)
+    const { tick, at } = siblings.ended.latest
+    if ((requirement.provisional ?? requirement).operationTime.tick >= tick) return requirement
+    // Once it is proven, it costs nothing to require.
+    if (tick <= provenTickOf(cluster) && this.latest === NO_REQUIREMENT) this.noteOthers(tick, at, ENDED)
+    const { required } = siblings.ended
+    if (required.tick === 0) return requirement
+    const isEnough = requirement.operationTime.tick >= tick
+    return isEnough
+      ? { ...requirement, provisional: null }
+      : this.requirementAt(required, `everything: ${ENDED.unknown}`)
+  }
+
+  /** Resolves when the last write has been sampled, for the sake of clients that are made later. Null where it has been. */
+  close(): Promise<void> | null {
+    const { siblings, poller } = this
+    siblings.close()
+    if (!siblings.hasUnsampledWrite || this.cluster.source === null) return null
+    // A sample in flight may be too old.
+    const sampled = poller.sample().then(() => (siblings.hasUnsampledWrite ? poller.sample() : undefined))
+    return atMost(sampled, MAX_LAST_SAMPLE).then(() => siblings.close())
+  }
+
+  private relatedTo(statement: Statement | null, query: Query | null): Requirement {
+    const { cluster, pending, latest } = this
     const provenTick = provenTickOf(cluster)
     if (latest.operationTime.tick <= provenTick || pending === null || statement === null) return latest
 
@@ -84,8 +118,17 @@ export class ClientWrites {
     return { ...requirement, provisional: { ...this.requirementAt(provisional.time, provisional.cause), confirms } }
   }
 
-  close(): void {
-    this.siblings.close()
+  private whenSettled(): Promise<void> {
+    const { cluster } = this
+    this.settling ??= new Promise<void>((resolve) => {
+      const stop = cluster.onChange(() => {
+        if (!cluster.isSettled) return
+        this.settling = null
+        stop()
+        resolve()
+      })
+    })
+    return atMost(this.settling, MAX_SETTLING)
   }
 
   private requirementAt(time: OperationTime | null, cause: string | null): Requirement {
@@ -94,11 +137,21 @@ export class ClientWrites {
     return { operationTime: time?.writer === writer ? time : { ...(time ?? BEGINNING), writer }, session: null, cause }
   }
 
-  private noteOthers(at: number, changes: Changes): void {
+  private noteOthers(tick: number, at: number, changes: Changes): void {
     const before = this.latest.operationTime
-    const operationTime = { tick: ++this.cluster.tick, at: Math.max(at, before.at), writer: before.writer }
+    const operationTime = { tick: Math.max(tick, before.tick), at: Math.max(at, before.at), writer: before.writer }
     this.latest = { operationTime, session: null }
     this.pending?.add(operationTime, changes)
     this.poller.expect(operationTime.tick)
   }
+}
+
+function atMost(promise: Promise<unknown>, milliseconds: number): Promise<void> {
+  return new Promise((resolve) => {
+    const timer = setTimeout(resolve, milliseconds)
+    void promise.then(() => {
+      clearTimeout(timer)
+      resolve()
+    })
+  })
 }

@@ -9,6 +9,12 @@ const KEY = Symbol.for('postgres-resolver.journals.v1')
 /** The journals of this many clients that have ended or were collected are kept. */
 const MAX_CLOSED = 100
 
+/** An LSN on a primary. It is null where the client went by transaction ids. */
+export interface Covered {
+  readonly primary: string | null
+  readonly lsn: number | null
+}
+
 /** One client's writes. It does not keep the client alive. */
 export interface Journal {
   /** The servers that the client has known, by what they are and by address. */
@@ -23,8 +29,9 @@ export interface Journal {
   ddlCount: number
   /** Null once the client has ended. */
   owner: WeakRef<{ settle(): unknown }> | null
-  /** After that, where it is known: an LSN on a primary that all the writes lie before. */
-  covered: { readonly primary: string; readonly lsn: number } | null
+  endedAt: number
+  /** After that, where its writes end. Null where it could not ask its primary. */
+  covered: Covered | null
 }
 
 export interface Registry {
@@ -52,6 +59,7 @@ export function openJournal({ journals }: Registry, owner: { settle(): unknown }
     recent: [],
     ddlCount: 0,
     owner: new WeakRef(owner),
+    endedAt: Number.POSITIVE_INFINITY,
     covered: null,
   }
   journals.add(journal)

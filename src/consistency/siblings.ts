@@ -2,6 +2,8 @@ import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
 import type { Changes } from '../footprint/footprint.js'
 import { ALL_ROWS } from '../footprint/table-writes.js'
+import { now } from '../time.js'
+import { coverOf, EndedClients, instanceOf } from './ended-clients.js'
 import { type Journal, openJournal, sharedRegistry } from './journals.js'
 
 /** A client that has missed more of another's writes than this counts them as everything. */
@@ -10,41 +12,53 @@ const MAX_RECENT = 256
 const MAX_SHARED_KEYS = 100
 /** The most servers that one client is known by. */
 const MAX_SERVERS = 200
+const MAX_MOMENTS = 16
 
 const LOOPBACK = /^(localhost|127\.0\.0\.1|\[?::1\]?)$/
 
 interface Cursor {
   readonly count: number
   readonly ddlCount: number
-  /** This client's tick after it had taken those writes. */
-  readonly tick: number
 }
 
 /** Tells the other clients of this cluster in this process of this one's writes, and takes theirs. */
 export class Siblings {
+  readonly ended: EndedClients
+  private readonly madeAt = now()
   private readonly registry = sharedRegistry()
   private readonly cursors = new WeakMap<Journal, Cursor>()
   private journal: Journal | null = null
   private servers: string[] = []
+  /** Ticks that were set aside before probes began, so that those probes prove the writes that had ended by then. */
+  private readonly moments: { tick: number; at: number; version: number }[] = []
   private seenVersion = -1
   private lastTick = 0
+  private succeededTick = 0
 
   constructor(
     private readonly cluster: Cluster,
     private readonly pending: { settle(): unknown },
-    private readonly onWrite: (at: number, changes: Changes) => void,
+    private readonly onWrite: (tick: number, at: number, changes: Changes) => void,
   ) {
-    this.learnServers()
-    cluster.onChange(() => this.learnServers())
+    this.ended = new EndedClients(cluster)
+    const onChange = (): void => {
+      this.learnServers()
+      this.keepMoment()
+    }
+    onChange()
+    cluster.onChange(onChange)
   }
 
-  /** Whether another client has written, and this one cannot tell yet if that was to its own cluster. */
-  get isInDoubt(): boolean {
-    const { cluster, registry } = this
-    return !cluster.isSettled && [...registry.journals].some((journal) => this.mayShareCluster(journal))
+  /** Until this client has probed, it cannot tell whose cluster others have written to. A tick that covers them all. */
+  tickInDoubt(): number | null {
+    if (this.cluster.isSettled) return null
+    const unseen = [...this.registry.journals].filter(
+      (journal) => journal !== this.journal && this.cursors.get(journal)?.count !== journal.count,
+    )
+    return unseen.length === 0 ? null : this.tickAfter(Math.max(...unseen.map(({ at }) => at)))
   }
 
-  noteWrite(tick: number, at: number): void {
+  noteWrite(tick: number, at: number, hasFailed: boolean): void {
     if (this.journal === null) {
       this.journal = openJournal(this.registry, this.pending)
       this.journal.servers = this.servers
@@ -52,6 +66,7 @@ export class Siblings {
     this.journal.count++
     this.journal.at = at
     this.lastTick = tick
+    if (!hasFailed) this.succeededTick = tick
     this.announce()
   }
 
@@ -73,19 +88,19 @@ export class Siblings {
     this.seenVersion = registry.version
   }
 
-  /** Leaves an LSN for the writes of ended clients, so that later ones need not wait for what their replicas have. */
+  get hasUnsampledWrite(): boolean {
+    return this.journal !== null && !this.cluster.history.covering(this.lastTick)
+  }
+
+  /** Leaves the LSN of this client's writes for those that are made later. */
   close(): void {
-    const { journal: own, cluster } = this
-    if (own) {
-      Object.assign(own, { owner: null, recent: [] })
-      this.cursors.set(own, { count: own.count, ddlCount: own.ddlCount, tick: this.lastTick })
-    }
-    const primary = cluster.replication.unit === 'lsn' ? instanceOf(cluster.topology.knownPrimary?.node) : null
-    for (const journal of this.registry.journals) {
-      const cursor = this.cursors.get(journal)
-      const lsn = cursor?.count === journal.count ? cluster.history.covering(cursor.tick)?.inserted : undefined
-      if (journal.owner === null && primary && lsn !== undefined) journal.covered ??= { primary, lsn }
-    }
+    if (this.journal === null) return
+    Object.assign(this.journal, {
+      owner: null,
+      recent: [],
+      endedAt: now(),
+      covered: coverOf(this.cluster, this.lastTick, this.succeededTick),
+    })
   }
 
   private announce(): void {
@@ -98,31 +113,29 @@ export class Siblings {
     journal.owner?.deref()?.settle()
     const { count, ddlCount, recent, at } = journal
     const [missed, mayRunDdl] = [count - seen.count, ddlCount !== seen.ddlCount]
-    const isKnown = !mayRunDdl && journal.settled === count && missed <= recent.length
-    if (isKnown) for (const changes of recent.slice(recent.length - missed)) this.onWrite(at, changes)
-    else if (seen.count > 0 || !this.haveReplayed(journal) || (mayRunDdl && this.lastTick > 0))
-      this.onWrite(at, { unknown: 'a write by another client', mayRunDdl, changes: [] })
-    this.cursors.set(journal, { count, ddlCount, tick: this.cluster.tick })
-  }
-
-  private haveReplayed({ covered }: Journal): boolean {
-    const { nodes, topology, replication } = this.cluster
-    const primary = topology.knownPrimary?.node
-    if (covered === null || covered.primary !== instanceOf(primary) || replication.unit !== 'lsn') return false
-    const hasReplayed = ({ isComparable, address, replay }: Node): boolean =>
-      isComparable &&
-      !address.isShared &&
-      replication.followers.follows(replay.lineage) &&
-      (replay.lsn ?? 0) >= covered.lsn
-    return nodes.every((node) => node === primary || hasReplayed(node))
+    const tick = this.tickAfter(at)
+    this.cursors.set(journal, { count, ddlCount })
+    if (journal.endedAt < this.madeAt) {
+      if (journal.covered) this.ended.add(tick, at, journal.covered)
+    } else if (!mayRunDdl && journal.settled === count && missed <= recent.length) {
+      for (const changes of recent.slice(recent.length - missed)) this.onWrite(tick, at, changes)
+    } else this.onWrite(tick, at, { unknown: 'a write by another client', mayRunDdl, changes: [] })
   }
 
   private sharesCluster({ servers }: Journal): boolean {
     return servers.some((server) => this.servers.includes(server))
   }
 
-  private mayShareCluster(journal: Journal): boolean {
-    return journal !== this.journal && this.cursors.get(journal)?.count !== journal.count
+  private keepMoment(): void {
+    const { moments, cluster } = this
+    const { version } = this.registry
+    if (!cluster.isMonitored || version === this.seenVersion || version === moments.at(-1)?.version) return
+    // The first is kept for the writes from before this client was made.
+    if (moments.push({ tick: ++cluster.tick, at: now(), version }) > MAX_MOMENTS) moments.splice(1, 1)
+  }
+
+  private tickAfter(time: number): number {
+    return this.moments.find(({ at }) => at > time)?.tick ?? ++this.cluster.tick
   }
 
   private learnServers(): void {
@@ -132,11 +145,6 @@ export class Siblings {
     if (this.journal) this.journal.servers = this.servers
     this.registry.version++
   }
-}
-
-/** A server's start time tells it from the copies that share its system identifier, however its address is spelled. */
-function instanceOf(node: Node | undefined): string | null {
-  return node?.description?.instance ? `instance ${node.description.instance}` : null
 }
 
 /** All that a client without replicas knows, since it does not probe. */

@@ -80,9 +80,9 @@ export class WriteLog {
     return { ...related, session, provisional: inSession ?? null }
   }
 
-  /** Call when the client ends. */
-  close(): void {
-    this.clientWrites.close()
+  /** Call when the client ends. Where it returns a promise, the control connections are needed until that resolves. */
+  close(): Promise<void> | null {
+    return this.clientWrites.close()
   }
 
   /** Throws INVALID_TOKEN. */

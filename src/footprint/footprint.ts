@@ -43,6 +43,8 @@ export function everything(reason: string, mayRunDdl = false): Footprint {
   return { ...NOTHING, unknown: reason, mayRunDdl }
 }
 
+export const FAILED = everything('a write that failed')
+
 export function footprintOf(executed: Executed): Footprint {
   return { unknown: null, mayRunDdl: false, statements: { executed, earlier: null }, size: 1 }
 }

@@ -2,13 +2,12 @@ import type { Query } from '../driver/port.js'
 import type { Statement } from '../router/statement-cache.js'
 import type { Outline } from '../statement/outline.js'
 import { now } from '../time.js'
-import { everything, type Footprint, footprintOf, NOTHING, union } from './footprint.js'
+import { everything, FAILED, type Footprint, footprintOf, NOTHING, union } from './footprint.js'
 
 export { everything, type Footprint, NOTHING }
 
 export const EVERYTHING = everything('a statement on a fixed target, or one whose outcome is unknown')
 const UNEXAMINED = everything('a write that was not examined', true)
-const FAILED = everything('a write that failed')
 const CHOSEN = everything('a statement that was sent to the primary on purpose')
 
 /** RETURNING rows give keys up to this many. */

@@ -50,6 +50,17 @@ test.each([
   expect(inTransaction.found).toBe(false)
 })
 
+test('a client that has ended holds up no later one whose replica has its writes', async () => {
+  const writer = connect(cluster, OPTIONS)
+  await cluster.replicas[0].resumeReplay()
+  await logOut(writer)
+  await writer.end()
+  await cluster.caughtUp()
+  await cluster.replicas[0].pauseReplay()
+  await cluster.primary.admin`insert into logins values (999)`
+  expect(await look(connect(cluster, OPTIONS))).toEqual({ found: false, standby: true })
+})
+
 test('the write of a client without replicas is seen', async () => {
   const reader = connect(cluster, OPTIONS)
   await pauseAfterCatchingUp(cluster, reader)
