@@ -41,16 +41,9 @@ const answerOf = (query) =>
 
 /** Statements that the server accepts. The author does not track every rule of scope, and leaves some parameters unused. */
 async function accepted(bare, count: number, write: () => Template) {
-  const templates: Template[] = []
-  for (let tries = 0; templates.length < count && tries < 10 * count; tries++) {
-    const template = write()
-    const described = await bare
-      .unsafe(template.text, [])
-      .describe()
-      .catch(() => null)
-    if (described?.types.length === template.draw(1).length) templates.push(template)
-  }
-  return templates
+  const templates = Array.from({ length: 2 * count }, write)
+  const described = await Promise.allSettled(templates.map(({ text }) => bare.unsafe(text, []).describe()))
+  return templates.filter(({ draw }, at) => described[at].value?.types.length === draw(1).length).slice(0, count)
 }
 
 /** One random schema: rounds of writes under paused replay, each followed by reads that are held against the primary. */
@@ -60,13 +53,13 @@ export async function checkSchema(postgres, cluster, seed: number, rounds: numbe
   const { primary, replicas } = cluster
   await replicas[0].resumeReplay()
   await primary.admin.unsafe(`set local role app; set local client_min_messages = error; ${ddl}`)
-  const common = { connection: { search_path: dice.pick(SCHEMAS) }, onnotice: () => {}, max: 2 }
+  const common = { connection: { search_path: dice.pick(SCHEMAS) }, onnotice: () => {}, max: 3 }
   const bare = driver(primary.url, common)
   const sql = postgres(primary.url, { ...common, replicas: [replicas[0].url], max_wait: 0, max_lag: 600, ...options })
   try {
     const reads = await accepted(bare, 3 * rounds + 40, () => new Author(dice, relations).read())
     const writes = await accepted(bare, rounds + 10, () => new Author(dice, relations).write())
-    for (let round = 0; round < rounds; round++) {
+    for (let round = 0; round < rounds && tally.wrong.length === 0; round++) {
       if (round % 3 === 0) await primary.admin.unsafe(randomRows(dice, relations))
       if (round === 0) await primary.admin`select setval(oid, 5) from pg_class where relkind = 'S'`
       await pauseAfterCatchingUp(cluster, sql)
@@ -76,26 +69,21 @@ export async function checkSchema(postgres, cluster, seed: number, rounds: numbe
         history.push(done)
         tally.writes++
         const [{ newest }] = await primary.admin`select max(last_value)::int as newest from pg_sequences
-          where ${done.written.map(({ text }) => text.toLowerCase()).join()} ~ left(sequencename, 2)`
-        for (let read = 0; read < (done.failed ? 3 : READS_PER_WRITE); read++) {
-          const template = dice.pick(reads)
-          const [values, isTagged] = [template.draw(newest ?? 5), dice.chance(0.5)]
+          where left(sequencename, 2) = ${done.written[0].table}`
+        const near = reads.filter(({ text }) => done.written.some(({ table }) => text.toLowerCase().includes(table)))
+        const check = async (template: Template, values: unknown[], isTagged: boolean) => {
           const answer = await answerOf(send(sql, template, values, isTagged))
           tally.reads++
-          if (answer.standby === false) continue
+          if (answer.standby === false) return
           tally.offloaded += Number(answer.standby === true)
           const expected = await answerOf(send(bare, template, values, isTagged))
           if (answer.rows !== expected.rows)
-            tally.wrong.push({
-              seed,
-              round,
-              history: structuredClone(history),
-              read: template.text,
-              values,
-              answer,
-              expected,
-            })
+            tally.wrong.push({ seed, round, history: [...history], read: template.text, values, answer, expected })
         }
+        const chosen = Array.from({ length: done.failed ? 3 : READS_PER_WRITE }, () =>
+          dice.pick(near.length > 0 && dice.chance(0.5) ? near : reads),
+        )
+        await Promise.all(chosen.map((template) => check(template, template.draw(newest ?? 5), dice.chance(0.5))))
         if (done.failed) break
       }
     }
@@ -111,7 +99,8 @@ async function writeOnce(sql, dice: Dice, writes: Template[]) {
   const path = isTransaction && dice.chance(0.4) ? dice.pick(SCHEMAS) : null
   const written = dice.some(1, isTransaction ? 3 : 1, () => {
     const { text, draw } = dice.pick(writes)
-    return { text, values: draw(5), isTagged: dice.chance(0.5) }
+    const table = /t\d|swapped|nested/.exec(text.toLowerCase())[0]
+    return { text, table, values: draw(5), isTagged: dice.chance(0.5) }
   })
   const run = async (client) => {
     if (path) await client`set local search_path = ${client(path)}`
