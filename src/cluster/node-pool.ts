@@ -40,6 +40,8 @@ export class NodePool {
   onUnreachable: () => void = ignore
   /** Rises when the node's open connections are no longer trusted. */
   breaks = 0
+  /** Counts the connections that its pools have opened. */
+  opened = 0
   /** The pool that takes new work, once there has been any. */
   current: Pool | null = null
   private early: Pool | null = null
@@ -142,6 +144,7 @@ export class NodePool {
     const pool = this.endpoint.openPool({
       identification: identity.identification,
       onConnection: (row, processId) => {
+        this.opened++
         identity.onConnection(row, processId)
         // It was asked before a probe had found out what the server will answer, so it may be on any server.
         if (row === null && pool === this.early) this.retire(pool)

@@ -50,6 +50,8 @@ export class Node implements TopologyNode {
   failure: unknown = null
   /** Set while it is down only for being late: since when, in running time, and how long new work may wait for it. */
   slow: { readonly since: number; readonly patience: number } | null = null
+  /** When it last answered after being late, in running time. */
+  recoveredAt = NEVER
   /** In seconds. */
   latency: number | null = null
   /** Counts the queries it has answered, which tell a slow probe from a silent node. */

@@ -1,4 +1,5 @@
 import type { Policy } from '../options/schema.js'
+import { runningTime } from '../time.js'
 import type { Cluster } from './cluster.js'
 import type { Node } from './node.js'
 
@@ -7,7 +8,9 @@ import type { Node } from './node.js'
 /** Zero for a node that has answered or refused. */
 function patienceWith(node: Node, { health }: Policy): number {
   const longest = health.abandon_after * 1000
-  if (node.health === 'up' || (node.health === 'down' && node.slow === null)) return 0
+  // Work that has waited for it this long must not fail in the moment between its answer and its return to service.
+  if (node.health === 'up') return runningTime() < node.recoveredAt + health.timeout * 1000 ? longest : 0
+  if (node.health === 'down' && node.slow === null) return 0
   if (node.slow) return Math.min(node.slow.patience, longest)
   return node.control?.hasLoggedIn ? longest : Math.min(node.spec.endpoint.limits.connectTimeout, longest)
 }
@@ -16,6 +19,8 @@ const longestOf = (nodes: readonly Node[], policy: Policy): number =>
   Math.max(0, ...nodes.map((node) => patienceWith(node, policy)))
 
 export function primaryPatience({ nodes, topology }: Cluster, policy: Policy): number {
+  // A primary has answered, and is accepted as soon as the other nodes have been heard.
+  if (topology.awaited.length > 0) return policy.health.abandon_after * 1000
   const known = topology.knownPrimary?.node
   const mayBePrimary = (node: Node): boolean => node.declared !== 'replica' && node.description?.standby !== true
   return longestOf(known ? [known] : nodes.filter(mayBePrimary), policy)

@@ -207,6 +207,7 @@ export class Monitor {
     const { cluster, eviction } = this
     const mayAssume = outcome.kind === 'failed' && (!this.health.check || (outcome.isAtLogin && isFull(outcome.error)))
     const result = outcome.kind === 'answered' ? outcome.result : mayAssume ? assumedResult(node, outcome.error) : null
+    if (node.slow && result) node.recoveredAt = runningTime()
     node.slow = outcome.kind === 'silent' ? outcome.slow : null
     if (result) {
       const before = node.description

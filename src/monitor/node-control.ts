@@ -8,6 +8,8 @@ interface Call {
   reject(error: unknown): void
 }
 
+const signsOfLife = ({ answers, pools }: Node): number => answers + pools.opened
+
 /**
  * Runs our own statements on a node: on the probe's connection, and while there is none on one of the pool's.
  * Calls that are made together run in order on one connection.
@@ -21,8 +23,8 @@ export class NodeControl implements ControlConnection {
   private waiting: Call[] = []
   private readonly sent = new Map<Call, ControlConnection>()
   private loan: BorrowedConnection | null = null
-  /** The node's count of answers when its pool last failed us. Until that rises, the pool would only dial again. */
-  private answersAtFailure = 0
+  /** The pool's signs of life when it last failed us. Until there are more, the pool would only dial again. */
+  private signsAtFailure = 0
 
   constructor(
     private readonly node: Node,
@@ -53,17 +55,17 @@ export class NodeControl implements ControlConnection {
   borrow(): BorrowedConnection | null {
     const { node } = this
     const pool = node.pools.current
-    if (pool === null || node.answers === this.answersAtFailure || !this.mayBorrow()) return null
+    if (pool === null || signsOfLife(node) === this.signsAtFailure || !this.mayBorrow()) return null
     const loan = new BorrowedConnection(node, pool, this.mayBorrow)
     loan.granted.catch(() => {
-      if (!loan.closed) this.answersAtFailure = node.answers
+      if (!loan.closed) this.signsAtFailure = signsOfLife(node)
     })
     return loan
   }
 
   /** The pool is about to get the connection that was ours. */
   trustPool(): void {
-    this.answersAtFailure = -1
+    this.signsAtFailure = -1
   }
 
   /** A connection is being opened, so calls may wait for it. */

@@ -5,8 +5,6 @@ import { NodeControl } from './node-control.js'
 import { type ProbeOutcome, Prober, type ProberOwner, type Route } from './prober.js'
 import { Shortage } from './shortage.js'
 
-export type { ProbeOutcome }
-
 export interface NodeMonitorOwner extends ProberOwner {
   onOutcome(node: Node, outcome: ProbeOutcome): void
   mayBorrow(): boolean
@@ -23,7 +21,7 @@ const MIN_REDIAL_GAP = 100
 const HANDOVER = 1000
 /** How long probes use the pool where a connection of their own was refused, or was kept waiting. */
 const BORROWING = 10_000
-const FIRST_LOGIN_BACKOFF = 1000
+const FIRST_LOGIN_BACKOFF = 2000
 const LONGEST_LOGIN_BACKOFF = 30_000
 
 const NEVER = Number.NEGATIVE_INFINITY
