@@ -43,6 +43,12 @@ export class NodeControl implements ControlConnection {
     return this.newest?.hasLoggedIn === true
   }
 
+  get hasConnection(): boolean {
+    return (
+      this.own !== null || [...this.sent.values()].some((connection) => !(connection instanceof BorrowedConnection))
+    )
+  }
+
   run(text: string, values?: string[]): Promise<TextRow[]> {
     return this.call((connection) => connection.run(text, values))
   }

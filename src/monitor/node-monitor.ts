@@ -1,5 +1,5 @@
 import type { Node } from '../cluster/node.js'
-import { isServerError } from '../driver/faults.js'
+import { isOutage, isServerError } from '../driver/faults.js'
 import { clearTimeout, later, now } from '../time.js'
 import { NodeControl } from './node-control.js'
 import { type ProbeOutcome, Prober, type ProberOwner, type Route } from './prober.js'
@@ -19,7 +19,7 @@ const MIN_GAP = 20
 const MIN_REDIAL_GAP = 100
 /** How long the pool gets to take a connection that we have given up. */
 const HANDOVER = 1000
-/** How long probes use the pool where a connection of their own was refused, or was kept waiting. */
+/** How long probes use the pool where a connection of their own was refused or kept waiting, outages apart. */
 const BORROWING = 10_000
 const FIRST_LOGIN_BACKOFF = 2000
 const LONGEST_LOGIN_BACKOFF = 30_000
@@ -53,7 +53,7 @@ export class NodeMonitor {
     this.prober = new Prober(node, this.control, owner, (outcome) => this.finish(outcome))
     this.shortage = new Shortage(node, this)
     node.control = this.control
-    node.pools.onUnreachable = () => this.shortage.onUnreachable()
+    node.pools.onUnreachable = () => this.control.own && this.shortage.onUnreachable()
   }
 
   /** The node refused the login. Services block an address that keeps trying, so only `retryLogin` tries again. */
@@ -97,11 +97,12 @@ export class NodeMonitor {
     return isDue
   }
 
-  /** Leaves our connection to the pool, and borrows for a while. Returns false where we have none. */
+  /** Leaves our connection to the pool, and borrows for a while. Returns false where we have none. One that is
+   * in use closes when its statements have been answered. */
   giveUpConnection(): boolean {
     const { running, control } = this
     const isDialling = this.prober.isDialling && this.node.health !== 'down'
-    if (this.isStopped || (control.own === null && !isDialling)) return false
+    if (this.isStopped || !(control.hasConnection || isDialling)) return false
     this.prober.stop()
     this.running = null
     this.waiting.push(...(running?.waiting ?? []))
@@ -173,7 +174,8 @@ export class NodeMonitor {
       this.obstacle = null
     }
     if (outcome.kind === 'answered' && !this.hasGivenUp) this.obstacle = outcome.refusal ?? this.obstacle
-    if (route === 'borrowed' && wanted !== 'borrowed') this.borrowsUntil = now() + BORROWING
+    if (outcome.kind === 'answered' && route === 'borrowed' && wanted !== 'borrowed')
+      this.borrowsUntil = now() + (isOutage(outcome.refusal) ? HANDOVER : BORROWING)
   }
 }
 
