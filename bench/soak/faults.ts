@@ -1,5 +1,6 @@
 import { setTimeout as pause } from 'node:timers/promises'
 import type { Cluster } from '../../test/harness/cluster.js'
+import type { Names } from './layouts.js'
 
 /**
  * The faults of a soak. Any one standby confirms a commit, and the one that has received most is promoted,
@@ -11,6 +12,9 @@ export function createFaults(cluster: Cluster, relays, random: () => number) {
   const anyOf = <T>(choices: T[]) => choices[Math.floor(random() * choices.length)]
   const relayOf = (server) => relays[cluster.servers.indexOf(server)]
   const aWhile = () => pause(300 + random() * 1700)
+
+  const names: Names = { writer: relayOf(primary), readers: standbys().map(relayOf) }
+  const moveNames = () => Object.assign(names, { writer: relayOf(primary), readers: standbys().map(relayOf) })
 
   const during = (choose, start, end) => async () => {
     const server = choose()
@@ -30,10 +34,12 @@ export function createFaults(cluster: Cluster, relays, random: () => number) {
     const [heir, follower] = Number(left.position) >= Number(right.position) ? [first, second] : [second, first]
     await heir.promote()
     primary = heir
+    // The names follow a while later.
+    const moved = aWhile().then(moveNames)
     await follower.follow(heir)
     // The old primary comes back as it was, writable, before it is rebuilt as a standby.
     await old.start()
-    await aWhile()
+    await Promise.all([aWhile(), moved])
     await old.kill()
     await follower.catchUpWith(heir)
     await follower.stop()
@@ -67,12 +73,24 @@ export function createFaults(cluster: Cluster, relays, random: () => number) {
       (server) => server.kill(),
       (server) => server.start(),
     ),
+    'hold back the network': during(
+      () => relays,
+      (all) => all.map((relay) => relay.hold()),
+      (all) => all.map((relay) => relay.deliver()),
+    ),
+    "crash a standby's backend": () => anyStandby().crashBackend(),
+    'add the primary to the readers': during(
+      () => primary,
+      (server) => names.readers.push(relayOf(server)),
+      moveNames,
+    ),
     'cut every connection to a node': async () => relayOf(anyOf(cluster.servers)).dropAll(),
     'promote a standby': promote,
   }
 
   let deck: string[] = []
   return {
+    names,
     primary: () => primary,
     /** Runs each kind once, in a random order, before any runs again. */
     async next() {

@@ -1,36 +1,37 @@
 import { setTimeout as pause } from 'node:timers/promises'
 
-export const CALLERS = 12
-export const SCHEMA = 'create table ledger (caller int, serial int); create index on ledger (caller, serial)'
+const CALLERS = 6
+
+export const schemaOf = (table: string) =>
+  `create table ${table} (caller int, serial int); create index on ${table} (caller, serial);`
 
 const ROLLED_BACK = new Error('rolled back on purpose')
 
 /** What a write may fail with while a primary is being lost. Any other error, and any failed read, is a finding. */
-const EXPECTED = /^(OUTCOME_UNKNOWN|CONNECTION_CLOSED|CONNECTION_DESTROYED|ECONNRESET|EPIPE|57P0[12])$/
+const EXPECTED = /^(OUTCOME_UNKNOWN|CONNECTION_CLOSED|CONNECTION_DESTROYED|ECONNRESET|EPIPE|57P0[12]|08P01)$/
+/** node-postgres has no code for a connection that broke. */
+const EXPECTED_WORDS = /^Connection terminated|is not queryable/
 
 /** Mixed reads, writes and transactions. Each write is a numbered row, so that its fate can be checked at the end. */
-export function startWorkload(sql, random: () => number) {
+export function startWorkload({ resolver: sql, query, transactions }, table: string, random: () => number) {
   const counts = { reads: 0, onReplicas: 0, writes: 0, interrupted: 0, stale: 0 }
   const findings: string[] = []
   /** For each caller: the latest acknowledged serial, and the serials whose outcome is unknown. */
   const callers = Array.from({ length: CALLERS }, () => ({ next: 1, acknowledged: 0, unknown: new Set<number>() }))
   let isRunning = true
 
-  const insert = (client, caller: number, serial: number) => client`insert into ledger values (${caller}, ${serial})`
-  const undo = (caller: number) => insert(sql, caller, -1).then(() => Promise.reject(ROLLED_BACK))
+  const insert = (caller: number, serial: number, run = query) =>
+    run(`insert into ${table} values ($1, $2)`, [caller, serial])
+  const undo = (caller: number) => insert(caller, -1).then(() => Promise.reject(ROLLED_BACK))
   const writers = [
-    (caller, serial) => insert(sql, caller, serial),
-    (caller, serial) => sql.with({ timeout: 60 }, () => insert(sql, caller, serial)),
-    (caller, serial) => sql.begin((tx) => insert(tx, caller, serial)),
+    (caller, serial) => insert(caller, serial),
+    (caller, serial) => sql.with({ timeout: 60 }, () => insert(caller, serial)),
     (caller, serial) =>
       sql.transaction(async () => {
-        await insert(sql, caller, serial)
+        await insert(caller, serial)
         await sql.transaction(() => undo(caller)).catch((error) => error === ROLLED_BACK || Promise.reject(error))
       }),
-    async (caller, serial) => {
-      const reserved = await sql.reserve()
-      await insert(reserved, caller, serial).finally(reserved.release)
-    },
+    ...transactions.map((hold) => (caller, serial) => hold((run) => insert(caller, serial, run))),
   ]
 
   async function write(caller: number) {
@@ -43,14 +44,15 @@ export function startWorkload(sql, random: () => number) {
     } catch (error) {
       state.unknown.add(serial)
       counts.interrupted++
-      if (!EXPECTED.test(error.code)) findings.push(`a write failed: ${error.stack}`)
+      if (!EXPECTED.test(error.code) && !EXPECTED_WORDS.test(error.message))
+        findings.push(`a write failed: ${error.stack}`)
     }
   }
 
   async function read(caller: number, serial = callers[caller].acknowledged) {
-    const query = sql`select count(*)::int as found, pg_is_in_recovery() as standby from ledger where caller = ${caller} and serial = ${serial}`
+    const text = `select count(*)::int as found, pg_is_in_recovery() as standby from ${table} where caller = $1 and serial = $2`
     try {
-      const [{ found, standby }] = await query
+      const [{ found, standby }] = await query(text, [caller, serial])
       counts.reads++
       counts.onReplicas += Number(standby)
       if (serial > 0 && found === 0) findings.push(`stale read number ${++counts.stale}: row ${caller}/${serial}`)
@@ -86,7 +88,7 @@ export function startWorkload(sql, random: () => number) {
     for (const [caller, { next, unknown }] of callers.entries()) {
       const wrong = await admin`
         select serial, count(caller)::int as copies
-        from generate_series(1, ${next - 1}::int) serial full join (select * from ledger where caller = ${caller}) rows using (serial)
+        from generate_series(1, ${next - 1}::int) serial full join (select * from ${admin(table)} where caller = ${caller}) rows using (serial)
         group by serial having count(caller) <> 1 or serial < 1`
       for (const { serial, copies } of wrong) {
         if (copies > 0 || !unknown.has(serial)) findings.push(`row ${caller}/${serial} is there ${copies} times`)
