@@ -1,35 +1,23 @@
 import type { Cluster } from '../cluster/cluster.js'
 import type { Query } from '../driver/port.js'
+import { ignore } from '../errors.js'
 import { type Changes, FAILED, type Footprint } from '../footprint/footprint.js'
 import type { PendingWrites } from '../footprint/pending-writes.js'
 import type { Statement } from '../router/statement-cache.js'
 import { clearTimeout, now, setTimeout } from '../time.js'
-import type { ReadRequirement } from './freshness.js'
 import type { LsnPoller } from './lsn-poller.js'
+import { NO_REQUIREMENT, type Requirement } from './requirement.js'
 import { BEGINNING, type OperationTime } from './session.js'
 import { Siblings } from './siblings.js'
 
-export interface Requirement extends ReadRequirement {
-  /** Which write it waits for, such as `table posts`. It holds no value. */
-  readonly cause?: string | null
-  /** Asking again once this has resolved may give a weaker requirement. It never rejects. */
-  readonly learning?: Promise<void> | null
-  /** A weaker one, which will do for a result that it confirms. After any other result, the read is run again under this one. */
-  readonly provisional?: Provisional | null
-}
-
-export interface Provisional extends Requirement {
-  confirms(result: unknown): boolean
-}
-
-export const NO_REQUIREMENT: Requirement = { operationTime: BEGINNING, session: null }
+export type { Requirement }
 
 const ENDED: Changes = { unknown: 'a write by a client that has ended', mayRunDdl: false, changes: [] }
 
 /** How long `end` waits for a sample of the last write. */
 const MAX_LAST_SAMPLE = 100
 /** How long a read waits for the probes that show which cluster this is, before it waits for every client's writes. */
-const MAX_SETTLING = 250
+const MAX_SETTLING = 5000
 
 /** The latest tick whose writes every replica in use has. */
 export function provenTickOf({ readers }: Cluster): number {
@@ -42,6 +30,7 @@ export function provenTickOf({ readers }: Cluster): number {
 export class ClientWrites {
   private latest = NO_REQUIREMENT
   private settling: Promise<void> | null = null
+  private onSettled: () => void = ignore
   private readonly siblings: Siblings
 
   constructor(
@@ -51,6 +40,7 @@ export class ClientWrites {
     private readonly pending: PendingWrites<OperationTime> | null,
   ) {
     this.siblings = new Siblings(cluster, pending ?? { settle: () => null }, (...write) => this.noteOthers(...write))
+    cluster.onChange(() => cluster.isSettled && this.onSettled())
     if (pending === null) return
     pending.onSettled = (changes) => this.siblings.noteSettled(changes)
     let { knownPrimary: before } = cluster.topology
@@ -96,6 +86,7 @@ export class ClientWrites {
   /** Resolves when the last write has been sampled, for the sake of clients that are made later. Null where it has been. */
   close(): Promise<void> | null {
     const { siblings, poller } = this
+    this.onSettled()
     siblings.close()
     if (!siblings.hasUnsampledWrite || this.cluster.source === null) return null
     // A sample in flight may be too old.
@@ -119,16 +110,10 @@ export class ClientWrites {
   }
 
   private whenSettled(): Promise<void> {
-    const { cluster } = this
-    this.settling ??= new Promise<void>((resolve) => {
-      const stop = cluster.onChange(() => {
-        if (!cluster.isSettled) return
-        this.settling = null
-        stop()
-        resolve()
-      })
+    this.settling ??= atMost(new Promise<void>((resolve) => (this.onSettled = resolve)), MAX_SETTLING).then(() => {
+      this.settling = null
     })
-    return atMost(this.settling, MAX_SETTLING)
+    return this.settling
   }
 
   private requirementAt(time: OperationTime | null, cause: string | null): Requirement {
