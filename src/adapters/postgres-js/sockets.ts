@@ -1,14 +1,10 @@
 import * as hooks from 'node:async_hooks'
 import { connect, type Socket } from 'node:net'
 import { ignore } from '../../errors.js'
-import { setTimeout } from '../../time.js'
 import { connectionError } from './errors.js'
 import type { Settings } from './internals.js'
 
 type SocketFactory = (settings: Settings, ...address: unknown[]) => Socket | Promise<Socket>
-
-/** Version 3 says goodbye on a timer. Under TLS, that write ends the process if the socket beneath has gone. */
-const GOODBYE_MILLISECONDS = 5
 
 /**
  * Opens a client's sockets and keeps hold of them. The driver can only ask a silent server to hang up,
@@ -63,13 +59,12 @@ export class Sockets {
 
   destroy(): void {
     this.isDestroyed = true
-    const sockets = [...this.open]
-    const destroy = (): void => {
-      for (const socket of sockets) socket.destroy()
+    for (const socket of this.live) {
+      // A TLS socket closes with the one beneath it. Until it hears, a write on it ends a process that runs version 3.
+      if (this.settings.ssl) socket.emit('close', false)
+      socket.destroy()
     }
     this.open.clear()
-    if (this.settings.ssl && sockets.length > 0) setTimeout(destroy, GOODBYE_MILLISECONDS)
-    else destroy()
   }
 
   private get live(): Socket[] {
