@@ -89,7 +89,7 @@ describe.runIf(isVersion4)("version 4's time-outs", () => {
     const limit = opened.driver.queueLimit(started[0].query)
     expect(shapeOf(limit.error())).toEqual(expected)
     expect(limit.milliseconds).toBeLessThan(100)
-    expect(opened.driver.queueLimit(null)?.error().code).toBe(option === 'queue_timeout' ? 'QUEUE_TIMEOUT' : undefined)
+    expect(opened.driver.queueLimit(null).error().code).toBe(expected.code)
 
     const failures = Promise.all([send(started[0], pool), send(started[1], pool, asTenant('a'))].map(errorOf))
     expect((await Promise.race([failures, sleep(500, [])])).map(shapeOf)).toEqual([expected, expected])

@@ -9,15 +9,30 @@ interface Timers {
   clearTimeout(timer: NodeJS.Timeout): void
 }
 
-const left = (seconds: unknown, since: number): number => Math.max(0, Number(seconds) * 1000 - (now() - since))
+const NEVER = Number.POSITIVE_INFINITY
+
+const left = (seconds: unknown, since: number): number =>
+  seconds ? Math.max(0, Number(seconds) * 1000 - (now() - since)) : NEVER
 
 const queueTimeout = ({ queue_timeout }: Settings): Error =>
   genericError('QUEUE_TIMEOUT', `Waited more than ${queue_timeout} seconds for a connection`)
 
+function queryTimeout({ query_timeout }: Settings): Error {
+  const message = `The query did not finish within query_timeout (${query_timeout} seconds)`
+  return Object.assign(genericError('QUERY_TIMEOUT', message), { cause: cancellationError() })
+}
+
+/** The sooner of the two, each given as the milliseconds that are left of it. */
+function limitOf(settings: Settings, inAll: number, inQueue: number): WaitLimit | null {
+  if (inAll === NEVER && inQueue === NEVER) return null
+  return {
+    milliseconds: Math.min(inAll, inQueue),
+    error: () => (inAll <= inQueue ? queryTimeout : queueTimeout)(settings),
+  }
+}
+
 export function leaseLimit(settings: Settings): WaitLimit | null {
-  return settings.queue_timeout
-    ? { milliseconds: Number(settings.queue_timeout) * 1000, error: () => queueTimeout(settings) }
-    : null
+  return limitOf(settings, left(settings.query_timeout, now()), left(settings.queue_timeout, now()))
 }
 
 export function startTimeouts(query: Query, settings: Settings): Timeouts | null {
@@ -32,21 +47,13 @@ class QueryTimeouts implements Timeouts {
   constructor(private readonly query: Query) {}
 
   waitLimit(settings: Settings): WaitLimit | null {
-    const inQueue = settings.queue_timeout ? left(settings.queue_timeout, this.queuedAt) : Number.POSITIVE_INFINITY
-    const inAll = this.leftInAll(settings)
-    if (inAll <= inQueue && Number.isFinite(inAll)) {
-      const message = `The query did not finish within query_timeout (${settings.query_timeout} seconds)`
-      const error = (): Error => Object.assign(genericError('QUERY_TIMEOUT', message), { cause: cancellationError() })
-      return { milliseconds: inAll, error: () => withQuery(error(), this.query) }
-    }
-    return Number.isFinite(inQueue)
-      ? { milliseconds: inQueue, error: () => withQuery(queueTimeout(settings), this.query) }
-      : null
+    const limit = limitOf(settings, this.leftInAll(settings), left(settings.queue_timeout, this.queuedAt))
+    return limit && { ...limit, error: () => withQuery(limit.error(), this.query) }
   }
 
   limit(attempt: Query, settings: Settings, onExpired: () => void): void {
     const milliseconds = this.leftInAll(settings)
-    if (!Number.isFinite(milliseconds)) return
+    if (milliseconds === NEVER) return
     // The driver starts no timer for a query that has one, and clears it with the outcome.
     attempt.timer = (settings.timers as Timers).setTimeout.call(
       undefined,
@@ -73,6 +80,6 @@ class QueryTimeouts implements Timeouts {
 
   private leftInAll({ query_timeout }: Settings): number {
     const { cursorFn, streaming } = this.query
-    return query_timeout && !cursorFn && !streaming ? left(query_timeout, this.startedAt) : Number.POSITIVE_INFINITY
+    return cursorFn || streaming ? NEVER : left(query_timeout, this.startedAt)
   }
 }
