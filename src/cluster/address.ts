@@ -42,6 +42,8 @@ export class Address {
   /** When a check last asked for a server's history, and how many checks in a row have turned their read away. */
   identifiedAt = NEVER
   declines = 0
+  /** When the pool was last replaced to get away from a server that is behind. */
+  redialledAt = NEVER
   readonly servers = new Map<string, Server>()
   /** The server that the probe reached, which an address that is not shared is taken to lead to. */
   private expected: Server | null = null

@@ -1,6 +1,7 @@
 import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
 import { differ } from '../topology/description.js'
+import type { Replay } from '../wal/replay.js'
 import type { OperationTime, ReceivedToken, Session } from './session.js'
 import { unitOf } from './token.js'
 
@@ -35,6 +36,10 @@ export function demandOn(node: Node, requirement: ReadRequirement, cluster: Clus
   const demand = { tick, lsn: 0, needsSample: false, isAttainable: true, hasNewWrite, writtenAt: 0 }
   for (const received of requirement.session?.tokens ?? []) addToken(demand, received, node, cluster)
   return demand
+}
+
+export function meets({ lsn, provenTick }: Pick<Replay, 'lsn' | 'provenTick'>, demand: Demand): boolean {
+  return provenTick >= demand.tick && (lsn ?? 0) >= demand.lsn
 }
 
 function addToken(demand: Demand, { token, tick }: ReceivedToken, node: Node, cluster: Cluster): void {

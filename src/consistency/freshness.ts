@@ -5,9 +5,10 @@ import { type ReplayAnswer, ReplayQuery } from '../cluster/replay-query.js'
 import type { TextRow } from '../driver/port.js'
 import type { Policy } from '../options/schema.js'
 import type { Readiness } from '../selection/select-replica.js'
-import { now, wallTime } from '../time.js'
+import { now, queueMicrotask, wallTime } from '../time.js'
 import type { Replay } from '../wal/replay.js'
-import { type Demand, demandOn, type ReadRequirement, tickFor } from './demand.js'
+import { type Demand, demandOn, meets, type ReadRequirement, tickFor } from './demand.js'
+import { dueAt, isInReach, isStalled, MEMORY } from './forecast.js'
 import type { LsnPoller } from './lsn-poller.js'
 import { PoolerTrust } from './pooler-trust.js'
 
@@ -20,13 +21,12 @@ export interface FreshnessCheck {
   accepts(rows: TextRow[]): boolean
 }
 
-const NEVER = Number.NEGATIVE_INFINITY
-/** That a server was behind is believed for this long. */
-const MEMORY = 100
 /** A server that has turned a read away is not tried again sooner. */
 const DECLINE_PAUSE = 1
 /** How many reads in a row are sent to look for a server that the pool has not reached lately. */
 const MAX_DECLINES = 3
+/** The pool of a shared address is replaced at most this often. */
+const REDIAL_PAUSE = 1000
 
 /** Holds what a read must see against what is known of a replica. */
 export class Freshness {
@@ -75,14 +75,17 @@ export class Freshness {
     if (!isMet && (!demand.isAttainable || (source === null && !isSampled))) return 'behind'
     const isStuck = time - this.poller.waitingSince(node) > this.maxWait
     const wait = isStuck && !isPatient ? 'behind' : 'catching-up'
-    const isInReach = (replay: Replay): boolean => isPatient || this.isInReach(replay, demand, time)
-    if (!address.isShared) return isMet || isInReach(replay) ? wait : 'behind'
+    const isWorthWaiting = (replay: Replay): boolean =>
+      isPatient || isInReach(replay, demand, history, time, this.maxWait)
+    if (!address.isShared) return isMet || isWorthWaiting(replay) ? wait : 'behind'
 
     const hasUntried = address.declines < MAX_DECLINES && address.recent(time).length > servers.length
     if (servers.length === 0 || hasUntried) return isSampled ? 'checkable' : wait
-    const hopeful = servers.filter((server) => isPatient || (replication.serves(server) && isInReach(server.replay)))
+    const hopeful = servers.filter(
+      (server) => isPatient || (replication.serves(server) && isWorthWaiting(server.replay)),
+    )
     const isDue = ({ replay, declinedAt }: Server): boolean =>
-      !replay.needsSample && time >= Math.max(this.dueAt(replay, demand, time), declinedAt + DECLINE_PAUSE)
+      !replay.needsSample && time >= Math.max(dueAt(replay, demand, history, time), declinedAt + DECLINE_PAUSE)
     if (hopeful.length === 0) return 'behind'
     return isSampled && hopeful.some(isDue) ? 'checkable' : wait
   }
@@ -144,6 +147,7 @@ export class Freshness {
     server.checkedAt = now()
     if (!isAccepted) server.declinedAt = server.checkedAt
     address.declines = isAccepted ? 0 : address.declines + 1
+    if (!isAccepted && address.isShared) this.redial(node, server, demand)
     if (isAccepted && address.isPooled && !address.isShared) this.trust.renew(node, askedAt)
     return isAccepted
   }
@@ -158,22 +162,16 @@ export class Freshness {
     return this.cluster.replication.serves(server) && !server.replay.needsSample && meets(server.replay, demand)
   }
 
-  /** When a server with its recent delay has what is demanded. */
-  private dueAt(replay: Replay, { tick, lsn, hasNewWrite, writtenAt }: Demand, time: number): number {
-    const { history } = this.cluster
-    const isIdle = !hasNewWrite && history.latest?.tick === replay.provenTick
-    const ownAt = tick > replay.provenTick ? (history.covering(tick)?.at ?? (isIdle ? NEVER : time)) : NEVER
-    const othersAt = lsn > (replay.lsn ?? 0) ? time - Math.max(0, wallTime() - writtenAt) : NEVER
-    return Math.max(ownAt, othersAt) + replay.recentDelay(time)
+  /** A pool may keep handing out connections to a server that is behind. New ones may reach one that is not. */
+  private redial(node: Node, behind: Server, demand: Demand): void {
+    const { address } = node
+    const time = behind.checkedAt
+    if (address.declines < 2 * MAX_DECLINES || time - address.redialledAt < REDIAL_PAUSE) return
+    const isOut = !this.cluster.replication.serves(behind) || isStalled(behind.replay, time, this.maxWait)
+    const others = address.recent(time).filter(({ checkedAt }) => time - checkedAt > MEMORY)
+    if (!others.some((server) => isOut || this.passes(server, demand))) return
+    address.redialledAt = time
+    address.declines = 0
+    queueMicrotask(() => node.pools.retire())
   }
-
-  private isInReach(replay: Replay, demand: Demand, time: number): boolean {
-    const lateness = Math.max(replay.overdue, replay.lag ?? 0) - replay.recentDelay(time)
-    const isStalled = lateness > this.maxWait && time - replay.observedAt < MEMORY
-    return !isStalled && this.dueAt(replay, demand, time) - time <= this.maxWait
-  }
-}
-
-function meets({ lsn, provenTick }: Pick<Replay, 'lsn' | 'provenTick'>, demand: Demand): boolean {
-  return provenTick >= demand.tick && (lsn ?? 0) >= demand.lsn
 }

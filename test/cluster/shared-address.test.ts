@@ -90,6 +90,19 @@ describe('an address that leads to several servers', () => {
     await until(async () => (await eventual()).has(current.port))
   })
 
+  test('is dialled again where the pool has only reached a standby that is behind', async () => {
+    const [current, paused] = cluster.replicas
+    const relay = await relayTo(current)
+    const sql = connect(cluster, { replicas: [{ url: relay.url, balanced: true }], max: 2 })
+    await everyNodeUp(sql)
+    relay.retarget(paused)
+    expect(await openConnections(sql, 2)).toEqual(new Set([paused.port]))
+    await paused.pauseReplay()
+    relay.retarget(current)
+    const id = await insert(sql)
+    await until(async () => (await find(sql, id)).port === current.port)
+  })
+
   test.runIf(hasPgBouncer)('is safe behind a transaction pooler, once it is marked', async () => {
     const [current, paused] = cluster.replicas
     const pooler = await startPgBouncer(await relayTo([current, paused]))
