@@ -95,8 +95,12 @@ export class Cluster {
     if (description.standby) return
     node.noteNextXid(parseProgress(answers.nextXid), askedAt)
     const leftAt = parseProgress(answers.replayedLsn)
-    if (leftAt !== null && node.serverType === 'standby' && this.replication.unit === 'lsn')
+    if (leftAt !== null && node.serverType === 'standby' && this.replication.unit === 'lsn') {
+      node.leftAt = leftAt
       node.completeAt = this.history.lastPassed(leftAt)?.askedAt ?? node.completeAt
+    }
+    const inserted = node === this.topology.knownPrimary?.node ? parseProgress(answers.insertedLsn) : null
+    for (const other of this.nodes) if (inserted !== null && inserted === other.leftAt) other.completeAt = askedAt
   }
 
   recordSample(primary: Node, tick: number, inserted: number, flushed: number, askedAt: number): void {

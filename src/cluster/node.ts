@@ -34,6 +34,8 @@ export class Node implements TopologyNode {
   standbyAt: number | null = null
   wroteAt = NEVER
   completeAt = NEVER
+  /** The LSN at which it was promoted. */
+  leftAt: number | null = null
   /** It was promoted, and the primary has taken writes since. */
   lacksWrites = false
   /** Transaction ids that our own statements have used up, and that no probe has yet seen go. */
@@ -66,7 +68,7 @@ export class Node implements TopologyNode {
   reportedLag: number | null = null
   /** The probe connection. */
   control: ControlConnection | null = null
-  private lastXid: { readonly next: number; readonly askedAt: number } | null = null
+  private nextXid: number | null = null
 
   constructor(
     readonly name: string,
@@ -130,12 +132,11 @@ export class Node implements TopologyNode {
     this.address.trustedUntil = NEVER
   }
 
-  /** Notices other clients' writes between two probes. */
+  /** Notices other clients' writes between two probes, and dates them to the later one. */
   noteNextXid(next: number | null, askedAt: number): void {
-    const { lastXid } = this
-    const used = lastXid && next !== null ? Math.max(0, next - lastXid.next) : 0
-    if (lastXid && used > this.ownTransactions) this.wroteAt = Math.max(this.wroteAt, lastXid.askedAt)
+    const used = this.nextXid !== null && next !== null ? Math.max(0, next - this.nextXid) : 0
+    if (used > this.ownTransactions) this.wroteAt = Math.max(this.wroteAt, askedAt)
     this.ownTransactions = Math.max(0, this.ownTransactions - used)
-    this.lastXid = next === null ? null : { next, askedAt }
+    this.nextXid = next
   }
 }

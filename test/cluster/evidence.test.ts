@@ -147,7 +147,7 @@ describe('a replica that is promoted beside a healthy primary', () => {
   test('never takes over once the primary has taken a write, even from another client', async () => {
     const { own, sql } = await detach()
     await write(own.primary.admin)
-    await until(() => nodeStatus(sql, 'replica1').error?.includes('lacks writes'), 3).catch(() => {})
+    await until(() => nodeStatus(sql, 'replica1').error?.includes('lacks writes'))
     await own.primary.kill()
     await until(() => !nodeStatus(sql, 'primary').alive)
     expect(await errorOf(write(sql))).toMatchObject({
