@@ -1,10 +1,9 @@
 import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
 import type { NodeList } from '../cluster/node-list.js'
-import { statusOf } from '../cluster/status.js'
 import { isFull, isOutage } from '../driver/faults.js'
 import type { ControlConnection, Pool } from '../driver/port.js'
-import { ignore, summarize } from '../errors.js'
+import { ignore } from '../errors.js'
 import type { Config, NodeSpec } from '../options/config.js'
 import type { Policy } from '../options/schema.js'
 import type { NodeView, Role } from '../options/types.js'
@@ -12,6 +11,7 @@ import type { Telemetry } from '../telemetry/telemetry.js'
 import { clearInterval, clearTimeout, every, later, now, runningTime, watchStalls } from '../time.js'
 import type { ProbeResult } from '../topology/description.js'
 import { GRACE } from '../topology/topology.js'
+import { Announcer } from './announcer.js'
 import { Confirmation } from './confirmation.js'
 import { Discovery } from './discovery.js'
 import { Eviction } from './eviction.js'
@@ -45,8 +45,8 @@ export class Monitor {
   private isAnyRefused = false
   private graceTimer: NodeJS.Timeout | undefined
   private firstAnswerAt = Number.POSITIVE_INFINITY
-  private unprobed = new Set<Node>()
   private readonly monitors = new Map<Node, NodeMonitor>()
+  private readonly announcer: Announcer
   private readonly confirmation: Confirmation
   private readonly eviction: Eviction
   private readonly pace: Pace
@@ -63,6 +63,7 @@ export class Monitor {
     this.health = config.policy.health
     const { interval, timeout, abandon_after } = this.health
     cluster.onSurprise = (node) => void this.monitors.get(node)?.probeAfresh()
+    this.announcer = new Announcer(cluster, telemetry)
     this.confirmation = new Confirmation(cluster)
     this.eviction = new Eviction(cluster, timeout * 1000, abandon_after * 1000)
     this.pace = new Pace(cluster, interval * 1000)
@@ -91,10 +92,13 @@ export class Monitor {
   private start(): void {
     this.awake = { heartbeat: every(HEARTBEAT, () => this.onHeartbeat()), stopWatchingStalls: watchStalls() }
     this.firstAnswerAt = Number.POSITIVE_INFINITY
-    this.unprobed = new Set(this.cluster.nodes)
+    this.announcer.startRound()
     this.discovery?.start()
     this.cluster.history.hasGap = true
-    for (const node of this.cluster.nodes) Object.assign(node, { health: 'unknown', slow: null })
+    for (const node of this.cluster.nodes) {
+      node.health = 'unknown'
+      node.slow = null
+    }
     this.watch(this.cluster.nodes)
   }
 
@@ -220,21 +224,8 @@ export class Monitor {
     this.reconsider()
     if (!result && outcome.kind !== 'answered' && cluster.isMonitored) eviction.onDown(node, outcome)
     this.isAnyRefused = [...this.monitors.values()].some(({ isRefused }) => isRefused)
-    this.announce(node, outcome)
+    this.announcer.onOutcome(node, outcome)
     this.confirmation.check(node)
-    this.countRound(node)
-  }
-
-  private announce(node: Node, outcome: ProbeOutcome): void {
-    const { telemetry } = this
-    const { announced, name, health, failure } = node
-    node.announced = health
-    if (health === 'up' && announced !== 'up') telemetry.change('up', { node: name, role: node.role })
-    if (health === 'down' && announced !== 'down') telemetry.change('down', { node: name, error: summarize(failure) })
-    // This will not mend by itself, and no caller would ever hear of it.
-    const isTurnedAway = outcome.kind === 'failed' && outcome.isAtLogin && !isFull(failure)
-    if (health === 'down' && isTurnedAway && (!isOutage(failure) || this.monitors.get(node)?.isRefused))
-      telemetry.warnOnce(`login ${name}`, `cannot log in to ${name} (${summarize(failure)}), so it gets no work.`)
   }
 
   private reconsider(): void {
@@ -248,7 +239,7 @@ export class Monitor {
     const { topology } = cluster
     this.pace.onChange()
     this.eviction.followPrimary()
-    // A new primary is asked for its position at once, and a lost one is sought among all the others.
+    // A new primary is asked for its LSN at once, and a lost one is sought among all the others.
     const isPrimaryLost =
       topology.knownPrimary?.node.health === 'down' || topology.knownPrimary?.node.description?.standby === true
     const isTurn = topology.knownPrimary !== knownPrimary || (isPrimaryLost && !this.wasPrimaryLost)
@@ -261,24 +252,12 @@ export class Monitor {
     if (!cluster.isSettled || topology.awaited.length > 0) this.graceTimer = later(GRACE / 5, () => this.reconsider())
   }
 
-  private countRound(node: Node): void {
-    this.unprobed.delete(node)
-    if (this.unprobed.size > 0) return
-    this.unprobed = new Set(this.cluster.nodes)
-    const { telemetry } = this
-    if (telemetry.isHeard('probe')) telemetry.apart(() => telemetry.emit('probe', statusOf(this.cluster, telemetry)))
-  }
-
   private onDiscovered(specs: NodeSpec[] | null): void {
     const { joined, left } = specs ? this.nodeList.replaceDiscovered(specs) : { joined: [], left: [] }
     this.watch(joined)
     this.reconsider()
-    for (const node of joined) this.telemetry.change('join', { node: node.name })
-    for (const node of left) {
-      this.unprobed.delete(node)
-      // It stays watched until its work is done, in case it goes silent meanwhile.
-      this.nodeList.dismiss(node, () => this.unwatch(node))
-      this.telemetry.change('leave', { node: node.name })
-    }
+    // A node that has left stays watched until its work is done, in case it goes silent meanwhile.
+    for (const node of left) this.nodeList.dismiss(node, () => this.unwatch(node))
+    this.announcer.onNodesChanged(joined, left)
   }
 }
