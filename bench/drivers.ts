@@ -5,6 +5,7 @@ import type { Cluster } from '../test/harness/cluster.js'
 import { anyId, atEnd } from './setting.js'
 
 // What differs between the drivers. Each suite's process has one, which BENCH_DRIVER names.
+// `busyRound` is the count of queries in a round with 64 in flight, so that rounds take about as long on each.
 
 const POINT_READ = 'select id, name, version from accounts where id = $1'
 const INSERT = "insert into entries values ($1, 'note')"
@@ -14,6 +15,7 @@ const ormText = () => ['select "id", "name", "version" from "accounts"', 'where 
 const postgresJs = (major: number) => ({
   name: `postgres.js ${major}`,
   packages: { bare: 'postgres', ours: 'postgres-resolver', built: 'dist/index.js' },
+  busyRound: 512,
   open: (postgres, url: string, options) => postgres(url, { onnotice: () => {}, ...options }),
   query: (sql, text: string, values = []) => sql.unsafe(text, values, { prepare: true }),
   notify: (sql) => sql.notify('channel', 'payload'),
@@ -42,6 +44,7 @@ const bothWays = (text: string) => ({
 const pg = {
   name: 'pg',
   packages: { bare: 'pg', ours: 'postgres-resolver/pg', built: 'dist/pg/index.js' },
+  busyRound: 256,
   open: (pg, connectionString: string, options) => new pg.Pool({ connectionString, ...options }),
   query: async (pool, text: string, values = []) => (await pool.query(text, values)).rows,
   notify: (pool) => pool.query('select pg_notify($1, $2)', ['channel', 'payload']),

@@ -58,6 +58,9 @@ export class Comparison {
   }
 }
 
+/** Milliseconds for which each side runs before the first set. The control runs the baseline's code. */
+const COMPILER_WARM_UP = 600
+
 export interface Load<Client> {
   on(client: Client): Operation | Promise<Operation>
   callers: number
@@ -86,8 +89,9 @@ export async function compare<Client>(
           const operation = await on(client)
           sides[name] = () => round(operation, callers, count)
           await operation(0)
-          // The first set also has to warm the compiler.
-          await round(operation, callers, count * (set === 0 ? 10 : 1))
+          const warmAt = performance.now() + (set === 0 && name !== 'control' ? COMPILER_WARM_UP : 0)
+          do await sides[name]()
+          while (performance.now() < warmAt)
         }
         await comparisons[index].addSet(sides, rounds)
       }

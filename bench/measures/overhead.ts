@@ -8,7 +8,7 @@ import { benchCluster, ROWS, trusted, withoutPasswords } from '../setting.js'
 /** Operations in a round, by the number in flight. */
 const COUNTS = [
   [1, 150],
-  [64, 512],
+  [64, driver.busyRound],
 ]
 
 async function* eachStyle(what: string, styles, sides, atLeast: number): AsyncGenerator<Row> {
@@ -61,6 +61,6 @@ export const SPARE_ROWS = `insert into accounts select id, '', 0 from generate_s
 export async function* pending(): AsyncGenerator<Row> {
   const servers = await benchCluster({ schema: SPARE_ROWS })
   const sides = { subject: () => withPendingWrites(servers, 100), baseline: () => bare(trusted(servers.replicas[0])) }
-  const [comparison] = await compare(sides, [{ on: pointRead, callers: 64, count: 512 }])
+  const [comparison] = await compare(sides, [{ on: pointRead, callers: 64, count: driver.busyRound }])
   yield throughputRow(`reads beside 100 pending writes, 64 in flight, ${driver.name}`, comparison, { atLeast: 0.95 })
 }

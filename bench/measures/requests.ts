@@ -43,10 +43,10 @@ export async function* requests(): AsyncGenerator<Row> {
   }
   const { other, ...sides } = besideBare(cluster, cluster.replicas[0])
   const [session] = await compare({ ...sides, ...(other && { other }) }, [
-    { on: inSession, callers: CALLERS, count: 512 },
+    { on: inSession, callers: CALLERS, count: driver.busyRound },
   ])
   yield throughputRow(`a session for each read, ${driver.name}`, session, { atLeast: 0.95 })
-  const [http] = await compare(sides, [{ on: overHttp, callers: CALLERS, count: 256 }])
+  const [http] = await compare(sides, [{ on: overHttp, callers: CALLERS, count: driver.busyRound / 2 }])
   yield throughputRow(`the HTTP middleware, ${driver.name}`, http, { atLeast: 0.95 })
 }
 
