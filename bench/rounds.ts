@@ -60,6 +60,8 @@ export class Comparison {
 
 /** Milliseconds for which each side runs before the first set. The control runs the baseline's code. */
 const COMPILER_WARM_UP = 600
+/** The first rounds on fresh clients are up to twice as slow, on the bare driver too. */
+const WARM_UP_ROUNDS = 3
 
 export interface Load<Client> {
   on(client: Client): Operation | Promise<Operation>
@@ -75,7 +77,7 @@ export interface Load<Client> {
 export async function compare<Client>(
   openers: Record<string, () => Client | Promise<Client>>,
   loads: Load<Client>[],
-  { sets = 18, rounds = 12 } = {},
+  { sets = 15, rounds = 12 } = {},
 ) {
   const comparisons = loads.map(() => new Comparison())
   for (let set = 0; set < Math.ceil(scaled(sets)); set++) {
@@ -90,8 +92,7 @@ export async function compare<Client>(
           sides[name] = () => round(operation, callers, count)
           await operation(0)
           const warmAt = performance.now() + (set === 0 && name !== 'control' ? COMPILER_WARM_UP : 0)
-          do await sides[name]()
-          while (performance.now() < warmAt)
+          for (let done = 0; done < WARM_UP_ROUNDS || performance.now() < warmAt; done++) await sides[name]()
         }
         await comparisons[index].addSet(sides, rounds)
       }
