@@ -147,7 +147,7 @@ export class Dispatcher {
   private runOnReplica(operation: Placement, node: Node, requirement: ReadRequirement): void {
     requirement.session?.state.settleAt(node)
     operation.fallback = null
-    operation.check = this.parts.freshness.checkFor(node, requirement)
+    operation.check = this.parts.freshness.checkFor(node, requirement, operation.isStreamed)
     if (operation.check)
       operation.freshBy ||= freshnessDeadline(operation.isLowPriority, this.parts.policy, runningTime())
     operation.runOn(node)

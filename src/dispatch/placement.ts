@@ -64,6 +64,11 @@ export abstract class Placement implements Waiter, SelectionRequest<Node> {
     return true
   }
 
+  /** Whether its caller gets rows before it has ended, so that they cannot be held back. */
+  get isStreamed(): boolean {
+    return true
+  }
+
   /** Whether it concerns one server's sessions, and so cannot be balanced over several primaries. */
   get needsFirstPrimary(): boolean {
     return false

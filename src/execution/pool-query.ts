@@ -27,6 +27,7 @@ export interface PoolQueryParts extends RoutedQueryParts {
 export class PoolQuery extends RoutedQuery<PoolQueryParts> implements QueryObserver {
   /** The caller has had its error, and the server has yet to let go of the query. */
   private isAborted = false
+  private attempts = 0
 
   get isSent(): boolean {
     return this.query.sent
@@ -50,17 +51,14 @@ export class PoolQuery extends RoutedQuery<PoolQueryParts> implements QueryObser
 
   onResult(value: unknown): void {
     const node = this.node as Node
-    if (!this.confirms(node, value)) {
-      this.onDeclined()
+    const { doubt } = node.address
+    if (doubt === null || !this.reliesOnProof) {
+      this.deliver(node, value)
       return
     }
-    node.answers++
-    if (node.serverType !== 'primary') this.parts.cluster.recordRead(node, true)
-    this.parts.retryBudget.earn()
-    this.conclude(node, true, value)
-    this.finish()
-    this.query.resolve(value)
-    this.report(null)
+    // A pooler may have kept it through a crash. If so, `onUnexpectedServer` moves it before the doubt ends.
+    const { attempts } = this
+    void doubt.then(() => this.attempts === attempts && this.pool !== null && this.deliver(node, value))
   }
 
   onError(error: unknown): void {
@@ -164,6 +162,7 @@ export class PoolQuery extends RoutedQuery<PoolQueryParts> implements QueryObser
 
   protected launch(pool: Pool, node: Node): void {
     const { query, scope } = this
+    this.attempts++
     this.onSending(node)
     // A slow report must not have urgent queries pipelined behind it either.
     const isExclusive = scope.budget !== null || this.isLowPriority
@@ -172,6 +171,20 @@ export class PoolQuery extends RoutedQuery<PoolQueryParts> implements QueryObser
     // A connection opened inside a scope would keep that scope for all its later events.
     if (currentFrame() === undefined) query.send(pool, isExclusive, prelude)
     else runInFrame(undefined, () => query.send(pool, isExclusive, prelude))
+  }
+
+  private deliver(node: Node, value: unknown): void {
+    if (!this.confirms(node, value)) {
+      this.onDeclined()
+      return
+    }
+    node.answers++
+    if (node.serverType !== 'primary') this.parts.cluster.recordRead(node, true)
+    this.parts.retryBudget.earn()
+    this.conclude(node, true, value)
+    this.finish()
+    this.query.resolve(value)
+    this.report(null)
   }
 
   private get mayStartOver(): boolean {

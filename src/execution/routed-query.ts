@@ -64,6 +64,10 @@ export abstract class RoutedQuery<Parts extends RoutedQueryParts> extends Operat
     return this.target !== 'replica' || (this.statement?.outline.kind !== 'write' && this.verdict?.reason !== 'write')
   }
 
+  override get isStreamed(): boolean {
+    return this.query.hasCallbacks || this.query.isStream
+  }
+
   override get needsFirstPrimary(): boolean {
     return (
       this.statement?.outline.effects !== null ||
