@@ -58,9 +58,9 @@ export class Dispatcher {
     const { requirement } = operation
     operation.check = null
     if (lifecycle.isDestroyed) operation.fail(driver.connectionError('CONNECTION_DESTROYED'))
-    else if (requirement === null || typeof operation.target === 'object') this.placeWrite(operation)
+    else if (requirement === null || typeof operation.target === 'object') this.placeOnPrimaryOrNode(operation)
     else if (operation.isWithheld) this.placeWithheld(operation, requirement)
-    else this.placeRead(operation, requirement)
+    else this.placeOnReplica(operation, requirement)
   }
 
   /** Whether a read could be answered without waiting for `node`. */
@@ -75,8 +75,8 @@ export class Dispatcher {
     )
   }
 
-  /** Like `placeRead`, it builds no snapshot where `selectServer` could only give the obvious answer. */
-  private placeWrite(operation: Placement): void {
+  /** Like `placeOnReplica`, it builds no snapshot where `selectServer` could only give the obvious answer. */
+  private placeOnPrimaryOrNode(operation: Placement): void {
     const { writers } = this.parts.cluster
     const primary = writers.length === 1 && typeof operation.target === 'string' ? writers[0] : undefined
     operation.fallback = null
@@ -84,7 +84,7 @@ export class Dispatcher {
     else this.select(operation, [], null)
   }
 
-  private placeRead(operation: Placement, requirement: ReadRequirement): void {
+  private placeOnReplica(operation: Placement, requirement: ReadRequirement): void {
     const { cluster, freshness } = this.parts
     const isChoosy = operation.hasFailed || operation.verdict?.mayWrite
     const replicas = isChoosy ? cluster.readers.filter((node) => mayTry(operation, node)) : cluster.readers
@@ -107,7 +107,7 @@ export class Dispatcher {
     for (const node of cluster.readers) freshness.revisit(node, requirement)
     const otherwise = cluster.readers.length > 0 ? 'not-fresh' : 'no-replica'
     operation.withheldAs = wouldDo ? 'offload' : otherwise
-    this.placeWrite(operation)
+    this.placeOnPrimaryOrNode(operation)
   }
 
   private isOrdinary(operation: Placement, node: Node): boolean {

@@ -15,7 +15,7 @@ export interface FailedAttempt {
  */
 export type RetryDecision = 'give-up' | 'requeue' | 'retry' | 'retry-on-budget'
 
-/** Decides whether a query is sent again. A write that may have run never is. */
+/** Decides whether a query is sent again after its node has failed it. A write that may have run never is. */
 export function decideRetry(attempt: FailedAttempt, maxRetries: number): RetryDecision {
   if (!attempt.wasSent && attempt.wasOnPrimary) return 'requeue'
   if ((attempt.wasSent && attempt.mayHaveWritten) || attempt.retries >= maxRetries) return 'give-up'
