@@ -4,93 +4,88 @@ import type { Statement } from '../router/statement-cache.js'
 import { type Assignment, assigning, reading, type Settings } from '../statement/settings.js'
 import { transactionControlOf } from '../statement/transaction-control.js'
 
-/** Settings that were sent in the open transaction. They are known to hold once a query behind them has succeeded. */
-interface Sent {
-  readonly settings: Settings | null
-  readonly prelude: Prelude
-  isConfirmed: boolean
+/** What goes around one statement. */
+export interface Surroundings {
+  readonly prelude: Prelude | null
+  /** Gives the statement that undoes the prelude, which has to run before anything else does. */
+  readonly undo: (() => string | null) | null
 }
 
-/** Whether a held connection is in a transaction, and which transaction-local settings we have given it. */
+export const BARE: Surroundings = { prelude: null, undo: null }
+
+/**
+ * Whether a held connection is in a transaction, and the settings that it began under. Those are given once, before any
+ * savepoint. An inner scope's are undone after each of its statements, so a rollback to a savepoint never brings any back.
+ */
 export class HeldTransaction {
   /** `unknown` follows a text that failed somewhere between its BEGINs and COMMITs. */
-  private status: 'open' | 'closed' | 'unknown'
-  private sent: Sent | null = null
-  /** The names that we have set, each with the value to go back to. */
-  private readonly before = new Map<string, string | null>()
-  private hasSavepoint = false
-  /** A rollback to a savepoint may undo settings unseen, so they are sent with every query. */
-  private isRevocable = false
-
-  constructor(isOpen: boolean) {
-    this.status = isOpen ? 'open' : 'closed'
-  }
+  private status: 'open' | 'closed' | 'unknown' = 'closed'
+  private own: Settings | null = null
+  private isOwnInForce = false
 
   get mayBeOpen(): boolean {
     return this.status !== 'closed'
   }
 
-  /** Whether a query needs a prelude even outside any scope, to undo an earlier one. */
-  get hasSettings(): boolean {
-    return this.before.size > 0
+  /** The statements that give the transaction its own settings, until they are known to have run. */
+  get pending(): string[] {
+    return this.isOwnInForce || this.own === null ? [] : this.own.localCommands
   }
 
-  /** Whether these differ from what the open transaction was given, so that the earlier values have to be known. */
-  wouldChange(settings: Settings | null): boolean {
-    return this.hasSettings && this.sent?.settings !== settings
+  onOpened(settings: Settings | null): void {
+    if (this.status === 'closed') this.own = settings
+    this.status = 'open'
+    this.isOwnInForce = false
+  }
+
+  onPendingRun(): void {
+    this.isOwnInForce = true
   }
 
   /** Call as a statement is sent, when no BEGIN or COMMIT is unanswered. Throws where the settings could not hold. */
-  preludeFor(statement: Statement, settings: Settings | null, onlyReads: boolean): Prelude | null {
-    const prelude = settings || this.hasSettings ? this.carry(statement, settings, onlyReads) : null
-    if (!statement.outline.isSingle || statement.outline.command === 'SAVEPOINT') this.onSavepoint()
-    return prelude
-  }
-
-  onSavepoint(): void {
-    this.hasSavepoint = true
-  }
-
-  onEnded({ outline }: Statement, prelude: Prelude | null, succeeded: boolean): void {
-    if (succeeded && this.sent?.prelude === prelude) this.sent.isConfirmed = true
-    const change = outline.effects?.transaction
-    if (!change) return
-    // A COMMIT that fails has still ended its transaction.
-    if (succeeded || (outline.isSingle && change === 'close')) this.status = change === 'open' ? 'open' : 'closed'
-    else if (!outline.isSingle || this.status !== 'closed') this.status = 'unknown'
-    this.sent = null
-    if (this.status !== 'closed') return
-    this.before.clear()
-    this.hasSavepoint = false
-    this.isRevocable = false
-  }
-
-  private carry(statement: Statement, settings: Settings | null, onlyReads: boolean): Prelude | null {
+  surround(statement: Statement, settings: Settings | null, onlyReads: boolean): Surroundings {
+    if (settings === null && this.own === null) return BARE
     const control = transactionControlOf(statement)
-    // A SELECT ahead of SET TRANSACTION would take the snapshot too early.
-    if (control === 'only') return null
-    if (control === 'mixed') throw settingsWouldLapse('its text opens or ends one')
+    if (control === 'only') return BARE
     if (this.status === 'unknown') throw settingsWouldLapse('a failed text may have left one open')
-    if (this.status === 'closed') return preludeOf(null, settings, onlyReads)
-    if (this.sent?.settings === settings && this.sent.isConfirmed && !this.isRevocable) return null
+    if (control === 'mixed' || (control === 'closing' && this.status === 'closed'))
+      throw settingsWouldLapse('its text opens or ends one')
+    if (this.status === 'closed') return { prelude: preludeOf(null, settings, onlyReads), undo: null }
 
-    const prelude = this.changeTo(settings, onlyReads)
-    this.sent = { settings, prelude, isConfirmed: false }
-    this.isRevocable ||= this.hasSavepoint
-    return prelude
-  }
-
-  private changeTo(settings: Settings | null, onlyReads: boolean): Prelude {
-    const { before } = this
-    const added = [...(settings?.values.keys() ?? [])].filter((name) => !before.has(name))
-    for (const name of added) before.set(name, null)
-    const assignments = [...before].map(([name, value]): Assignment => [name, settings?.values.get(name) ?? value])
-    const assign = assigning(assignments, true)
-    if (added.length === 0) return { statements: [assign], opensTransaction: false, onlyReads, accepts: null }
-    const remember = ([row]: TextRow[]): boolean => {
-      for (const [index, name] of added.entries()) before.set(name, row?.[index] ?? null)
+    const { pending } = this
+    const inner = this.innerSettings(statement, settings)
+    if (inner.length === 0)
+      return pending.length === 0
+        ? BARE
+        : { prelude: { statements: pending, opensTransaction: false, onlyReads, accepts: null }, undo: null }
+    let before: TextRow | undefined
+    const accepts = (rows: TextRow[]): boolean => {
+      before = rows.at(-2)
       return true
     }
-    return { statements: [reading(added), assign], opensTransaction: false, onlyReads, accepts: remember }
+    const statements = [...pending, reading(inner.map(([name]) => name)), assigning(inner, true)]
+    const undo = (): string | null => {
+      const earlier = inner.map(([name], index): Assignment => [name, before?.[index] ?? null])
+      return before && this.status === 'open' ? assigning(earlier.reverse(), true) : null
+    }
+    return { prelude: { statements, opensTransaction: false, onlyReads, accepts }, undo }
+  }
+
+  onEnded({ outline }: Statement, settings: Settings | null, { prelude }: Surroundings, succeeded: boolean): void {
+    if (succeeded && prelude?.opensTransaction === false) this.onPendingRun()
+    const change = outline.effects?.transaction
+    if (change === 'open' && succeeded) this.onOpened(settings)
+    // A COMMIT that fails has still ended its transaction.
+    else if (change === 'close' && (succeeded || outline.isSingle)) Object.assign(this, { status: 'closed', own: null })
+    else if (change && (!outline.isSingle || this.status !== 'closed')) this.status = 'unknown'
+  }
+
+  /** Those that differ from the transaction's own. */
+  private innerSettings({ outline, text }: Statement, settings: Settings | null): Assignment[] {
+    if (settings === this.own || (outline.isSingle && outline.command === 'SAVEPOINT')) return []
+    const inner = [...(settings?.values ?? [])].filter(([name, value]) => this.own?.values.get(name) !== value)
+    if (inner.length > 0 && !outline.isSingle && /\bsavepoint\b/i.test(text))
+      throw settingsWouldLapse('a savepoint in its text would keep them')
+    return inner
   }
 }

@@ -33,7 +33,7 @@ export interface LeaseParts extends OperationParts, LeasedQueryParts {
 export abstract class Lease<T> extends Operation<LeaseParts> implements ConnectionHolder {
   readonly looksLikeRead = false
   readonly result: Promise<T>
-  readonly transaction: HeldTransaction
+  readonly transaction = new HeldTransaction()
   /** Why no more queries are sent. */
   stopped: Failure | null = null
   /** Whether the connection is known to be gone. */
@@ -45,7 +45,8 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
   protected request: Withdrawable<unknown> | null = null
   protected resolveResult: (value: T) => void = ignore
   private rejectResult: (error: unknown) => void = ignore
-  private hasHadSettings = false
+  /** Its queries have come with other settings than its own, so each has to wait for the last. */
+  private hasInnerScopes = false
   private lastQuery: LeasedQuery | null = null
   private observation: Observation | null = null
 
@@ -61,7 +62,7 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
       this.resolveResult = resolve
       this.rejectResult = reject
     })
-    this.transaction = new HeldTransaction(reason === 'transaction')
+
     this.observe('BEGIN')
   }
 
@@ -84,7 +85,7 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
 
   start(): void {
     if (!this.open()) return
-    // A query reaches the orderedQueue a microtask after it is started, and a lease must not overtake it.
+    // A query reaches the ordered queue a microtask after it is started, and a lease must not overtake it.
     if (this.parts.orderedQueue) queueMicrotask(() => this.proceed())
     else this.proceed()
   }
@@ -116,8 +117,9 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
     reason: ReadReason = this.fallback ?? this.reason,
   ): LeasedQuery {
     const leased = new LeasedQuery(this.parts, this, query, scope, reason)
+    this.hasInnerScopes ||= scope.settings !== null && scope.settings !== this.scope.settings
     const ahead = this.mustAwaitOthers(scope) ? this.lastQuery : null
-    this.hasHadSettings ||= scope.settings !== null
+
     this.queries.add(leased)
     this.lastQuery = leased
     leased.watchBudget()
@@ -163,17 +165,12 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
   }
 
   onQueryLeft(leased: LeasedQuery, error?: unknown): void {
-    this.queries.delete(leased)
-    leased.markLeft()
     const { node } = this
-    if (node === null) return
+    this.queries.delete(leased)
     if (isConnectionLoss(error)) this.onClosed(error)
-    else node.answers++
-    if (codeOf(error) === '25006' && node.serverType === 'primary') void this.parts.monitor.isDemoted(node)
-  }
-
-  onCancelling(landed: Promise<unknown>): void {
-    this.hold(landed)
+    else if (node) node.answers++
+    leased.markLeft()
+    if (codeOf(error) === '25006' && node?.serverType === 'primary') void this.parts.monitor.isDemoted(node)
   }
 
   /** Whether the connection is fresh. Where it is not, the lease has moved on, and the connection is to be given up. */
@@ -268,14 +265,15 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
   private mustAwaitOthers(scope: Scope): boolean {
     if (this.queries.size === 0) return false
     // A cancel request hits whichever query is at the head of the connection's pipeline.
-    if (scope.budget) return true
-    const settings = this.settingsFor(scope)
-    if (this.transaction.wouldChange(settings) || (this.holdUp && this.hasHadSettings)) return true
+    if (scope.budget || this.hasInnerScopes) return true
     // How settings are given depends on whether a transaction is open.
-    return settings !== null && [...this.queries].some(({ statement }) => statement.outline.effects?.transaction)
+    return (
+      this.settingsFor(scope) !== null &&
+      [...this.queries].some(({ statement }) => statement.outline.effects?.transaction)
+    )
   }
 
-  private hold(until: Promise<unknown>): void {
+  hold(until: Promise<unknown>): void {
     const holdUp: Promise<void> = Promise.all([this.holdUp, until]).then(() => {
       if (this.holdUp === holdUp) this.holdUp = null
     })

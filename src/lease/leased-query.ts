@@ -1,6 +1,7 @@
 import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
-import type { Connection, Prelude, Query, QueryObserver } from '../driver/port.js'
+import { cancelled } from '../dispatch/refusals.js'
+import type { Connection, Query, QueryObserver } from '../driver/port.js'
 import { ignore } from '../errors.js'
 import { type Failure, type Observation, observe } from '../execution/observation.js'
 import type { SingleConnection } from '../execution/single-connection.js'
@@ -14,7 +15,7 @@ import type { Effects } from '../statement/effects.js'
 import type { Settings } from '../statement/settings.js'
 import type { ReadReason } from '../telemetry/reasons.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
-import type { HeldTransaction } from './held-transaction.js'
+import { BARE, type HeldTransaction } from './held-transaction.js'
 
 const COMMITS = new Set(['COMMIT', 'END'])
 
@@ -42,6 +43,7 @@ export interface ConnectionHolder {
   readonly node: Node | null
 
   readonly isDone: boolean
+  readonly isLost: boolean
   /** Whether the pool's next user meets what is left on the connection. */
   readonly sharesSession: boolean
   readonly stopped: Failure | null
@@ -49,7 +51,8 @@ export interface ConnectionHolder {
   settingsFor(scope: Scope): Settings | null
   onQueryEnded(effects: Effects | null, written: Footprint | null, scope: Scope): void
   onQueryLeft(leased: LeasedQuery, error?: unknown): void
-  onCancelling(landed: Promise<unknown>): void
+  /** Nothing else is sent on the connection until then. */
+  hold(until: Promise<unknown>): void
 }
 
 /** One query on a leased connection. It is never routed and never retried. */
@@ -63,7 +66,9 @@ export class LeasedQuery implements QueryObserver {
   /** It was sent to the primary on purpose, so routing may not see what it writes. */
   isTargeted = false
   readonly statement: Statement
-  private prelude: Prelude | null = null
+  private surroundings = BARE
+  private settings: Settings | null = null
+  private connection: Connection | null = null
   private readonly observation: Observation | null
   private hasLeft = false
   private startedAt = 0
@@ -94,6 +99,9 @@ export class LeasedQuery implements QueryObserver {
   }
 
   markLeft(): void {
+    const undo = this.hasLeft || this.holder.isLost ? null : this.surroundings.undo?.()
+    // If it fails, the transaction has failed, and its rollback undoes the same.
+    if (undo) this.holder.hold((this.connection as Connection).run(undo).catch(ignore))
     this.hasLeft = true
     this.onLeft()
   }
@@ -110,21 +118,25 @@ export class LeasedQuery implements QueryObserver {
     if (this.isAnswered) return
     // A ROLLBACK gets through, or a wrapper that ran out of time would release the connection inside its transaction.
     const isRefused = budget !== null && isSpent(budget) && !this.isRollback
-    if (holder.stopped) this.abandon(holder.stopped.error)
+    if (this.query.stopped) this.abandon(cancelled())
+    else if (holder.stopped) this.abandon(holder.stopped.error)
     else if (isRefused) this.abandon(spentError(budget, 'before this query was sent'))
     if (this.isAnswered) return
 
     try {
       const onlyReads = this.parts.router.cached(this.statement)?.mayWrite === false
-      this.prelude = holder.transaction.preludeFor(this.statement, holder.settingsFor(this.scope), onlyReads)
+      this.settings = holder.settingsFor(this.scope)
+      this.surroundings = holder.transaction.surround(this.statement, this.settings, onlyReads)
     } catch (error) {
       this.abandon(error)
       return
     }
 
+    this.connection = connection
+    if (this.surroundings.undo) holder.hold(this.whenLeft())
     if (holder.node) this.observation?.onSent(holder.node)
     this.startedAt = this.parts.footprints.beforeWrite(this.query)
-    this.query.send(connection, budget !== null, this.prelude)
+    this.query.send(connection, budget !== null, this.surroundings.prelude)
   }
 
   onResult(value: unknown): void {
@@ -153,7 +165,7 @@ export class LeasedQuery implements QueryObserver {
       return
     }
     // Its end is awaited too, or a COMMIT sent meanwhile would turn into a ROLLBACK that the driver may not notice.
-    this.holder.onCancelling(Promise.all([this.query.interrupt(), this.whenLeft()]))
+    this.holder.hold(Promise.all([this.query.interrupt(), this.whenLeft()]))
     const error = errorFor(`while ${this.holder.node?.name} ran this query`)
     this.query.reject(error)
     this.answer({ error, isAborted: true })
@@ -191,7 +203,7 @@ export class LeasedQuery implements QueryObserver {
     else if (verdict?.mayWrite !== false) written = parts.footprints.ofWrite(statement, this.query, outcome)
     if (written && this.holder.sharesSession && !this.isUndone)
       parts.single?.note(statement, this.query, succeeded, null, this.holder)
-    this.holder.transaction.onEnded(statement, this.prelude, succeeded)
+    this.holder.transaction.onEnded(statement, this.settings, this.surroundings, succeeded)
     this.holder.onQueryEnded(effects, written, this.scope)
     if (statement.outline.kind !== 'read' || this.isUndone) return
     if (this.holder.node?.serverType !== 'primary') parts.telemetry.reads.countOnReplica()

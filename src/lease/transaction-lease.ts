@@ -31,6 +31,7 @@ export class TransactionLease extends Lease<unknown> {
   isCommitting = false
   private readonly caller = new AsyncResource('postgres-resolver')
   readonly frame = currentFrame()
+  private connection: Connection | null = null
   private effects: Effects[] = []
   private thrown: Failure | null = null
   private written: Footprint = NOTHING
@@ -54,7 +55,7 @@ export class TransactionLease extends Lease<unknown> {
   /** `start` has the driver open a savepoint, with the function to run in it. */
   nest(start: (body: (connection: Connection) => Promise<unknown>) => Promise<unknown>, body: Body): Promise<unknown> {
     const frame = currentFrame()
-    this.transaction.onSavepoint()
+    this.giveOwnSettings()
     const open = (): Promise<unknown> => start((inner) => this.guard(() => runInFrame(frame, () => body(inner))))
     return this.untilStopped(() =>
       this.holdUp ? this.whenClear().then(() => (this.stopped ? undefined : open())) : open(),
@@ -114,6 +115,8 @@ export class TransactionLease extends Lease<unknown> {
         this.request === request && (!check || (await this.passes(check, connection, '; commit and chain')))
       if (!isWanted || this.request !== request) throw node.spec.endpoint.connectionError('CONNECTION_CLOSED')
 
+      this.connection = connection
+      this.transaction.onOpened(this.settingsFor(this.scope))
       this.onGranted()
       const result = await this.guard(() => runInFrame(this.frame, () => this.body(connection)))
       // Its timer cannot fire while the callback keeps the process busy.
@@ -153,6 +156,18 @@ export class TransactionLease extends Lease<unknown> {
   protected override stop(failure: Failure, errorFor?: (query: LeasedQuery) => unknown): void {
     super.stop(failure, errorFor)
     this.halt(failure)
+  }
+
+  /** Ahead of a savepoint, whose rollback would otherwise take them away. If they fail, so does the transaction. */
+  private giveOwnSettings(): void {
+    const { transaction } = this
+    if (transaction.pending.length === 0) return
+    const give = async (): Promise<void> => {
+      if (this.stopped || transaction.pending.length === 0) return
+      await this.connection?.run(transaction.pending.join('; '))
+      transaction.onPendingRun()
+    }
+    this.hold(Promise.resolve(this.holdUp).then(give).catch(ignore))
   }
 
   private isCallbacksError(error: unknown): boolean {

@@ -20,7 +20,8 @@ export function settingsWithin(
 ): Settings | null {
   if (role === undefined && given === undefined) return outer
   const assignments = Object.entries(given ?? {}).map(assignmentOf)
-  return Settings.of(outer, role === undefined ? assignments : [...assignments, ['role', role]])
+  // The role comes last, since it may not be allowed to set the others.
+  return Settings.of(outer, [...assignments, ['role', role ?? outer?.values.get('role') ?? null]])
 }
 
 function assignmentOf([key, value]: [string, unknown]): Assignment {

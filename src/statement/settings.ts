@@ -6,22 +6,29 @@ export function quoteLiteral(text: string): string {
 /** A name, and its value or null for the connection's default. */
 export type Assignment = readonly [name: string, value: string | null]
 
-/** Calls for a select list. The role is changed last, since the new one may not be allowed to set the others. */
+/** Calls for a select list. The order matters, since a role may or may not be allowed to set what follows it. */
 export function setConfigCalls(assignments: readonly Assignment[], isLocal: boolean): string {
-  const isRole = ([name]: Assignment): boolean => name === 'role'
-  return [...assignments.filter((each) => !isRole(each)), ...assignments.filter(isRole)]
-    .map(
-      ([name, value]) =>
-        `pg_catalog.set_config(${quoteLiteral(name)}, ${value === null ? 'null' : quoteLiteral(value)}, ${isLocal})`,
-    )
-    .join(', ')
+  const call = ([name, value]: Assignment): string =>
+    `pg_catalog.set_config(${quoteLiteral(name)}, ${value === null ? 'null' : quoteLiteral(value)}, ${isLocal})`
+  return assignments.map(call).join(', ')
 }
 
-/** One statement that makes the assignments, as the role that logged in. */
 export function assigning(assignments: readonly Assignment[], isLocal: boolean): string {
-  const changesRole = assignments.length > 1 && assignments.some(([name]) => name === 'role')
-  const reset = changesRole ? `${setConfigCalls([['role', null]], isLocal)}, ` : ''
-  return `select ${reset}${setConfigCalls(assignments, isLocal)}`
+  return `select ${setConfigCalls(assignments, isLocal)}`
+}
+
+const PLAIN_NAME = /^[a-z_]\w{0,62}(\.[a-z_]\w{0,62})*$/
+/** SET quotes each item of these, where `set_config` takes the list as written. */
+const LISTS = /^(search_path|temp_tablespaces|\w+_preload_libraries)$/
+const LIST_ITEM = /\s*(?:"((?:[^"]|"")+)"|([a-z_$][a-z\d_$]*))\s*(?:,(?!\s*$)|$)/gy
+
+/** As SET LOCAL where that means the same, since a SELECT would take its transaction's snapshot. */
+function setLocal([name, value]: readonly [string, string]): string {
+  const matches = LISTS.test(name) ? [...value.matchAll(LIST_ITEM)] : null
+  const items = matches?.map(([, quoted, bare]) => quoted?.replaceAll('""', '"') ?? bare ?? '') ?? [value]
+  const isWhole = matches === null || (value !== '' && matches.map(([all]) => all).join('') === value)
+  if (!PLAIN_NAME.test(name) || !isWhole) return assigning([[name, value]], true)
+  return `set local "${name.replaceAll('.', '"."')}" to ${items.map(quoteLiteral).join(', ')}`
 }
 
 /** One statement whose one row has the present value of each name. */
@@ -36,12 +43,12 @@ export class Settings {
 
   private constructor(readonly values: ReadonlyMap<string, string>) {}
 
-  /** Null where none is left. A null value takes its name out. */
+  /** Null where none is left. A null value takes its name out, and any other moves it to the end. */
   static of(base: Settings | null, assignments: Iterable<Assignment>): Settings | null {
     const values = new Map(base?.values)
     for (const [name, value] of assignments) {
-      if (value === null) values.delete(name)
-      else values.set(name, value)
+      values.delete(name)
+      if (value !== null) values.set(name, value)
     }
     return values.size > 0 ? new Settings(values) : null
   }
@@ -53,7 +60,12 @@ export class Settings {
     return over.merged.result
   }
 
-  /** Sets them all until the end of a transaction that has just begun. */
+  /** Set them all until the end of a transaction of the user's, which may yet lock a table or choose its isolation. */
+  get localCommands(): string[] {
+    return [...this.values].map(setLocal)
+  }
+
+  /** Sets them all until the end of a transaction of ours. */
   get localStatement(): string {
     this.statement ??= `select ${setConfigCalls([...this.values], true)}`
     return this.statement

@@ -94,6 +94,39 @@ describe.each([
     expect(seen).toEqual(['app:t1', 'tenant:own'])
   })
 
+  const inOther = (sql, handle, role = 'app') =>
+    sql.with({ role }, () => who(handle)).catch(() => Promise.reject('failed'))
+
+  test.each([
+    [
+      'one that failed in a savepoint',
+      (sql, tx) => tx`set local role tenant`.then(() => errorOf(tx.savepoint((sp) => inOther(sql, sp, 'nobody')))),
+    ],
+    ['one in a savepoint', (sql, tx) => tx.savepoint((sp) => inOther(sql, sp)).then(() => tx`set local role tenant`)],
+    [
+      'one before and one after',
+      (sql, tx) =>
+        inOther(sql, tx)
+          .then(() => tx`set local role tenant`)
+          .then(() => inOther(sql, tx)),
+    ],
+  ])("a transaction's own SET LOCAL ROLE outlasts a scope: %s", async (_, run) => {
+    const sql = open()
+    expect(await sql.begin((tx) => run(sql, tx).then(() => who(tx)))).toBe('tenant:')
+  })
+
+  test.each(['a', ' "B", a ,"c""d"', '$user, public', 'Mixed', ''])(
+    'search_path %j means the same in a transaction',
+    async (path) => {
+      const sql = open()
+      const schemas = (handle) => handle`select current_schemas(false)::text`.values()
+      const [alone, within] = await sql.with({ settings: { search_path: path } }, () =>
+        Promise.all([schemas(sql), sql.begin(schemas)]),
+      )
+      expect(within).toEqual(alone)
+    },
+  )
+
   test('a query never runs without its settings', async () => {
     const sql = open()
     const insert = "insert into invoices values ('lost', 1)"
