@@ -47,7 +47,7 @@ export function reservationHandle(resolver: Resolver, reservation: Reservation, 
     submit(query, scope) {
       // Version 3 lets a released handle go on running queries, as if on the pool.
       if (reservation.isReleased && !guardsLeases() && !reservation.stopped)
-        new PoolQuery(resolver, scope, 'primary', query).start()
+        new PoolQuery(resolver, { ...scope, settings: reservation.settingsFor(scope) }, 'primary', query).start()
       else reservation.run(query, connection, scope)
     },
   })
@@ -63,13 +63,13 @@ export function lazyHandle(resolver: Resolver, fixed: Target, outer: Scope): Han
   return reservedHandle(resolver, {
     submit(query, scope) {
       if (isReleased && guardsLeases()) query.reject(releasedError())
-      else if (isReleased) new PoolQuery(resolver, scope, fixed, query).start()
       else {
         const within =
           scope === outer
             ? scope
             : { ...scope, session: scope.session ?? outer.session, settings: scope.settings ?? outer.settings }
         lazy.submit(query, within, targetOf(targetOf(fixed, scope), outer))
+        if (isReleased) lazy.release()
       }
     },
     release() {
@@ -81,7 +81,7 @@ export function lazyHandle(resolver: Resolver, fixed: Target, outer: Scope): Han
 
 /** In version 4's words. */
 function releasedError(): Error {
-  return Object.assign(new Error('UNSAFE_TRANSACTION: The reserved connection has ended'), {
+  return Object.assign(new Error('UNSAFE_TRANSACTION: The reserve has ended'), {
     code: 'UNSAFE_TRANSACTION',
   })
 }

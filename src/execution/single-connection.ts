@@ -46,6 +46,12 @@ export class SingleConnection {
     return node?.serverType === 'primary' ? null : this.carried.settings
   }
 
+  needsAsking(statement: Statement): boolean {
+    return (
+      statement.outline.kind === 'read' && (this.carried.isStale || this.watch.objectionTo(statement) === undefined)
+    )
+  }
+
   /** What the session has that a replica cannot be given. A null statement stands for any read. */
   objectionTo(statement: Statement | null): Objection | Promise<Objection> {
     const found = this.watch.objectionTo(statement)

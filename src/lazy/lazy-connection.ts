@@ -44,8 +44,7 @@ export class LazyConnection {
   private readonly turns = new Turns()
   private readonly settings = new RememberedSettings()
   private real: RealConnection | null = null
-  /** Why nothing more runs: it was closed, or it cannot tell what its settings are. */
-  private failure: { readonly error: unknown } | null = null
+  private closure: { readonly error: unknown } | null = null
 
   constructor(
     private readonly parts: LazyParts,
@@ -62,7 +61,8 @@ export class LazyConnection {
     this.turns.take(true, (done) => {
       stopWatching?.()
       stopWatching = null
-      if (this.failure) query.reject(this.failure.error)
+      const failure = this.closure ?? this.settings.failure
+      if (failure) query.reject(failure.error)
       if (query.stopped) done()
       else this.start(query, scope, target, isLast, done)
     })
@@ -103,17 +103,19 @@ export class LazyConnection {
 
   /** For good. The owner has ended the real connection, if it had state. */
   close(error: unknown = this.parts.driver.connectionError('CONNECTION_ENDED')): void {
-    this.failure ??= { error }
+    this.closure ??= { error }
     this.turns.take(true, (done) => void this.giveBack().then(done))
   }
 
   private start(query: Query, scope: Scope, target: Target, isLast: boolean, done: () => void): void {
-    const { statements, planner, router } = this.parts
+    const { statements, planner, router, single } = this.parts
     const statement = statements.of(query)
     const changes = settingChangesOf(statement, (position) => query.parameters.given(position))
     const step: Step = { query, statement, scope, target, changes, verdict: router.cached(statement) }
     const { real } = this
-    if (changes || real?.isInTransaction || real?.hasState) {
+    // Asking the pool's one connection about its session would wait for our own hold on it.
+    const isBound = real !== null && (real.isInTransaction || real.hasState || single?.needsAsking(statement) === true)
+    if (changes || isBound) {
       this.runOnReal(step, real?.isInTransaction ? 'transaction' : 'session-state', done)
       return
     }
@@ -146,6 +148,10 @@ export class LazyConnection {
   }
 
   private runOnPool(step: Step, done: () => void): void {
+    if (step.query.stopped) {
+      done()
+      return
+    }
     const { real } = this
     const takesOver = (node: Node, reason: ReadReason): boolean => {
       if (
@@ -170,10 +176,6 @@ export class LazyConnection {
       const real = this.real ?? (await this.take(step.scope, target, step.query))
       try {
         if (!step.query.stopped) await real.run(step, reason)
-      } catch (error) {
-        // The caller has been told that its SET worked, and must not go on without it.
-        if (step.changes && step.query.observer !== null && !real.reservation.isLost) this.failure ??= { error }
-        throw error
       } finally {
         // A SET is remembered, and a replica is held only for a transaction.
         if (real.isReplaceable && (isBorrowed || real.reservation.target === 'replica')) await this.giveBack()

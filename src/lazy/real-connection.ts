@@ -10,7 +10,6 @@ import type { Verdict } from '../routing/verdict.js'
 import type { Scope } from '../scope/scope.js'
 import type { SettingChange } from '../statement/setting-changes.js'
 import { Settings } from '../statement/settings.js'
-import { transactionControlOf } from '../statement/transaction-control.js'
 import type { ReadReason } from '../telemetry/reasons.js'
 import { claimsConnection, leavesState, takesLocalSettings } from './needs.js'
 import type { RememberedSettings, Run } from './remembered-settings.js'
@@ -36,7 +35,8 @@ export class RealConnection {
   isClaimed = false
   /** Finds what functions have set. Null until a statement may have run one. */
   watch: SessionWatch | null = null
-  private uncommitted: SettingChange[] = []
+  /** Whether the open transaction may have changed a setting for the session. */
+  private isTouched = false
   /** Whether the remembered settings are in the session, rather than given to each transaction. */
   private isInSession = false
 
@@ -71,21 +71,19 @@ export class RealConnection {
 
     const hasState = !changes && leavesState(statement, verdict, query)
     const usesSession = hasState || this.hasState || settings.isInstalled || !takesLocalSettings(statement)
-    if (usesSession && !this.isInTransaction) {
-      await settings.install(this.runOwn)
-      this.isInSession = true
-    } else if (!this.isInTransaction) this.isInSession = false
+    if (!this.isInTransaction) await this.chooseMode(usesSession)
     this.hasState ||= hasState
     this.isClaimed ||= !changes && claimsConnection(statement, verdict)
-    if (changes) settings.expect(changes)
+    this.isTouched ||= changes !== null || hasState || !takesLocalSettings(statement)
 
-    // Only now are both the transaction's changes and its rollbacks to savepoints in them.
-    const isCommit = this.uncommitted.length > 0 && COMMITS.has(statement.outline.command) && statement.outline.isSingle
-    const committed = isCommit ? await settings.read(this.runOwn, this.uncommitted).catch(() => undefined) : undefined
+    const isCommit = this.isTouched && !this.isInSession && COMMITS.has(statement.outline.command)
+    const beforeCommit = isCommit ? await settings.peek(this.runOwn) : null
     const { hasSucceeded } = await this.send(step, this.isInSession ? null : settings.current, reason)
-    if (changes && hasSucceeded) this.uncommitted.push(...changes)
-    if (committed !== undefined && hasSucceeded) settings.adopt(committed)
+    if (changes && hasSucceeded) settings.expect(changes)
     this.onEnded(step, hasSucceeded)
+    if (!this.isTouched || this.isInTransaction || this.reservation.isLost) return
+    this.isTouched = false
+    await this.know(settings.reconcile(this.runOwn, this.isInSession, hasSucceeded ? beforeCommit : null))
   }
 
   /** Leaves nothing of the lazy connection's settings to the next caller. */
@@ -98,26 +96,40 @@ export class RealConnection {
     reservation.release()
   }
 
-  /** The server checks the change and tells its value. It is rolled back, unless the session has the others already. */
+  private async chooseMode(usesSession: boolean): Promise<void> {
+    const { settings } = this
+    // What a function has set since is newer than what is remembered.
+    if (usesSession && !this.isInSession && this.watch) await settings.reconcile(this.runOwn, false, null)
+    if (usesSession) await settings.install(this.runOwn)
+    this.isInSession = usesSession
+  }
+
+  /** The server checks the change and tells its value. It is rolled back, unless the session may have settings already. */
   private async change(step: Step, changes: readonly SettingChange[]): Promise<void> {
     const { settings } = this
-    const isTrial = !this.hasState && !settings.isInstalled
+    const undoesCode = this.watch !== null && changes.some(({ isReset }) => isReset)
+    const isTrial = !this.hasState && !settings.isInstalled && !undoesCode
+    await this.chooseMode(!isTrial)
     if (isTrial)
       await this.runOwn(`begin; ${settings.current?.localStatement ?? ''}`).catch((error) => this.undo(error))
-    else {
-      await settings.install(this.runOwn)
-      settings.expect(changes)
-    }
     try {
       const { hasSucceeded } = await this.send(
         { ...step, scope: { ...step.scope, settings: null } },
         null,
         'session-state',
       )
-      if (hasSucceeded) settings.adopt(await settings.read(this.runOwn, changes))
+      if (hasSucceeded && !isTrial) settings.expect(changes)
+      if (hasSucceeded) await this.know(settings.learn(this.runOwn, changes))
     } finally {
       if (isTrial) await this.runOwn('rollback').catch(ignore)
     }
+  }
+
+  /** The caller has been told that its statement worked, and must not go on without what that has set. */
+  private know(asking: Promise<void>): Promise<void> {
+    return asking.catch((error) => {
+      this.settings.failure ??= { error }
+    })
   }
 
   private async undo(error: unknown): Promise<never> {
@@ -144,14 +156,9 @@ export class RealConnection {
 
   private onEnded({ statement, query, verdict, changes }: Step, succeeded: boolean): void {
     const { outline } = statement
-    if (!this.isInTransaction) {
-      // A text that commits and does more hides what became of the transaction's changes.
-      this.hasState ||= this.uncommitted.length > 0 && transactionControlOf(statement) === 'mixed'
-      this.uncommitted = []
-    }
     if (succeeded && outline.isSingle && outline.effects?.discards) {
       Object.assign(this, { hasState: false, isClaimed: false, watch: null })
-      this.settings.adopt(null)
+      this.settings.current = null
       void this.settings.uninstall(null)
     } else if (!changes && verdict?.mayWrite !== false && !this.hasState) {
       this.watch ??= this.createWatch(this)

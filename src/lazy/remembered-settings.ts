@@ -1,6 +1,6 @@
 import type { TextRow } from '../driver/port.js'
 import type { SettingChange } from '../statement/setting-changes.js'
-import { type Assignment, assigning, reading, Settings } from '../statement/settings.js'
+import { type Assignment, assigning, reading, Settings, setConfigCalls } from '../statement/settings.js'
 
 /** Runs a statement of ours on the real connection. */
 export type Run = (text: string) => Promise<TextRow[]>
@@ -11,6 +11,8 @@ export type Run = (text: string) => Promise<TextRow[]>
  */
 export class RememberedSettings {
   current: Settings | null = null
+  /** Why a value that was set could not be read back. */
+  failure: { readonly error: unknown } | null = null
   /** What the real connection's session has been given. Undefined for a value that is not known. */
   private readonly installed = new Map<string, string | undefined>()
 
@@ -18,8 +20,8 @@ export class RememberedSettings {
     return this.installed.size > 0
   }
 
-  /** Asks for the values that a text has just set. The result takes effect with `adopt`. */
-  async read(run: Run, changes: readonly SettingChange[]): Promise<Settings | null> {
+  /** Asks for the values that a text has just set. */
+  async learn(run: Run, changes: readonly SettingChange[]): Promise<void> {
     const kept = new Map<string, string | null>(this.current?.values)
     const asked = new Set<string>()
     for (const { name, isReset } of changes) {
@@ -31,14 +33,46 @@ export class RememberedSettings {
     }
     const names = [...asked]
     const [row = []] = names.length > 0 ? await run(reading(names)) : []
-    return Settings.of(null, [...kept, ...names.map((name, index): Assignment => [name, row[index] ?? null])])
+    this.current = Settings.of(null, [...kept, ...names.map((name, index): Assignment => [name, row[index] ?? null])])
   }
 
-  adopt(settings: Settings | null): void {
-    this.current = settings
+  /** The remembered values as a transaction has them now. Null where it has failed. */
+  async peek(run: Run): Promise<Map<string, string | null> | null> {
+    const names = [...(this.current?.values.keys() ?? [])]
+    const [row] = names.length > 0 ? await run(reading(names)).catch(() => []) : []
+    return row ? new Map(names.map((name, index) => [name, row[index] ?? null])) : null
   }
 
-  /** Call before changes run on the real connection, to stay. */
+  /**
+   * Outside a transaction, takes over what one or a function has left in the real session. A name at its default there
+   * is forgotten only where it was reset: it had been installed, or `beforeCommit` shows the default too.
+   */
+  async reconcile(
+    run: Run,
+    wasInstalled: boolean,
+    beforeCommit: ReadonlyMap<string, string | null> | null,
+  ): Promise<void> {
+    const names = [...new Set([...(this.current?.values.keys() ?? []), ...this.installed.keys()])]
+    if (names.length === 0) return
+    // The role is reset last, and all of it ends with the statement.
+    names.sort((left, right) => Number(left === 'role') - Number(right === 'role'))
+    const [row = []] = await run(
+      `${reading(names)}, ${setConfigCalls(
+        names.map((name) => [name, null]),
+        true,
+      )}`,
+    )
+    const changes = names.flatMap((name, index): Assignment[] => {
+      const [value, byDefault] = [row[index] ?? '', row[names.length + index] ?? '']
+      if (value !== byDefault) this.installed.set(name, value)
+      else this.installed.delete(name)
+      if (value !== byDefault) return value === this.current?.values.get(name) ? [] : [[name, value]]
+      return wasInstalled || beforeCommit?.get(name) === byDefault ? [[name, null]] : []
+    })
+    this.current = Settings.of(this.current, changes)
+  }
+
+  /** Call when changes have run on the real connection, to stay. */
   expect(changes: readonly SettingChange[]): void {
     for (const { name } of changes)
       for (const each of name === null ? [...this.installed.keys()] : [name]) this.installed.set(each, undefined)
@@ -47,7 +81,7 @@ export class RememberedSettings {
   /** Outside a transaction only, since a rollback would undo it. */
   async install(run: Run): Promise<void> {
     const wanted = this.current?.values ?? new Map<string, string>()
-    const names = [...new Set([...this.installed.keys(), ...wanted.keys()])]
+    const names = [...new Set([...wanted.keys(), ...this.installed.keys()])]
     const differs = (name: string): boolean => !wanted.has(name) || wanted.get(name) !== this.installed.get(name)
     const assignments = names.filter(differs).map((name): Assignment => [name, wanted.get(name) ?? null])
     if (assignments.length === 0) return
@@ -61,7 +95,7 @@ export class RememberedSettings {
 
   /** Takes it all off the real connection, or with no `run` notes that the connection has none of it. */
   async uninstall(run: Run | null): Promise<void> {
-    const assignments = [...this.installed.keys()].map((name): Assignment => [name, null])
+    const assignments = [...this.installed.keys()].map((name): Assignment => [name, null]).reverse()
     this.installed.clear()
     if (assignments.length > 0) await run?.(assigning(assignments, false))
   }

@@ -60,7 +60,8 @@ export class CarriedSettings {
 
   /** Has a new connection's first statement set them too. Reads on replicas do not keep the old one from idling out. */
   restoring(statement: string): string {
-    const { settings } = this
+    // Values that may have been replaced since are lost with their connection, as on a plain client.
+    const settings = this.isStale ? null : this.settings
     return settings
       ? `select first.*, ${setConfigCalls([...settings.values], false)} from (${statement}) first`
       : statement

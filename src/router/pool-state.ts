@@ -47,6 +47,10 @@ export class PoolState {
     private readonly telemetry: Telemetry,
   ) {}
 
+  get hasTemporaryTables(): boolean {
+    return this.temporary.size > 0
+  }
+
   get canBePinned(): boolean {
     return this.pinsOnSettings && this.settings === null
   }

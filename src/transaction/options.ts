@@ -58,15 +58,20 @@ export function checkForReplica({ isolation, read_only }: TransactionOptions): v
 
 export interface OffloadParts {
   readonly policy: Policy
+  readonly state: { readonly hasTemporaryTables: boolean }
   readonly withholds: () => boolean
 }
 
 /** Whether a transaction that nobody has sent to a replica may use one. */
 export function isOffloadable(
   { isolation, read_only }: TransactionOptions,
-  { policy, withholds }: OffloadParts,
+  { policy, state, withholds }: OffloadParts,
 ): boolean {
   return (
-    policy.read_only_transactions === 'replica' && read_only === true && isolation !== 'serializable' && !withholds()
+    policy.read_only_transactions === 'replica' &&
+    read_only === true &&
+    isolation !== 'serializable' &&
+    !state.hasTemporaryTables &&
+    !withholds()
   )
 }

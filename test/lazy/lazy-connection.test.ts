@@ -15,7 +15,10 @@ import {
 
 const cluster = sharedCluster({
   replicas: 1,
-  schema: `${ITEMS} create function hide_setting() returns void language plpgsql as $$ begin execute 'se' || 't work_mem = 9000'; end $$;`,
+  schema: `${ITEMS}
+    create procedure login(t text) language plpgsql as $$ begin perform set_config('app.tenant', t, false); end $$;
+    create function set_tenant(t text) returns void language plpgsql as $$ begin perform set_config('app.tenant', t, false); end $$;
+    create function hide_setting() returns void language plpgsql as $$ begin execute 'se' || 't work_mem = 9000'; end $$;`,
 })
 
 async function open(options = {}) {
@@ -83,6 +86,11 @@ describe('a setting', () => {
       ['begin', set('a'), 'savepoint s', set('b'), 'rollback to s', 'commit'],
       [set('a'), 'begin', "set local app.tenant = 'b'", 'commit'],
       [set('a'), 'discard all'],
+      [set('a'), 'begin', 'reset app.tenant', 'commit'],
+      [set('a'), 'begin', 'savepoint s', 'reset app.tenant', 'rollback to s', 'commit'],
+      ['begin', set('a'), "set local app.tenant = 'b'", 'commit'],
+      [set('a'), 'begin', "set local lock_timeout = '1s'", 'set transaction isolation level serializable', 'commit'],
+      [set('a'), 'begin', 'select 1; commit'],
     ].map((texts) => [texts]),
   )('is what a plain connection has after %j, on every node, and for nobody else', async (texts) => {
     const run = async (sql) => {
@@ -110,6 +118,26 @@ describe('a setting', () => {
     expect([await tenantOf(sql.primary), await tenantOf(sql), await isOnReplica(sql)]).toEqual(['', '', true])
   })
 
+  test.each([
+    [["call login('a')", 'reset all'], ''],
+    [[set('a'), "call login('b')"], 'b'],
+    [[set('a'), 'begin', "select set_tenant('b')", 'commit'], 'b'],
+    [[set('a'), "select set_tenant('b')"], 'b'],
+  ])('that code changes, as in %j, is %j', async (texts, tenant) => {
+    const lazy = await (await open()).reserve()
+    for (const text of texts) await lazy.unsafe(text)
+    expect([await tenantOf(lazy), (await add(lazy))[0].name]).toEqual([tenant, tenant])
+  })
+
+  test('that needs a role keeps its place after that role', async () => {
+    await cluster.primary.admin.unsafe('create role boss superuser; grant boss to app')
+    await cluster.caughtUp()
+    const lazy = await (await open()).reserve()
+    await lazy`set role boss`
+    await lazy`set session_replication_role = replica`
+    expect(await lazy`show session_replication_role`.values()).toEqual([['replica']])
+  })
+
   test.skipIf(!hasPgBouncer)('stays with its own connection behind a transaction pooler', async () => {
     const bouncer = await startPgBouncer(cluster.primary, { default_pool_size: 1 })
     onTestFinished(() => bouncer.close())
@@ -122,6 +150,28 @@ describe('a setting', () => {
     )
     expect(names).toEqual(['a', 'b', '', 'a'])
   })
+})
+
+test.each(["set time zone 'UTC'", 'do $$ begin end $$'])(
+  'holding the one connection, it reads after %s on the pool',
+  async (text) => {
+    const sql = await open()
+    await sql.unsafe(text)
+    const lazy = await sql.reserve()
+    await add(lazy)
+    expect(await lazy`select from items limit 1`).toHaveLength(1)
+  },
+)
+
+test('a statement that is cancelled while its settings are being installed does not run', async () => {
+  const lazy = await (await open()).reserve()
+  await lazy`set app.tenant = 'a'`
+  await add(lazy)
+  const truncating = lazy`truncate items`.execute()
+  await new Promise(setImmediate)
+  truncating.cancel()
+  expect((await errorOf(truncating)).code).toBe('57014')
+  expect(await lazy`select from items limit 1`).toHaveLength(1)
 })
 
 test('end waits for the release, and lets its statements run meanwhile', async () => {
@@ -158,6 +208,12 @@ describe("read_only_transactions: 'replica'", () => {
       await raw(sql, mode),
     ]
     expect(where).toEqual([expected, expected, expected])
+  })
+
+  test('keeps to the primary while there is a temporary table', async () => {
+    const sql = await open({ read_only_transactions: 'replica' })
+    await sql`create temp table scratch as select 1`
+    expect(await sql.begin('read only', (tx) => tx`select from scratch`)).toHaveLength(1)
   })
 
   test('falls back where the replica lacks a write, and is off by default', async () => {
