@@ -8,6 +8,9 @@ export interface Load {
 /** A fallback is a read on the primary for want of a replica. */
 export type Claim = 'normal' | 'fallback' | 'low'
 
+/** How long a low-priority operation waits for its share of a node where no `max_in_flight` says to refuse it. */
+export const LOW_PRIORITY_PATIENCE = 60_000
+
 /** Fallbacks and low-priority work stop at this part of the limit, which leaves the rest to writes and urgent reads. */
 const YIELDING_SHARE = 0.75
 const LOW_SHARE = 0.5

@@ -1,9 +1,7 @@
-import { admits, type Load } from './admission.js'
+import { admits, LOW_PRIORITY_PATIENCE, type Load } from './admission.js'
 import { selectReplica } from './select-replica.js'
 import type { ClusterSnapshot, Fallback, Refusal, Selection, SelectionPolicy, SelectionRequest } from './snapshot.js'
 
-/** How long a low-priority operation waits for its share of a node where no `max_in_flight` says to refuse it. */
-const LOW_PRIORITY_PATIENCE = 60_000
 /** Beyond a probe's time-out, for the first probes after the monitor wakes. */
 const STARTUP_MARGIN = 1000
 /** A read may be declined this often however short its wait is, since the next connection may reach another server. */

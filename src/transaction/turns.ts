@@ -20,7 +20,15 @@ export class Turns {
       if (isExclusive) this.isTaken = false
       this.advance()
     }
-    this.queue.push({ isExclusive, start: () => start(done) })
+    if (this.isAdvancing || this.running > 0 || this.queue.length > 0)
+      this.queue.push({ isExclusive, start: () => start(done) })
+    else {
+      this.running++
+      this.isTaken = isExclusive
+      this.isAdvancing = true
+      start(done)
+      this.isAdvancing = false
+    }
     this.advance()
   }
 
@@ -32,7 +40,7 @@ export class Turns {
   }
 
   private advance(): void {
-    if (this.isAdvancing) return
+    if (this.isAdvancing || (this.queue.length === 0 && this.whenIdle.length === 0)) return
     this.isAdvancing = true
     let started = 0
     for (
