@@ -16,6 +16,9 @@ type Objection = Verdict | null
 export class SingleConnection {
   readonly carried: CarriedSettings
   private readonly watch: SessionWatch
+  /** Whether a statement has ended since the watch was last satisfied, not counting those of `holder` while it is open. */
+  private isUnchecked = false
+  private holder: { readonly isDone: boolean } | null = null
 
   constructor(plans: Plans, state: PoolState, primary: () => QueryTarget | null) {
     this.carried = new CarriedSettings(primary)
@@ -37,6 +40,8 @@ export class SingleConnection {
     names: readonly string[] | null,
     holder: { isDone: boolean } | null,
   ): void {
+    this.isUnchecked ||= holder === null || (this.holder !== null && this.holder !== holder)
+    this.holder = holder
     if (names === null) this.watch.note(statement, query, succeeded, holder)
     this.carried.note(statement, names, succeeded)
   }
@@ -46,10 +51,9 @@ export class SingleConnection {
     return node?.serverType === 'primary' ? null : this.carried.settings
   }
 
-  needsAsking(statement: Statement): boolean {
-    return (
-      statement.outline.kind === 'read' && (this.carried.isStale || this.watch.objectionTo(statement) === undefined)
-    )
+  /** Whether `objectionTo` may have to ask the connection. */
+  get needsAsking(): boolean {
+    return this.carried.isStale || this.isUnchecked || this.holder?.isDone === true
   }
 
   /** What the session has that a replica cannot be given. A null statement stands for any read. */
@@ -61,6 +65,8 @@ export class SingleConnection {
   private unless(objection: Objection): Objection | Promise<Objection> {
     // That reason outranks a replica as the target.
     if (objection) return { ...objection, reason: 'session-state' }
+    this.isUnchecked = false
+    if (this.holder?.isDone) this.holder = null
     return this.carried.isStale ? this.carried.refresh().then((isKnown) => (isKnown ? null : NOT_CARRIED)) : null
   }
 }

@@ -114,7 +114,9 @@ export class LazyConnection {
     const step: Step = { query, statement, scope, target, changes, verdict: router.cached(statement) }
     const { real } = this
     // Asking the pool's one connection about its session would wait for our own hold on it.
-    const isBound = real !== null && (real.isInTransaction || real.hasState || single?.needsAsking(statement) === true)
+    const isBound =
+      real !== null &&
+      (real.isInTransaction || real.hasState || (single?.needsAsking === true && statement.outline.kind === 'read'))
     if (changes || isBound) {
       this.runOnReal(step, real?.isInTransaction ? 'transaction' : 'session-state', done)
       return

@@ -70,7 +70,7 @@ export class RealConnection {
     if (changes && !this.isInTransaction) return this.change(step, changes)
 
     const hasState = !changes && leavesState(statement, verdict, query)
-    const usesSession = hasState || this.hasState || settings.isInstalled || !takesLocalSettings(statement)
+    const usesSession = hasState || this.hasState || !takesLocalSettings(statement)
     if (!this.isInTransaction) await this.chooseMode(usesSession)
     this.hasState ||= hasState
     this.isClaimed ||= !changes && claimsConnection(statement, verdict)
@@ -99,17 +99,19 @@ export class RealConnection {
   private async chooseMode(usesSession: boolean): Promise<void> {
     const { settings } = this
     // What a function has set since is newer than what is remembered.
-    if (usesSession && !this.isInSession && this.watch) await settings.reconcile(this.runOwn, false, null)
-    if (usesSession) await settings.install(this.runOwn)
-    this.isInSession = usesSession
+    const mayBeNewer =
+      !this.isInSession && settings.current !== null && this.watch && this.watch.objectionTo(null) !== null
+    if (mayBeNewer) await settings.reconcile(this.runOwn, false, null)
+    this.isInSession = usesSession || settings.isInstalled
+    if (this.isInSession) await settings.install(this.runOwn)
   }
 
   /** The server checks the change and tells its value. It is rolled back, unless the session may have settings already. */
   private async change(step: Step, changes: readonly SettingChange[]): Promise<void> {
     const { settings } = this
     const undoesCode = this.watch !== null && changes.some(({ isReset }) => isReset)
-    const isTrial = !this.hasState && !settings.isInstalled && !undoesCode
-    await this.chooseMode(!isTrial)
+    await this.chooseMode(this.hasState || undoesCode)
+    const isTrial = !this.isInSession
     if (isTrial)
       await this.runOwn(`begin; ${settings.current?.localStatement ?? ''}`).catch((error) => this.undo(error))
     try {
