@@ -131,14 +131,14 @@ export class Resolver {
   }
 
   private destroy(timeout: number | undefined): Promise<unknown> {
-    this.writeLog.close()
     const destroyed = (): Error => this.driver.connectionError('CONNECTION_DESTROYED')
     const closing = this.nodeList.end(timeout)
     for (const { pools } of this.nodeList.occupied)
       for (const user of [...pools.users]) (user as Operation).abort(destroyed)
     this.dispatcher.wakeAll()
     const others = this.onDestroy.map((close) => close())
-    this.monitor.end()
-    return Promise.all([closing, ...others])
+    const sampling = this.writeLog.close()
+    if (sampling === null) this.monitor.end()
+    return Promise.all([closing, ...others, sampling?.then(() => this.monitor.end())])
   }
 }
