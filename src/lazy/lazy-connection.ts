@@ -2,7 +2,7 @@ import type { Node } from '../cluster/node.js'
 import { queueFull } from '../dispatch/refusals.js'
 import type { Target } from '../dispatch/target.js'
 import { MAX_WAITING } from '../dispatch/wait-queue.js'
-import type { Connection, Query } from '../driver/port.js'
+import type { Connection, Query, TextRow } from '../driver/port.js'
 import { ignore } from '../errors.js'
 import type { Owner } from '../execution/operation.js'
 import { PoolQuery, type PoolQueryParts } from '../execution/pool-query.js'
@@ -212,7 +212,9 @@ export class LazyConnection {
     const connection = await reservation.result.finally(() => {
       if (query) query.observer = null
     })
-    const real = new RealConnection(reservation, connection, this.settings, (owner) => watchOf(owner, parts.plans))
+    const real = new RealConnection(reservation, connection, this.settings, (owner) =>
+      watchOf(owner, this.settings, parts.plans),
+    )
     reservation.onStopped = (error) => {
       if (this.real === real && !real.isReplaceable) watcher?.onLost(error)
     }
@@ -236,9 +238,15 @@ function suits({ reservation, node }: RealConnection, target: Target): boolean {
   return target === 'auto' && reservation.target === 'auto' && node?.serverType === 'primary'
 }
 
-function watchOf(real: RealConnection, plans: Plans): SessionWatch {
+function watchOf(real: RealConnection, settings: RememberedSettings, plans: Plans): SessionWatch {
   const absorb = ({ state, temporary }: Effects): void => {
     real.hasState ||= state !== null || temporary.length > 0
   }
-  return new SessionWatch(plans, { pin: null, absorb }, () => ({ run: real.runOwn }))
+  // The remembered settings are no function's doing, and replicas get them too.
+  const run = async (text: string): Promise<TextRow[]> => {
+    const own = await settings.stillInstalled(real.runOwn)
+    const rows = await real.runOwn(text)
+    return rows.filter(([kind, name]) => kind !== 'setting' || !own.includes(String(name).toLowerCase()))
+  }
+  return new SessionWatch(plans, { pin: null, absorb }, () => ({ run }))
 }

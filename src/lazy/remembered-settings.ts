@@ -93,6 +93,13 @@ export class RememberedSettings {
     }
   }
 
+  /** The names that the session has from us, and that nothing has changed since. */
+  async stillInstalled(run: Run): Promise<string[]> {
+    const names = [...this.installed.keys()]
+    const [row = []] = names.length > 0 ? await run(reading(names)) : []
+    return names.filter((name, index) => row[index] === this.installed.get(name))
+  }
+
   /** Takes it all off the real connection, or with no `run` notes that the connection has none of it. */
   async uninstall(run: Run | null): Promise<void> {
     const assignments = [...this.installed.keys()].map((name): Assignment => [name, null]).reverse()
