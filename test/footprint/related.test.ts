@@ -407,3 +407,27 @@ test('the event and sql.route name tables and columns, and no value', async () =
   })
   expect(await footprintOf('insert into ruled values (1)')).toEqual({ tables: [], everything: 'ruled has a rule' })
 })
+
+test('a name stands for the tables of every tenant, however many there are', async () => {
+  await cluster.primary.admin.unsafe(`set local role app; do $$ begin for n in 1..120 loop
+      execute format('create schema tenant%s create table notes (id int) create table drafts (id int)', n);
+    end loop; end $$;
+    create trigger log_change after delete on tenant120.notes execute function log_change();
+    alter table tenant120.drafts set unlogged`)
+  const client = await pausedClient()
+  const asTenant = (run) => client.with({ settings: { search_path: 'tenant120, public' } }, run)
+  expect((await client.route('table drafts')).reason).toBe('tenant120.drafts is unlogged')
+  await asTenant(() => client`insert into notes values (1)`)
+  await expectRouting(client, ['table tenant120.notes'], ['select from tenant120.notes where id = 2', 'table log'])
+  await asTenant(() => client`delete from notes where id = 1`)
+  await expectRouting(client, ['table log'], [])
+})
+
+test('a trigger that another process has added is noticed, and widens the writes that it may have met', async () => {
+  const client = await pausedClient()
+  await client`insert into bulk values (1)`
+  await expectRouting(client, [], ['table log'])
+  await cluster.primary.admin`create trigger log_change after insert on bulk execute function log_change()`
+  await client`insert into bulk values (2)`
+  await until(async () => !(await isOffloaded(client, 'table log')))
+})
