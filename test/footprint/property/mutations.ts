@@ -60,7 +60,7 @@ for (const [index, [rule, file, right, wrong]] of MUTATIONS.entries()) {
   const tally = emptyTally()
   const endAt = performance.now() + Number(seconds) * 1000
   for (let seed = 1; tally.wrong.length === 0 && performance.now() < endAt; seed++)
-    await checkSchema(postgres, cluster, seed, 30, tally)
+    await checkSchema(postgres, cluster, seed, 15, tally)
   console.log(`${rule}: ${tally.wrong.length > 0 ? 'caught' : 'NOT CAUGHT'} within ${tally.reads} reads`)
   if (tally.wrong.length === 0) process.exitCode = 1
 }

@@ -1,4 +1,4 @@
-import type { Dice } from './dice.js'
+import { createDice, type Dice } from './dice.js'
 
 export type Family = 'integer' | 'text' | 'uuid'
 
@@ -31,6 +31,7 @@ const TRIGGERS = [
   'before update on % for each row execute function touch()',
   'before insert or update on % for each row execute function touch()',
   'before insert or update on % for each row execute function shift()',
+  'before insert or update on % for each row execute function shift()',
   'before insert on % for each row execute function rebuild()',
   'before update on % for each row execute function replace_row()',
   'after delete on % for each row execute function audit()',
@@ -39,7 +40,7 @@ const TRIGGERS = [
 ]
 const ACTIONS = ['cascade', 'cascade', 'set null', 'set default', 'no action']
 
-/** Four tables and what hangs on them. Both schemas get the same names, and each its own types and features. */
+/** Four tables and what hangs on them. Both schemas get the same names, and now and then other types and features. */
 export function randomSchema(dice: Dice) {
   const layouts = [0, 1, 2, 3].map((index) => ({
     kind: index < 2 ? 'plain' : dice.pick(['plain', 'partitioned', 'inherited']),
@@ -47,9 +48,13 @@ export function randomSchema(dice: Dice) {
     isGenerated: dice.chance(0.3),
   }))
   const relations: Relation[] = []
+  // A name stands for the tables in both schemas, and if they always differed, few would give keys.
+  const seeds = layouts.map(() => dice.below(1e6))
   const ddl = SCHEMAS.map((schema) => {
     relations.length = 0
-    const tables = layouts.map((layout, index) => table(dice, index, layout, relations))
+    const tables = layouts.map((layout, index) =>
+      table(dice.chance(0.1) ? dice : createDice(seeds[index]), index, layout, relations),
+    )
     return `drop schema if exists ${schema} cascade; create schema ${schema}; set local search_path = ${schema};
       ${FUNCTIONS} ${tables.join('\n')} ${views(dice, relations)}
       create function score(t1) returns int language plpgsql stable as $$ begin return total(); end $$;`
@@ -68,7 +73,7 @@ function table(dice: Dice, index: number, { kind, hasB, isGenerated }, relations
     ...(hasB && { b: isGenerated ? 'int generated always as (5 - a) stored' : 'bigint' }),
     s: pick(['text', 'text', 'varchar(2)', 'char(3)', 'text collate ci']),
     u: 'uuid',
-    v: `int default ${index > 0 && chance(0.1) ? 'bump()' : 2}`,
+    v: `int default ${index > 0 && chance(0.05) ? 'bump()' : 2}`,
     [`x${index}`]: 'int',
   }
   const list = Object.entries(definitions).map((column) => column.join(' '))

@@ -83,7 +83,7 @@ export class Author {
   private value(family: Family): string {
     const { pick, chance, below } = this.dice
     const parameter = () => this.parameter((newest) => this.draw(family, newest))
-    if (chance(0.6)) return parameter()
+    if (chance(0.7)) return parameter()
     if (chance(0.4)) {
       const value = this.draw(family, 5)
       return typeof value === 'string' ? `'${value}'` : `${value}`
@@ -133,13 +133,18 @@ export class Author {
       (name) => (family ?? relation.columns[name]) === relation.columns[name],
     )
     if (names.length === 0) return [`null::${family}`, family]
-    const name = chance(0.5) ? pick(names.slice(0, 2)) : pick(names)
+    const name =
+      family === undefined && 's' in relation.columns && chance(0.2)
+        ? 's'
+        : chance(0.7)
+          ? pick(names.slice(0, 2))
+          : pick(names)
     const isAmbiguous = visible.filter((item) => name in item.relation.columns).length > 1
     return [isAmbiguous || chance(0.5) ? `${alias}.${name}` : name, relation.columns[name]]
   }
 
   private conditions(items: Item[], outer: Item[], depth: number) {
-    return this.dice.some(1, 2, () => this.condition(items, outer, depth)).join(' and ')
+    return this.dice.some(1, this.dice.pick([1, 2]), () => this.condition(items, outer, depth)).join(' and ')
   }
 
   private condition(items: Item[], outer: Item[], depth: number): string {
@@ -177,7 +182,7 @@ export class Author {
       const columns = { id: 'integer', a: 'integer', v: 'integer' } as const
       return [`${isLateral ? 'lateral' : ''} (${query}) ${alias}`, { alias, relation: { ...relation, columns } }]
     }
-    const renamed = chance(0.05) ? '(a, id)' : ''
+    const renamed = chance(0.1) ? '(a, id)' : ''
     return [`${chance(0.05) ? 'only' : ''} ${this.name(relation)} ${alias}${renamed}`, { alias, relation }]
   }
 
@@ -186,7 +191,7 @@ export class Author {
     const items: Item[] = []
     let from = ''
     let joined: Item[] = []
-    for (let count = pick([1, 1, 1, 2, 2, 3]); count > 0; count--) {
+    for (let count = pick([1, 1, 1, 1, 2, 2, 2, 3]); count > 0; count--) {
       const [text, item] = this.item(outer, items, depth)
       const kind = pick(text.startsWith('lateral') ? ['', 'left'] : ['', '', 'left', 'left', 'right', 'full'])
       if (items.length === 0 || chance(0.1)) {
@@ -195,15 +200,21 @@ export class Author {
       } else if (joined.length === 1 && chance(0.2)) from += ` ${kind} join ${text} using (${pick(['id', 'a'])})`
       else {
         const link = `${pick(joined).alias}.${pick(['id', 'a'])} = ${item.alias}.${pick(['id', 'a'])}`
-        const more = chance(0.4) ? ` and ${this.condition([...joined, item], outer, 0)}` : ''
+        const constant = () => `${pick([...joined, item]).alias}.${pick(['id', 'a'])} = ${this.value('integer')}`
+        const more = pick([
+          () => '',
+          () => ` and ${constant()}`,
+          () => ` and ${this.condition([...joined, item], outer, 0)}`,
+        ])()
         from += ` ${kind} join ${text} on ${link}${more}`
       }
       items.push(item)
       joined.push(item)
     }
     const merged = items.length === 2 && /using \((\w+)\)$/.exec(from)?.[1]
-    const where = merged && chance(0.5) ? `${merged} = ${this.value('integer')}` : this.conditions(items, outer, depth)
-    return `select ${this.output(items, outer, depth, output)} from ${from} ${chance(0.92) ? `where ${where}` : ''}`
+    const where = () =>
+      merged && chance(0.5) ? `${merged} = ${this.value('integer')}` : this.conditions(items, outer, depth)
+    return `select ${this.output(items, outer, depth, output)} from ${from} ${chance(items.length > 1 ? 0.5 : 0.95) ? `where ${where()}` : ''}`
   }
 
   private output(items: Item[], outer: Item[], depth: number, wanted?: string) {
