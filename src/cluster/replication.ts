@@ -143,8 +143,10 @@ export class Replication {
     }
     const mayBeFork = replay.lineage.mayBeFork(generation)
     replay.needsSample = source !== null && (mayBeFork || history.sampledAt < replay.awaitsSampleAfter)
+    const gapFrom = source && replay.commitAge === null ? history.firstUnreached(replay.lsn)?.gapFrom : null
+    replay.isLagUnknown = typeof gapFrom === 'number' && replay.observedAt - gapFrom > this.maxLag
     const margin = Math.max(this.maxLag - (replay.lag ?? 0), this.longestPause - this.interval)
-    replay.usableUntil = replay.needsSample ? NEVER : replay.observedAt + this.interval + margin
+    replay.usableUntil = replay.needsSample || replay.isLagUnknown ? NEVER : replay.observedAt + this.interval + margin
   }
 
   private heedFork(node: Node, replay: Replay): void {

@@ -38,8 +38,8 @@ export function demandOn(node: Node, requirement: ReadRequirement, cluster: Clus
   return demand
 }
 
-export function meets({ lsn, provenTick }: Pick<Replay, 'lsn' | 'provenTick'>, demand: Demand): boolean {
-  return provenTick >= demand.tick && (lsn ?? 0) >= demand.lsn
+export function meets(replay: Pick<Replay, 'lsn' | 'provenTick' | 'isLagUnknown'>, demand: Demand): boolean {
+  return !replay.isLagUnknown && replay.provenTick >= demand.tick && (replay.lsn ?? 0) >= demand.lsn
 }
 
 function addToken(demand: Demand, { token, tick }: ReceivedToken, node: Node, cluster: Cluster): void {

@@ -142,7 +142,10 @@ export class Freshness {
         ? replay.provenTick
         : Math.min(replay.provenTick, this.cluster.history.lastPassed(lsn)?.tick ?? 0)
     const isAccepted = isStandby
-      ? lsn !== null && isUsable && !replay.needsSample && meets({ lsn, provenTick }, demand)
+      ? lsn !== null &&
+        isUsable &&
+        !replay.needsSample &&
+        meets({ lsn, provenTick, isLagUnknown: replay.isLagUnknown }, demand)
       : this.isPrimary(server)
     server.checkedAt = now()
     if (!isAccepted) server.declinedAt = server.checkedAt

@@ -27,6 +27,8 @@ export class Replay {
   usableUntil = NEVER
   /** Whether only a new sample of the primary can show that. */
   needsSample = false
+  /** It trails a sample that follows a gap, will not say how old its last commit is, and so may be past `max_lag`. */
+  isLagUnknown = false
   lineage = new Lineage()
   private overLimitAt = NEVER
   private delay = 0
@@ -40,6 +42,7 @@ export class Replay {
     this.overdue = 0
     this.lag = null
     this.usableUntil = NEVER
+    this.isLagUnknown = false
     this.delayAt = NEVER
     this.lineage = new Lineage()
   }

@@ -87,6 +87,15 @@ describe('where the WAL functions are refused', () => {
     await until(async () => shareOf(await look(), cluster.replicas[0]) === 1)
   })
 
+  test('a new client, which cannot tell for how long a replica has trailed, waits for it to catch up once', async () => {
+    await cluster.replicas[0].pauseReplay()
+    const id = await insert(cluster.primary.admin)
+    const sql = connect(cluster, { replicas: [cluster.replicas[0].url] })
+    expect(staleIn(await atOnce(4, () => find(sql, id)))).toEqual([])
+    await cluster.replicas[0].resumeReplay()
+    await until(() => isOnReplica(sql))
+  })
+
   test('a reader address is checked on each connection', async () => {
     const [current, paused] = cluster.replicas
     const sql = connect(cluster, { replicas: [(await relayTo([current, paused])).url] })
