@@ -87,7 +87,7 @@ describe('reads are back on replicas within 2 s', () => {
     })
   })
 
-  test('when the position falls on a boundary', async () => {
+  test('when the LSN falls on a boundary', async () => {
     const sql = connect(cluster, { max_wait: 2 })
     await find(sql, 0)
     await cluster.primary.admin`select pg_switch_wal()`

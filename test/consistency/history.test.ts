@@ -62,7 +62,7 @@ test('no read misses a write that finished before it, while replicas are paused 
   expect(onReplicas).toBeGreaterThan(500)
 })
 
-test('the same history finds stale reads when the position check is removed', async () => {
+test('the same history finds stale reads when the LSN check is removed', async () => {
   const check = vi.spyOn(Freshness.prototype, 'isFresh').mockReturnValue(true)
   onTestFinished(() => check.mockRestore())
   expect((await runHistory(20261220)).stale).toBeGreaterThan(0)

@@ -118,8 +118,8 @@ export class Server {
   }
 
   async catchUpWith(primary: Server) {
-    const [{ position }] = await primary.admin`select pg_current_wal_flush_lsn()::text as position`
-    await until(async () => (await this.admin`select pg_last_wal_replay_lsn() >= ${position}::pg_lsn as ok`)[0].ok)
+    const [{ lsn }] = await primary.admin`select pg_current_wal_flush_lsn()::text as lsn`
+    await until(async () => (await this.admin`select pg_last_wal_replay_lsn() >= ${lsn}::pg_lsn as ok`)[0].ok)
   }
 
   /** Returns a function that gives what the server has logged since this call. */

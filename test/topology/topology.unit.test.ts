@@ -142,7 +142,7 @@ const scenarios = {
   'a new client finds the configured primary dead and a replica promoted': {
     steps: [[{ a: DOWN, b: writable(2), c: DOWN }, 'b']],
   },
-  'logical replicas, of another systemId or cloned, never lead': {
+  'logical replicas, of another cluster or cloned, never lead': {
     steps: [
       [{ a: writable(), b: writable(3, { systemId: 'other' }), c: writable(2, { subscriber: true }) }, 'a'],
       [{ a: DOWN }, 'nobody'],
@@ -175,7 +175,7 @@ const scenarios = {
       [{ a: writable(), b: writable(2) }, 'a'],
     ],
   },
-  'unknown roles, with the systemId told by the standby': {
+  'unknown roles, with the system identifier told by the standby': {
     declared: ['unknown', 'unknown', 'unknown'],
     steps: [[{ a: writable(1, { systemId: 'other' }), b: writable(), c: standby() }, 'b']],
   },

@@ -15,7 +15,7 @@ test.each([
   [2 ** 24 + 40, 2 ** 24],
   [8192 + 40, 8192 + 40],
   [8192 + 32, 8192 + 32],
-])('insert lsn %i is reached by replay at %i', (lsn, expected) => {
+])('insert LSN %i is reached by replay at %i', (lsn, expected) => {
   expect(replayable(lsn, GEOMETRY)).toBe(expected)
 })
 
