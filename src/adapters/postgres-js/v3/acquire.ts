@@ -4,6 +4,7 @@ import type { ConnectionRequest, ExclusiveConnection } from '../adapter.js'
 import type { Connection, Query } from '../internals.js'
 import type { DriverTarget } from '../target.js'
 import { createEmptyQuery } from './empty-query.js'
+import { offer, takeIfOffered } from './offer.js'
 
 /** Early releases queue a query before they build it, and lose their place in the pipeline if that fails. */
 let queuesUnbuilt: boolean | undefined
@@ -40,6 +41,13 @@ export function acquire(target: DriverTarget, request: ConnectionRequest): () =>
     Object.defineProperty(empty, 'onlyDescribe', { get })
   }
   target.direct(empty)
+  if (empty.state === null && !isAcquired) {
+    const take = (connection: Connection): void => {
+      isAcquired = true
+      request.onAcquired(new ReservedConnection(connection, target))
+    }
+    takeIfOffered(empty, take)
+  }
   return ignore
 }
 
@@ -98,6 +106,7 @@ class ReservedConnection implements ExclusiveConnection {
     Object.assign(connection, this.before)
     // Only an answer from the server returns a connection to the pool.
     if (this.isIdle) connection.execute(createEmptyQuery(this.target.settings))
+    else if (isClean && !this.before.reserved) offer(connection)
   }
 
   /** The driver asks for the parameters' types first, and clears this field when it has sent their values. */
