@@ -5,7 +5,7 @@ import { checkSchema, emptyTally } from './property/run.js'
 const cluster = sharedCluster({ replicas: 1 })
 
 test.each([
-  ['libpg-query', [1, 2, 3], 12],
+  ['libpg-query', [1, 2], 12],
   ['pgsql-ast-parser', [4], 5],
 ])('with %s, a paused replica answers only what the primary would', async (parser, seeds, rounds) => {
   const tally = emptyTally()

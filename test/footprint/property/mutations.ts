@@ -1,6 +1,6 @@
 /**
  * Shows that the property test can fail: it breaks one rule at a time in a copy of the source, and runs the test until a
- * read is wrong. node --import tsx test/footprint/property/mutations.ts [seconds for each] [part of a name]
+ * read is wrong. node --import tsx test/footprint/property/mutations.ts [seconds for each] [pattern for the rules]
  */
 import { cpSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
 import { join, resolve } from 'node:path'
@@ -42,14 +42,14 @@ const MUTATIONS = [
   ],
 ]
 
-const [seconds = '120', only = ''] = process.argv.slice(2)
+const [seconds = '600', only = ''] = process.argv.slice(2)
 cleanUpOnSignals()
 const cluster = await startCluster({ replicas: 1 })
 symlinkSync(resolve('node_modules'), join(cluster.root, 'node_modules'))
 cpSync('package.json', join(cluster.root, 'package.json'))
 
 for (const [index, [rule, file, right, wrong]] of MUTATIONS.entries()) {
-  if (!rule.includes(only)) continue
+  if (!new RegExp(only).test(rule)) continue
   const folder = join(cluster.root, `src${index}`)
   cpSync('src', folder, { recursive: true })
   const source = readFileSync(join(folder, file), 'utf8')
