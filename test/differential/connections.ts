@@ -1,0 +1,144 @@
+import { setTimeout as pause } from 'node:timers/promises'
+import { hasPgBouncer } from '../harness/pgbouncer.js'
+import { LOGIN } from '../harness/server.js'
+import { isOnReplica, until } from '../support/index.js'
+import { barrier, outcomeOf, type Scenario, type Setting, times } from './compare.js'
+
+/** Long enough for a probe that cannot get a connection to be late. */
+const PROBE_ROUND = 3500
+
+/** Holds `count` transactions open at once, which takes as many connections. */
+function transactionsAtOnce(sql, count: number, { write }: Setting) {
+  const meet = barrier(count)
+  return times(count, () => sql.begin((tx) => write(tx).then(meet)))
+}
+
+/** Making room must not cost the replica its reads. */
+async function untilOffloading(sql) {
+  if (!sql.cluster) return
+  await until(() => isOnReplica(sql), 60).catch(() => Promise.reject(new Error(JSON.stringify(sql.cluster.status()))))
+}
+
+/** Our own connections, where the application has none to spare. */
+export function connectionScenarios(scenario: Scenario) {
+  for (const [limit, max] of [
+    [2, 1],
+    [1, 1],
+    [3, 3],
+  ]) {
+    scenario(`the role has a connection limit of ${limit}, and the pool a max of ${max}`, max + 2, async (setting) => {
+      const { open, role, write, read } = setting
+      const sql = open({ user: await role(`connection limit ${limit}`), max })
+      await read(sql)
+      await write(sql)
+      await transactionsAtOnce(sql, max, setting)
+      await pause(PROBE_ROUND)
+      await write(sql)
+      await untilOffloading(sql)
+      return read(sql)
+    })
+  }
+
+  scenario(
+    'a listener takes the last connection that the role may have',
+    'heard',
+    async ({ open, role, id, write }) => {
+      const sql = open({ user: await role('connection limit 2'), max: 1 })
+      await write(sql)
+      return new Promise((resolve, reject) =>
+        sql.listen(id, resolve, () => sql.notify(id, 'heard').catch(reject)).catch(reject),
+      )
+    },
+  )
+
+  scenario('a BEGIN on the only connection that the role may have is left alone', [1, 0], async (setting) => {
+    const { open, role, write, read } = setting
+    const sql = open({ user: await role('connection limit 1'), max: 1, ours: { health: { interval: 0.05 } } })
+    await read(sql)
+    await sql`begin`
+    await pause(500)
+    await sql`set transaction isolation level repeatable read`
+    await write(sql)
+    await pause(6000)
+    const inside = await read(sql)
+    await sql`rollback`
+    return [inside, await read(sql)]
+  })
+
+  for (const max of [1, 3]) {
+    scenario(
+      `PgBouncer in session mode has as many connections as a pool of ${max}`,
+      2 * max + 1,
+      async (setting) => {
+        const { open, poolers, write, read } = setting
+        const sql = open({ via: await poolers({ pool_mode: 'session', default_pool_size: max }), max })
+        await read(sql)
+        await transactionsAtOnce(sql, max, setting)
+        await pause(PROBE_ROUND)
+        await write(sql)
+        await transactionsAtOnce(sql, max, setting)
+        await untilOffloading(sql)
+        return read(sql)
+      },
+      hasPgBouncer,
+    )
+  }
+
+  scenario(
+    'two clients share all of a PgBouncer in session mode',
+    2,
+    async ({ open, poolers, write, stored }) => {
+      const via = await poolers({ pool_mode: 'session', default_pool_size: 2 })
+      const meet = barrier(2)
+      await times(2, () => open({ via, max: 1 }).begin((tx) => write(tx).then(meet)))
+      return stored()
+    },
+    hasPgBouncer,
+  )
+
+  scenario('ten abandoned clients with an idle_timeout keep no connection', 0, async (setting) => {
+    const { open, primary, replica, write, read } = setting
+    await times(10, () => {
+      const sql = open({ idle_timeout: 1 })
+      return write(sql).then(() => read(sql))
+    })
+    const left = () => primary.connections() + replica.connections()
+    await until(() => left() === 0, 6).catch(() => {})
+    return left()
+  })
+
+  scenario('a write outlasts idle_timeout while it waits for the primary', 1, async ({ open, primary, write }) => {
+    primary.holdNew()
+    return (await Promise.all([write(open({ idle_timeout: 0.2 })), pause(3000).then(primary.admit)]))[0]
+  })
+
+  for (const operation of ['write', 'read']) {
+    scenario(`one ${operation} with a wrong password makes a handful of logins`, ['28P01', true], async (setting) => {
+      const code = await outcomeOf(setting[operation](setting.open({ password: 'wrong' })))
+      await pause(8000)
+      const logins = setting.primary.accepted() + setting.replica.accepted()
+      return [code, logins <= 7 || logins]
+    })
+  }
+
+  scenario('a password that was wrong is put right', ['28P01', 1, 1], async ({ open, write, read }) => {
+    let password = 'wrong'
+    const sql = open({ password: () => password })
+    const refused = await outcomeOf(write(sql))
+    await pause(3000)
+    password = LOGIN.password
+    const after = [await write(sql), await read(sql)]
+    await untilOffloading(sql)
+    return [refused, ...after]
+  })
+
+  scenario("end() is called while a replica's password function is pending", 'ended', async (setting) => {
+    const late = pause(2000, LOGIN.password)
+    const sql = setting.open({ ours: { replicas: [{ url: setting.replica.url, password: () => late }] } })
+    await setting.write(sql)
+    await sql.end()
+    await late
+    await until(() => setting.replica.connections() === 0)
+    return 'ended'
+  })
+}
