@@ -98,7 +98,7 @@ const CASES: Record<string, [(sql) => unknown, string[], string[]]> = {
     ),
   ],
   'a changed key': [
-    (sql) => sql`update posts set user_id = 3 where id = 2`,
+    (sql) => sql`update posts set user_id = 3 where id = 2 returning user_id`,
     ['select from posts where user_id = 2'],
     ['select from posts where id = 3'],
   ],
