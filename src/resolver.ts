@@ -105,7 +105,7 @@ export class Resolver {
     poller.onProgress = () => dispatcher.onReplayProgress()
     cluster.onChange(() => dispatcher.onClusterChange())
     monitor.hasWork = () => lifecycle.hasOpenOperations
-    monitor.mayBorrow = () => !state.isInTransaction
+    monitor.mayBorrow = () => !state.isOccupied
     monitor.onSleep = () => {
       catalog.suspend()
       poller.stop()

@@ -47,6 +47,11 @@ export class PoolState {
     private readonly telemetry: Telemetry,
   ) {}
 
+  /** Whether the pool's one connection is in the middle of something of the application's. */
+  get isOccupied(): boolean {
+    return this.isInTransaction || this.copiesRunning > 0
+  }
+
   get hasTemporaryTables(): boolean {
     return this.temporary.size > 0
   }

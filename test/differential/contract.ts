@@ -117,8 +117,6 @@ export function contractScenarios(scenario: Scenario) {
   scenario('a query is made during a COPY on the only connection', 'COPY_IN_PROGRESS', async ({ open, write }) => {
     const sql = open({ max: 1 })
     await write(sql)
-    // A slow first connection makes the probes borrow for a moment, and the driver refuses only the head of its queue.
-    await pause(2500)
     const stream = await sql`copy items (name) from stdin`.writable()
     stream.on('error', () => {})
     return within(20, write(sql))
