@@ -42,7 +42,7 @@ function createClusterView(resolver: Resolver): ClusterView {
   async function probeAll(): Promise<void> {
     await resolver.waiter.whenSettled()
     monitor.wake()
-    // The primary goes first, so that the replicas are measured against a position that they can have reached.
+    // The primary goes first, so that the replicas are measured against an LSN that they can have reached.
     await Promise.all(cluster.writers.map((node) => monitor.probe(node)))
     await Promise.all(
       cluster.nodes.filter((node) => !cluster.writers.includes(node)).map((node) => monitor.probe(node)),

@@ -73,7 +73,7 @@ export class Cluster {
       this.replication.follow(previous)
       const roles = nodes.map(({ role }) => role)
       for (const node of nodes) this.recordProbe(node)
-      for (const node of nodes) this.place(node)
+      for (const node of nodes) this.classify(node)
       this.readers = keep(
         this.readers,
         nodes.filter((node) => this.isSettled && isReadable(node)),
@@ -148,7 +148,7 @@ export class Cluster {
     }
   }
 
-  private place(node: Node): void {
+  private classify(node: Node): void {
     const { replication, topology } = this
     const { knownPrimary } = topology
     node.serverType = this.typeOf(node)

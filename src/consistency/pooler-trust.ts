@@ -43,16 +43,16 @@ export class PoolerTrust {
 
   private async verify(node: Node): Promise<boolean> {
     const { address, generation } = node
-    const verdict = this.poller.askReplay(node).then((isAnswered) => {
+    const verification = this.poller.askReplay(node).then((isAnswered) => {
       if (isAnswered && node.generation === generation) return true
       address.trustedUntil = Number.NEGATIVE_INFINITY
       node.pools.recheck()
       return false
     })
     const timer = later(PATIENCE, () => {
-      address.doubt = verdict
+      address.doubt = verification
     })
-    const isSound = await verdict
+    const isSound = await verification
     clearTimeout(timer)
     address.doubt = null
     return isSound

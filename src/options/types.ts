@@ -14,7 +14,7 @@ export interface NodeFields {
   name?: string | undefined
   /** This node's share of the traffic. Defaults to 1. */
   weight?: number | undefined
-  /** Several servers answer at this address, so a position seen on one connection says nothing of another. */
+  /** Several servers answer at this address, so an LSN seen on one connection says nothing of another. */
   balanced?: boolean | undefined
 }
 
