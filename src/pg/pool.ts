@@ -1,7 +1,7 @@
 import pg from 'pg'
 import { copyOptions, resolveConfig } from '../adapters/pg/config.js'
 import { isSubmittable } from '../adapters/pg/create-query.js'
-import { internalsOf } from '../adapters/pg/internals.js'
+import { type Callback, checkOutIdle, internalsOf } from '../adapters/pg/internals.js'
 import { type Host, hosts } from '../api/host.js'
 import { route } from '../api/queries.js'
 import type { Target } from '../dispatch/target.js'
@@ -26,7 +26,9 @@ export interface Pool extends ResolverMembers {}
 // biome-ignore lint/suspicious/noUnsafeDeclarationMerging: the constructor adds those members
 export class Pool extends pg.Pool {
   readonly #host: Host = lazyHost(() => this.#resolver)
-  readonly #guard = new CheckoutGuard(this, (callback) => super.connect(callback))
+  readonly #guard = new CheckoutGuard(this, (callback, isPrompt) => {
+    if (!isPrompt || !checkOutIdle(this, callback)) super.connect(callback)
+  })
   readonly #views = new Map<Target, Pool>()
   #created: Resolver | null = null
 
@@ -87,21 +89,31 @@ export class Pool extends pg.Pool {
   }
 
   #connect(target: Target, callback: OnClient | undefined): unknown {
-    if (callback) return this.#checkOut(target, false, callback)
-    return promised(this, (done) => this.#checkOut(target, false, done))
+    if (callback) return this.#checkOut(target, 'callback', callback)
+    return promised(this, (done) => this.#checkOut(target, 'promise', done))
   }
 
   #query(target: Target, config: unknown, values: unknown, callback: unknown): unknown {
-    const connect = (onClient: OnClient): void => this.#checkOut(target, true, onClient)
+    if (typeof config === 'function') return super.query(config as never)
     if (isSubmittable(config) && !(config instanceof pg.Query))
-      return submitOnPool(connect, this.options, config, values, callback)
-    const inner = this as unknown as Record<string, unknown>
-    const pool = { Promise: inner.Promise, log: inner.log, connect }
-    return Reflect.apply(pg.Pool.prototype.query, pool, [config, values, callback])
+      return submitOnPool(
+        (onClient) => this.#checkOut(target, 'query', onClient),
+        this.options,
+        config,
+        values,
+        callback,
+      )
+    const run = (done: Callback): void =>
+      this.#checkOut(target, 'query', (error, client) =>
+        client ? queryOnce(client, config, values, done) : done(error),
+      )
+    const given = typeof values === 'function' ? values : callback
+    return given ? run(given as Callback) : promised(this, run)
   }
 
-  #checkOut(target: Target, isSingleUse: boolean, callback: OnClient): void {
+  #checkOut(target: Target, use: 'query' | 'promise' | 'callback', callback: OnClient): void {
     const resolver = this.#resolver
+    const isSingleUse = use === 'query'
     const frame = currentFrame()
     const scope = scopeIn(frame, resolver)
     const level = levelOf(scope)
@@ -109,7 +121,7 @@ export class Pool extends pg.Pool {
       joinedClient(resolver, level, isSingleUse, callback)
       return
     }
-    this.#guard.checkOut(resolver, scope, (error, client, release) => {
+    this.#guard.checkOut(resolver, scope, use !== 'callback', (error, client, release) => {
       const session = client && sessions.get(client)
       if (session) session.checkOut(target, isSingleUse)
       // The pool calls back from wherever a client was released.
@@ -152,5 +164,19 @@ export class Pool extends pg.Pool {
     hosts.set(view, this.#host)
     this.#views.set(target, view)
     return view
+  }
+}
+
+/** As in pg, a client whose query has failed is not used again. */
+function queryOnce(client: pg.PoolClient, config: unknown, values: unknown, done: Callback): void {
+  const finish: Callback = (error, result) => {
+    client.release(error as Error)
+    if (error) done(error)
+    else done(undefined, result)
+  }
+  try {
+    client.query(config as string, (typeof values === 'function' ? undefined : values) as unknown[], finish)
+  } catch (error) {
+    finish(error)
   }
 }

@@ -29,7 +29,8 @@ export class ClientSession implements Caller {
   /** The pool, while the client is idle in it. */
   private idleIn: pg.Pool | null = null
   private readonly state: ClientInternals
-  private readonly open = new Set<PgQuery>()
+  /** Nearly always one at most, for which a Set costs more. */
+  private readonly open: PgQuery[] = []
   private resolver: Resolver | null = null
   private lazy: LazyConnection | null = null
   private standInId: number | null = null
@@ -59,7 +60,7 @@ export class ClientSession implements Caller {
   }
 
   get isBusy(): boolean {
-    return this.open.size > 0
+    return this.open.length > 0
   }
 
   /** Whether the next user of the client would have to wait for a query that the last one has given up on. */
@@ -74,7 +75,7 @@ export class ClientSession implements Caller {
     const isOnOwn = held !== null && this.isPrimary(held.endpoint) && (!running || running.backend === held.backend)
     if (isOnOwn) return held.backend.processId
     this.mayBeCancelled = this.isBusy
-    this.standInId ??= registerCanceller(() => this.open.values().next().value?.cancel())
+    this.standInId ??= registerCanceller(() => this.open[0]?.cancel())
     return this.standInId
   }
 
@@ -93,7 +94,7 @@ export class ClientSession implements Caller {
     else if (this.state._ending) refuse(query, usedAfterEnd())
     else {
       carryOutCancel(query)
-      this.open.add(query)
+      this.open.push(query)
       if (this.resolver) this.send(query, this.resolver)
     }
   }
@@ -107,7 +108,7 @@ export class ClientSession implements Caller {
   checkIn(pool: pg.Pool): void {
     this.checkOut('auto', false)
     this.idleIn = pool
-    this.lazy?.release()
+    if (this.held || this.isBusy) this.lazy?.release()
   }
 
   /** Resolves, once what it was sent has run, to the scope with the settings that it has been given. */
@@ -137,7 +138,10 @@ export class ClientSession implements Caller {
   onNotice = (notice: unknown): void => enter(undefined, () => this.client.emit('notice', notice))
 
   onAnswer(query: PgQuery): void {
-    if (!this.open.delete(query) || this.open.size > 0) return
+    const index = this.open.indexOf(query)
+    if (index === 0) this.open.shift()
+    else if (index > 0) this.open.splice(index, 1)
+    if (index < 0 || this.isBusy) return
     this.mayBeCancelled = false
     if (this.onDrained.length > 0) for (const resolve of this.onDrained.splice(0)) resolve()
     if (this.client.listenerCount('drain') > 0) process.nextTick(() => this.isBusy || this.client.emit('drain'))
@@ -184,12 +188,14 @@ export class ClientSession implements Caller {
   private break(error: Error, mustBeHeard: boolean): void {
     const { state, client } = this
     if (!state._queryable || state._ending) return
+    // The caller of `pool.query` gets the error from its query.
+    const isFatal = mustBeHeard && !this.isSingleUse
     state._queryable = false
     void this.close(error)
     process.nextTick(() => {
       if (state._ending) return
       process.nextTick(() => client.end(ignore))
-      if (mustBeHeard || this.isHeard) client.emit('error', error)
+      if (isFatal || this.isHeard) client.emit('error', error)
     })
   }
 }

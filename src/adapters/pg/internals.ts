@@ -95,3 +95,17 @@ export const NativeQuery = pg.Query as unknown as new (
 ) => NativeQuery
 
 export const { prepareValue } = (pg as unknown as { utils: { prepareValue(value: unknown): unknown } }).utils
+
+interface PoolInternals {
+  readonly _pendingQueue: { callback: unknown }[]
+  _pulseQueue(): void
+}
+
+/** Has the pool hand over an idle client now, if it has one to spare. Its own `connect` always waits for the next tick. */
+export function checkOutIdle(pool: pg.Pool, callback: unknown): boolean {
+  if (pool.ending || pool.idleCount === 0 || pool.waitingCount > 0) return false
+  const internals = pool as unknown as PoolInternals
+  internals._pendingQueue.push({ callback })
+  internals._pulseQueue()
+  return true
+}
