@@ -7,10 +7,10 @@ import type { Resolver } from '../resolver.js'
 import { currentFrame, runInFrame } from '../scope/scope.js'
 import { clearTimeout, setTimeout } from '../time.js'
 import { call, enter } from './caller.js'
-import { reach } from './reachability.js'
 import { addScopeMembers, lazyHost } from './resolver-host.js'
-import { type ResolverSource, sharedSource } from './resolvers.js'
+import type { ResolverSource } from './resolvers.js'
 import { ClientSession, sessions } from './session.js'
+import { SharedSource } from './shared-source.js'
 import type { ClientConfig, ScopeMembers } from './types.js'
 
 /** The options of each pool, which it passes to its clients, and the resolver that those use. */
@@ -33,7 +33,7 @@ export class Client extends pg.Client {
     super({ ...options, stream: unconnected })
     const poolSource = poolSources.get(config as object)
     if (!poolSource) resolveConfig(options)
-    this.#source = poolSource ?? sharedSource(options)
+    this.#source = poolSource ?? new SharedSource(options)
     // A pool keeps the time itself, and has its own words for it.
     this.#connectTimeout = poolSource ? 0 : Number(options.connectionTimeoutMillis) || 0
     sessions.set(this, this.#session)
@@ -79,7 +79,7 @@ export class Client extends pg.Client {
   #connect(callback: Done): void {
     const state = internalsOf(this)
     const frame = currentFrame()
-    if (state._connecting || state._connected) {
+    if (state._connecting || state._connected || state._ending) {
       process.nextTick(callback, new Error('Client has already been connected. You cannot reuse a client.'))
       return
     }
@@ -106,8 +106,7 @@ export class Client extends pg.Client {
   #reach(): Promise<Resolver> {
     let timer: NodeJS.Timeout | undefined
     return new Promise<Resolver>((resolve, reject) => {
-      const resolver = this.#source.acquire()
-      reach(resolver).then(() => resolve(resolver), reject)
+      this.#source.connect().then(() => resolve(this.#source.acquire()), reject)
       // This is how pg's pool gives up on a client.
       internalsOf(this).connection.stream.once('close', () => reject(connectionError('CONNECTION_CLOSED')))
       if (this.#connectTimeout)

@@ -15,6 +15,7 @@ import { Client, poolSources } from './client.js'
 import { submitOnPool } from './pool-submittable.js'
 import { joinedClient, transactionOn } from './pool-transaction.js'
 import { promised } from './promised.js'
+import { reach } from './reachability.js'
 import { addScopeMembers, lazyHost } from './resolver-host.js'
 import { createResolver } from './resolvers.js'
 import { type ClientSession, sessions } from './session.js'
@@ -42,7 +43,11 @@ export class Pool extends pg.Pool {
     if (isLazy) delete this.options.Client
     Object.assign(this, { Client: isLazy ? Given : Client })
     resolveConfig(this.options)
-    poolSources.set(this.options, { acquire: () => this.#resolver, release: async () => {} })
+    poolSources.set(this.options, {
+      acquire: () => this.#resolver,
+      connect: () => reach(this.#resolver),
+      release: async () => {},
+    })
     addScopeMembers(this, this.#host)
     Object.defineProperty(this, 'transaction', {
       value: this.#methodsFor('auto').transaction,

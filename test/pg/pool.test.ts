@@ -272,13 +272,13 @@ describe("the resolver's members", () => {
 
   test("the HTTP handler's token carries a write to another pool", async () => {
     const [writer, reader] = [poolOn(cluster), poolOn(cluster)]
+    await until(async () => (await find(reader, 0)).standby)
     await cluster.replicas[0].pauseReplay()
     const written = await handler(writer, async () => Response.json(await insert(writer)))(
       new Request('http://shop/', { method: 'POST' }),
     )
     const id = await written.json()
-    const read = handler(reader, async () => Response.json(await find(reader, id)))
-    await everyNodeUp(reader)
+    const read = handler(reader, async () => Response.json(await find(reader, id)), { own_writes_only: true })
     expect(await (await read(new Request('http://shop/'))).json()).toEqual({ found: false, standby: true })
     const headers = { 'x-read-after': written.headers.get('x-read-after') }
     expect(await (await read(new Request('http://shop/', { headers }))).json()).toEqual({ found: true, standby: false })
@@ -310,6 +310,19 @@ describe('Clients', () => {
         (await (await client.connect()).query('select current_user as name, pg_is_in_recovery() as standby')).rows[0],
     )
     expect(await Promise.all(users)).toEqual(['app', 'postgres'].map((name) => ({ name, standby: true })))
+  })
+
+  test('whose password has changed share all the same, once it has been proved', async () => {
+    const { admin, port } = cluster.primary
+    await admin`create role rotating login password 'first'`
+    const login = (password) =>
+      connected({ host: '127.0.0.1', port, database: 'app', user: 'rotating', password, failover: true })
+    const first = await login('first')
+    expect((await errorOf(login('wrong'))).code).toBe('28P01')
+    await admin`alter role rotating password 'second'`
+    const second = await login('second')
+    expect(second.cluster).toBe(first.cluster)
+    expect(await Promise.all([first, second].map((client) => client.query('begin')))).toHaveLength(2)
   })
 
   test("get pg's own error where no node answers", async () => {

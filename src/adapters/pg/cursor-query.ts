@@ -18,7 +18,7 @@ export function cursorIn(submittable: Submittable): Submittable | null {
 
 /**
  * A pg-cursor or a pg-query-stream. It can be submitted only once, so it gets a stand-in for the connection. Until it has
- * had rows, what it writes is kept (five messages at most), and written again wherever the query is tried next.
+ * had rows, what it writes is kept (a few messages, since it waits for an answer to each read), and written again wherever the query is tried next.
  */
 export class CursorQuery extends PgQuery {
   readonly isOpaque = false
