@@ -1,7 +1,9 @@
+import { fileURLToPath } from 'node:url'
 import { defineConfig } from 'vitest/config'
+import { SHARED_SUITES } from './test/pg/shim/suites.js'
 
 const PACKAGES = { 3: 'postgres3', 4: 'postgres', lowest: 'postgres-lowest' }
-const drivers = (process.env.DRIVERS ?? '3,4').split(',')
+const drivers = (process.env.DRIVERS ?? '3,4,pg').split(',')
 
 /** These need no server. */
 const UNIT = ['test/**/*.unit.test.ts']
@@ -10,22 +12,41 @@ const ONCE = ['test/{package,pg}/**/*.test.ts', 'test/**/*.once.test.ts']
 
 const withServers = { globalSetup: 'test/support/template.ts', testTimeout: 60_000, hookTimeout: 60_000 }
 
+const NOT_PER_DRIVER = [...UNIT, ...ONCE, '**/node_modules/**']
+
+const onPostgresJs = (driver: string) => ({
+  resolve: { alias: [{ find: /^postgres$/, replacement: PACKAGES[driver] }] },
+  test: {
+    name: `driver ${driver}`,
+    include: ['test/**/*.test.ts'],
+    exclude: NOT_PER_DRIVER,
+    env: { DRIVER_PACKAGE: PACKAGES[driver] },
+    ...withServers,
+  },
+})
+
+const onPg = {
+  resolve: {
+    alias: [
+      { find: /^.*\/src\/index\.js$/, replacement: fileURLToPath(new URL('test/pg/shim/index.ts', import.meta.url)) },
+    ],
+  },
+  test: {
+    name: 'driver pg',
+    include: SHARED_SUITES,
+    setupFiles: 'test/pg/shim/setup.ts',
+    exclude: NOT_PER_DRIVER,
+    ...withServers,
+  },
+}
+
 export default defineConfig({
   test: {
     maxWorkers: 2,
     projects: [
       { test: { name: 'unit', include: UNIT, isolate: false, testTimeout: 30_000 } },
       { test: { name: 'once', include: ONCE, exclude: [...UNIT, '**/node_modules/**'], ...withServers } },
-      ...drivers.map((driver) => ({
-        resolve: { alias: [{ find: /^postgres$/, replacement: PACKAGES[driver] }] },
-        test: {
-          name: `driver ${driver}`,
-          include: ['test/**/*.test.ts'],
-          exclude: [...UNIT, ...ONCE, '**/node_modules/**'],
-          env: { DRIVER_PACKAGE: PACKAGES[driver] },
-          ...withServers,
-        },
-      })),
+      ...drivers.map((driver) => (driver === 'pg' ? onPg : onPostgresJs(driver))),
     ],
   },
 })

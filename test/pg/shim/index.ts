@@ -1,0 +1,136 @@
+import { readFileSync } from 'node:fs'
+import { hosts } from '../../../src/api/host.js'
+import pg from '../../../src/pg/index.js'
+import { Statement, withCode } from './statement.js'
+
+/**
+ * Stands in for src/index.ts in the `driver pg` project: the syntax of postgres.js over a pool of postgres-resolver/pg,
+ * so that the suites for routing, consistency and faults run on both. It decides nothing itself.
+ */
+
+export { ResolverError } from '../../../src/errors.js'
+
+function tagFor(client) {
+  const sql = (strings, ...args) =>
+    typeof strings === 'string'
+      ? new Statement(client, () => pg.escapeIdentifier(strings))
+      : Statement.tagged(client, strings, args)
+  const unsafe = (text, args = []) =>
+    new Statement(client, (values) => {
+      values.push(...args)
+      return text
+    })
+  return Object.assign(sql, {
+    unsafe,
+    notify: (channel, payload) => sql`select pg_notify(${channel}, ${payload})`.execute(),
+  })
+}
+
+function transactionsOf(owner) {
+  const transaction = (...args) =>
+    owner
+      .transaction(...args.slice(0, -1), (client) => {
+        const { afterCommit, afterRollback } = client
+        const nested = transactionsOf(client)
+        return args.at(-1)(
+          Object.assign(tagFor(client), nested, {
+            afterCommit,
+            afterRollback,
+            savepoint: (...all) => nested.transaction(all.at(-1)),
+          }),
+        )
+      })
+      .catch(withCode)
+  return { transaction }
+}
+
+/** As a library does it on pg: raw statements on a client that is checked out. */
+async function begin(pool, ...args) {
+  const client = await reserve(pool)
+  const enclose = async (opening, body, keep, undo) => {
+    await client.unsafe(opening)
+    try {
+      const returned = body(Object.assign(client, { savepoint }))
+      const result = await (Array.isArray(returned) ? Promise.all(returned) : returned)
+      await client.unsafe(keep)
+      return result
+    } catch (error) {
+      await client.unsafe(undo).catch(() => {})
+      throw error
+    }
+  }
+  const savepoint = (...all) => enclose('savepoint s', all.at(-1), 'release s', 'rollback to s; release s')
+  return enclose(`begin ${args.length > 1 ? args[0] : ''}`, args.at(-1), 'commit', 'rollback').finally(client.release)
+}
+
+async function reserve(pool) {
+  const client = await pool.connect().catch(withCode)
+  const ignore = () => {}
+  client.on('error', ignore)
+  return Object.assign(tagFor(client), { release: () => client.off('error', ignore).release() })
+}
+
+function clusterOf(pool) {
+  const node = (view) => view && Object.create(view, { sql: { get: () => tagFor(view.sql) } })
+  return Object.assign(Object.create(pool.cluster), {
+    pick: (criterion) => node(pool.cluster.pick(criterion)),
+    nodes: (criterion) => pool.cluster.nodes(criterion).map(node),
+    waitFor: (...args) => pool.cluster.waitFor(...args).then(node),
+  })
+}
+
+function clientFor(pool, listeners = []) {
+  const sql = Object.assign(tagFor(pool), transactionsOf(pool), {
+    with: pool.with,
+    session: pool.session,
+    token: pool.token,
+    route: pool.route,
+    reserve: () => reserve(pool),
+    begin: (...args) => begin(pool, ...args),
+    file: (path, args) => sql.unsafe(readFileSync(path, 'utf8'), args),
+    batch: (statements) => pool.transaction(() => Promise.all(statements)),
+    prepareStatement: async (text) => ({ execute: (values) => pool.query({ name: 'prepared', text, values }) }),
+    largeObject: () => pool.query('select lo_create(0)').then(() => ({ close() {} })),
+    async listen(channel, onPayload, onListen) {
+      const client = await pool.connect()
+      listeners.push(client)
+      client.on('error', () => {}).on('notification', ({ payload }) => onPayload(payload))
+      await client.query(`listen ${pg.escapeIdentifier(channel)}`)
+      onListen?.()
+    },
+    async end({ timeout } = { timeout: undefined }) {
+      for (const client of listeners.splice(0)) client.release(true)
+      if (pool.ending) return
+      const ended = pool.end()
+      if (timeout === undefined) return ended
+      await Promise.race([ended, new Promise((resolve) => setTimeout(resolve, timeout * 1000))])
+      await Promise.all([...pool._clients.map((client) => client.end()), hosts.get(pool).resolvers[0].lifecycle.end(0)])
+    },
+  })
+  hosts.set(sql, hosts.get(pool))
+  return Object.defineProperties(sql, {
+    primary: { get: () => clientFor(pool.primary, listeners) },
+    replica: { get: () => clientFor(pool.replica, listeners) },
+    cluster: { get: () => clusterOf(pool) },
+  })
+}
+
+function optionsFor({ connection = {}, connect_timeout, idle_timeout, health, ...options }) {
+  const { application_name, ...settings } = connection
+  const check = health?.check && { check: (client, node) => health.check(tagFor(client), node) }
+  return {
+    ...options,
+    ...(health && { health: { ...health, ...check } }),
+    application_name,
+    options: Object.entries(settings)
+      .map(([name, value]) => `-c ${name}=${String(value).replaceAll(' ', '\\ ')}`)
+      .join(' '),
+    connectionTimeoutMillis: connect_timeout && connect_timeout * 1000,
+    idleTimeoutMillis: (idle_timeout ?? 0) * 1000,
+  }
+}
+
+export default function postgres(first, second = {}) {
+  const options = typeof first === 'string' ? { connectionString: first, ...second } : (first ?? second)
+  return clientFor(new pg.Pool(optionsFor(options)).on('error', () => {}))
+}

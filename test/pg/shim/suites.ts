@@ -1,0 +1,9 @@
+/** The suites that also run on the pg adapter. */
+export const SHARED_SUITES = [
+  'test/routing/cases.test.ts',
+  'test/consistency/{guarantees,writes}.test.ts',
+  'test/execution/failover-{reads,writes}.test.ts',
+]
+
+/** Their tests that need what only postgres.js has: `subscribe`, and listeners that move to a new primary. */
+export const ONLY_POSTGRES_JS = /listen or subscribe callback|moves listeners and subscribers/
