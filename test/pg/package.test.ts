@@ -12,7 +12,7 @@ afterAll(() => rmSync(root, { recursive: true, force: true }))
 
 let write: ReturnType<typeof install>
 beforeAll(() => {
-  write = install(pack(root), root, { pg: 'pg', '@types/pg': '@types/pg' })
+  write = install(pack(root), root, ['pg', '@types/pg'])
   expect(existsSync(join(root, 'node_modules/postgres'))).toBe(false)
 })
 
