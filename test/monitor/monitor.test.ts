@@ -193,7 +193,7 @@ describe('nodes', () => {
     const own = await ownCluster({ replicas: 1 })
     await own.primary.admin`revoke execute on function pg_last_wal_replay_lsn, pg_control_system from public`
     await own.caughtUp()
-    const sql = connect(own)
+    const sql = connect(own, { wait_for: 'all' })
     await until(() => isOnReplica(sql))
     expect(nodeStatus(sql, 'replica1')).toMatchObject({ alive: true, positions: true })
     await own.replicas[0].pauseReplay()
@@ -214,6 +214,7 @@ describe('nodes', () => {
       replicas: [other.primary.url],
       failover_timeout: 0.3,
       max_lag: 0.2,
+      wait_for: 'all',
       logger: recordingLogger(),
       ...QUICK,
     }

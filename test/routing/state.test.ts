@@ -107,7 +107,7 @@ describe('settings', () => {
 
   test("are ignored with session_state: 'ignore'", async () => {
     const sql = single({ session_state: 'ignore' })
-    await setters.SET(sql)
+    await sql`set app.tenant = 'a'`
     expect(await isOnReplica(sql)).toBe(true)
   })
 })
