@@ -48,7 +48,7 @@ export class SessionWatch {
 
   constructor(
     private readonly plans: Plans,
-    private readonly state: Pick<PoolState, 'absorb' | 'pin'>,
+    private readonly state: Pick<PoolState, 'absorb' | 'pin' | 'isTemporary'>,
     /** The pool with the one connection, unless there is no primary. */
     private readonly primary: () => QueryTarget | null,
   ) {}
@@ -114,8 +114,9 @@ export class SessionWatch {
       const [setting] = names('setting')
       const state = setting === undefined ? null : `a function that set ${setting}`
       const temporary = names('temporary')
+      const hasNoNewTable = temporary.every((name) => this.state.isTemporary(name))
       this.state.absorb({ ...noEffects(), state, temporary })
-      return temporary.length === 0
+      return hasNoNewTable
     } catch {
       this.isAskDue = true
       return false

@@ -248,5 +248,5 @@ function watchOf(real: RealConnection, settings: RememberedSettings, plans: Plan
     const rows = await real.runOwn(text)
     return rows.filter(([kind, name]) => kind !== 'setting' || !own.includes(String(name).toLowerCase()))
   }
-  return new SessionWatch(plans, { pin: null, absorb }, () => ({ run }))
+  return new SessionWatch(plans, { pin: null, absorb, isTemporary: () => false }, () => ({ run }))
 }

@@ -56,6 +56,10 @@ export class PoolState {
     return this.temporary.size > 0
   }
 
+  isTemporary(name: string): boolean {
+    return this.temporary.has(name)
+  }
+
   get canBePinned(): boolean {
     return this.pinsOnSettings && this.settings === null
   }
