@@ -78,9 +78,10 @@ export class ClientWrites {
     const { required } = siblings.ended
     if (required.tick === 0) return requirement
     const isEnough = requirement.operationTime.tick >= tick
-    return isEnough
-      ? { ...requirement, provisional: null }
-      : this.requirementAt(required, `everything: ${ENDED.unknown}`)
+    if (isEnough) return { ...requirement, provisional: null }
+    // The first probes may show that the replicas have those writes.
+    const learning = cluster.isSettled ? null : this.whenSettled()
+    return { ...this.requirementAt(required, `everything: ${ENDED.unknown}`), learning }
   }
 
   /** Resolves when the last write has been sampled, for the sake of clients that are made later. Null where it has been. */
