@@ -131,6 +131,9 @@ test("Fastify's inject and HTTP/2 carry the token", async () => {
 })
 
 test('a request that only reads sends the primary nothing', async () => {
+  await cluster.replicas[0].resumeReplay()
+  onTestFinished(() => cluster.replicas[0].pauseReplay())
+
   const sql = client({ health: { interval: 600 } })
   const read = finding(sql, 'none')
   await until(async () => (await (await call(read)).json()).standby)
@@ -194,7 +197,8 @@ test("a sharded client's token holds for the shards that this and earlier reques
   const shards = open()
   const findAll = () => Promise.all(['a', 'b', 'c'].map((shard) => itemsOn(shards.shard(shard)).find(name + shard)))
   const response = await call(
-    handler(shards, async () => Response.json(await findAll())),
+    // These shards are one cluster, where each would otherwise wait for what the others wrote.
+    handler(shards, async () => Response.json(await findAll()), { own_writes_only: true }),
     headers,
   )
   expect(await response.json()).toEqual([FRESH, FRESH, STALE])
