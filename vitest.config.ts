@@ -42,7 +42,8 @@ const onPg = {
 
 export default defineConfig({
   test: {
-    maxWorkers: 2,
+    // The tests spend much of their time waiting for servers.
+    maxWorkers: 3,
     projects: [
       { test: { name: 'unit', include: UNIT, isolate: false, testTimeout: 30_000 } },
       { test: { name: 'once', include: ONCE, exclude: [...UNIT, '**/node_modules/**'], ...withServers } },
