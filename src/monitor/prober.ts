@@ -15,7 +15,7 @@ export type ProbeOutcome = { readonly startedAt: number; readonly tick: number }
       readonly result: ProbeResult
       readonly latency: number
       readonly route: Route
-      /** Older connections fell silent and stayed so, while this new one was answered. */
+      /** Older connections fell silent and stayed so, while a later probe was answered on another. */
       readonly isRerouted: boolean
       /** Why the probe could not have a connection of its own. */
       readonly refusal: unknown
@@ -148,7 +148,9 @@ export class Prober {
   }
 
   private onAnswer({ probe, route, connection }: Attempt, answer: { result: ProbeResult; latency: number }): void {
-    const isRerouted = route === 'dialled' && this.firstLate !== null && this.firstLate !== probe
+    // A borrowed connection may be new too, but only an open one's silence tells that from a pooler with none to spare.
+    const hasOvertaken = route === 'dialled' || this.attempts.some((attempt) => attempt.route === 'kept')
+    const isRerouted = hasOvertaken && this.firstLate !== null && this.firstLate !== probe
     this.firstLate = null
     this.stop()
     if (route === 'borrowed') connection.close()
