@@ -111,7 +111,7 @@ export class Catalog {
     } catch (error) {
       // The query itself is about to meet the same fault, unless the server only lacks one more connection.
       if (!isServerError(error) || (isConnectionLoss(error) && !isFull(error))) return
-      const message = `the catalog cannot be read (${summarize(error)}), so reads that name a table or a function stay on the primary. The role needs one more connection and the right to read pg_catalog.`
+      const message = `the catalog cannot be read (${summarize(error)}), so reads that name a table or a function stay on the primary. The role needs the right to read pg_catalog, and a connection that is not busy.`
       this.telemetry.warnOnce('catalog', message)
       objections = names.map(() => UNAVAILABLE)
     }

@@ -4,13 +4,12 @@ import { MAX_WAITING } from '../dispatch/wait-queue.js'
 import type { Resolver } from '../resolver.js'
 import { isSpent, spentError, watchBudget } from '../scope/budget.js'
 import type { Scope } from '../scope/scope.js'
-import { admits } from '../selection/admission.js'
+import { admits, LOW_PRIORITY_PATIENCE } from '../selection/admission.js'
 import { clearTimeout, setTimeout } from '../time.js'
 
 export type OnClient = (error: unknown, client?: pg.PoolClient, release?: (error?: unknown) => void) => void
 
 const NO_LIMIT = Number.POSITIVE_INFINITY
-const LOW_PRIORITY_PATIENCE = 60_000
 
 /** The wait for a client comes before any node is chosen, so a scope's guards have to hold there too. */
 export class CheckoutGuard {
