@@ -62,9 +62,9 @@ export class Address {
 
   /** Whether some connection lately reached a standby other than the probe's server. */
   get leadsToOtherStandby(): boolean {
-    return (
-      this.isShared && this.recent(this.probedAt).some((server) => server !== this.expected && server.identity?.standby)
-    )
+    const isOtherStandby = (server: Server): boolean =>
+      server !== this.expected && server.identity?.standby === true && this.probedAt - server.seenAt < LONGEST_HOLD
+    return this.isShared && this.recent(this.probedAt).some(isOtherStandby)
   }
 
   see(instance: string, identity: ServerIdentity | null, now: number): Server {
@@ -90,7 +90,10 @@ export class Address {
   }
 
   share(server: Server): void {
-    const isBack = server.firstSeenAt < server.seenAt
+    // A server that has restarted is never seen again, however often its successor is.
+    const isBack = [...this.servers.values()].some(
+      (other) => other !== server && other.seenAt > server.firstSeenAt && other.firstSeenAt < server.seenAt,
+    )
     if (isBack && this.isPooled) this.hold = POOLED_HOLD
     else if (!this.isShared) this.hold = isBack ? Math.min(this.hold * 2, LONGEST_HOLD) : FIRST_HOLD
     this.isShared = true

@@ -37,6 +37,33 @@ test('a name that has moved is one server again after 2 s, and after twice that 
   expect(sharedAfter([...moved, ...back])).toEqual([0, 1, 1, 0, 1, 1, 1, 0])
 })
 
+const pooled = () => Object.assign(new Address(false), { isPooled: true })
+
+test('behind a pooler, a standby that has restarted is soon one server again, and so can become the primary', () => {
+  const address = pooled()
+  const steps = [
+    [0, 'probe', 'a'],
+    [1000, 'pool', 'b'],
+    [1001, 'probe', 'b'],
+    [3000, 'probe', 'b'],
+  ]
+  expect(sharedAfter(steps, address)).toEqual([0, 1, 1, 0])
+  expect(address.leadsToOtherStandby).toBe(false)
+})
+
+test('behind a pooler, servers that take turns keep the address shared for long', () => {
+  const address = pooled()
+  const steps = [
+    [0, 'probe', 'a'],
+    [1, 'pool', 'b'],
+    [2, 'probe', 'a'],
+    [3, 'pool', 'b'],
+    [600_000, 'probe', 'a'],
+  ]
+  expect(sharedAfter(steps, address)).toEqual([0, 1, 1, 1, 1])
+  expect(address.leadsToOtherStandby).toBe(false)
+})
+
 test('a balanced address stays shared, and remembers a bounded number of servers', () => {
   const address = new Address(true)
   const steps = Array.from({ length: 100 }, (_, index) => [index * 100_000, 'probe', `server ${index}`])
