@@ -90,10 +90,15 @@ describe('reads are back on replicas within 2 s', () => {
   test('when the LSN falls on a boundary', async () => {
     const sql = connect(cluster, { max_wait: 2 })
     await find(sql, 0)
-    await cluster.primary.admin`select pg_switch_wal()`
-    const log = cluster.primary.watchLog()
-    const [{ offset }] = await sql`select (pg_current_wal_insert_lsn() - '0/0') % 8192 as offset`
-    expect([offset, await isOnReplica(sql)]).toEqual(['40', true])
+    let log
+    // The server may write a record of its own just after the switch.
+    await until(async () => {
+      await cluster.primary.admin`select pg_switch_wal()`
+      log = cluster.primary.watchLog()
+      const [{ offset }] = await sql`select (pg_current_wal_insert_lsn() - '0/0') % 8192 as offset`
+      return offset === '40'
+    })
+    expect(await isOnReplica(sql)).toBe(true)
     expect(log()).not.toContain('txid_current')
   })
 })
