@@ -90,7 +90,7 @@ describe('reads are back on replicas within 2 s', () => {
   test('when the LSN falls on a boundary', async () => {
     const sql = connect(cluster, { max_wait: 2 })
     await find(sql, 0)
-    let log
+    let log: () => string
     // The server may write a record of its own just after the switch.
     await until(async () => {
       await cluster.primary.admin`select pg_switch_wal()`
