@@ -74,7 +74,8 @@ export class ClientWrites {
     const { tick, at } = siblings.ended.latest
     if ((requirement.provisional ?? requirement).operationTime.tick >= tick) return requirement
     // Once it is proven, it costs nothing to require.
-    if (tick <= provenTickOf(cluster) && this.latest === NO_REQUIREMENT) this.noteOthers(tick, at, ENDED)
+    const isProven = cluster.readers.length > 0 && tick <= provenTickOf(cluster)
+    if (isProven && this.latest === NO_REQUIREMENT) this.noteOthers(tick, at, ENDED)
     const { required } = siblings.ended
     if (required.tick === 0) return requirement
     const isEnough = requirement.operationTime.tick >= tick
