@@ -1,4 +1,5 @@
-import { chmodSync, cpSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from 'node:fs'
+import { execFileSync, spawnSync } from 'node:child_process'
+import { chmodSync, cpSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { type Binaries, findBinaries, giveToServerUser } from './binaries.js'
@@ -82,7 +83,7 @@ export class Cluster {
   abandon() {
     running.delete(this)
     for (const server of this.servers) server.signalToQuit()
-    rmSync(this.root, { recursive: true, force: true, maxRetries: 10 })
+    removeFolder(this.root)
   }
 
   async add(name: string, copyOf?: string) {
@@ -95,7 +96,7 @@ export class Cluster {
 
   /** Makes one stopped server a copy of another. */
   rebuild(server: Server, from: Server) {
-    rmSync(server.folder, { recursive: true })
+    removeFolder(server.folder)
     copyDataFolder(from.folder, server.folder)
   }
 
@@ -113,10 +114,19 @@ export class Cluster {
   }
 }
 
+/** On a data folder `cp` and `rm` take a third of the time that Node's functions do, and `cp` keeps the owner. */
+const hasUnixTools = process.platform !== 'win32'
+
 function copyDataFolder(from: string, to: string) {
-  cpSync(from, to, { recursive: true })
-  for (const entry of ['', ...readdirSync(to, { recursive: true })]) giveToServerUser(join(to, String(entry)))
+  if (hasUnixTools) execFileSync('cp', ['-pR', from, to])
+  else cpSync(from, to, { recursive: true })
   chmodSync(to, 0o700)
+}
+
+function removeFolder(path: string) {
+  if (hasUnixTools) spawnSync('rm', ['-rf', path])
+  // A server that is still quitting may have written another file.
+  rmSync(path, { recursive: true, force: true, maxRetries: 10 })
 }
 
 async function emptyCluster() {
