@@ -169,6 +169,23 @@ test.each([
   expect(() => single().with(options, () => {})).toThrow(message)
 })
 
+test('a read that gives up while it waits for a connection does not cost the pool that connection', async () => {
+  const sql = connect(cluster, { max: 2 })
+  const read = (seconds: number, options = {}) =>
+    sql.with({ ...as('t0'), ...options }, () => sql`select distinct tenant from invoices, pg_sleep(${seconds})`)
+  await Promise.all([read(0), read(0)])
+  for (let round = 0; round < 3; round++) {
+    const outcomes = await Promise.allSettled([
+      read(0.1),
+      read(0.1),
+      read(0, { timeout: 0.02 }),
+      read(0, { timeout: 0.02 }),
+    ])
+    expect(outcomes.slice(0, 2).map(({ status }) => status)).toEqual(['fulfilled', 'fulfilled'])
+  }
+  expect(await read(0, { timeout: 10 })).toEqual([{ tenant: 't0' }])
+})
+
 test.for(['directly', 'through PgBouncer'])('concurrent tenants never mix rows, %s', async (way, { skip }) => {
   skip(way !== 'directly' && !hasPgBouncer)
   const urlOf = async (server) => {

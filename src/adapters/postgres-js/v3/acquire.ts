@@ -15,7 +15,7 @@ export function acquire(target: DriverTarget, request: ConnectionRequest): () =>
   let isAcquired = false
   const empty = createEmptyQuery(settings, (connection) => {
     isAcquired = true
-    const reserved = new ReservedConnection(connection, target)
+    const reserved = new ReservedConnection(connection, target, false)
     // A stale statement that is ahead in the pipeline would be run again behind whatever we had sent.
     if (empty.active && Number(settings.max_pipeline) > 1) request.onAcquired(reserved)
     else reserved.whenIdle(() => request.onAcquired(reserved))
@@ -44,7 +44,7 @@ export function acquire(target: DriverTarget, request: ConnectionRequest): () =>
   if (empty.state === null && !isAcquired) {
     const take = (connection: Connection): void => {
       isAcquired = true
-      request.onAcquired(new ReservedConnection(connection, target))
+      request.onAcquired(new ReservedConnection(connection, target, true))
     }
     takeIfOffered(empty, take)
   }
@@ -54,12 +54,13 @@ export function acquire(target: DriverTarget, request: ConnectionRequest): () =>
 class ReservedConnection implements ExclusiveConnection {
   private readonly before: Pick<Connection, 'reserved' | 'onclose'>
   private next: (() => void) | null = null
-  private isIdle = false
+
   private closedBy: Error | null = null
 
   constructor(
     private readonly connection: Connection,
     private readonly target: DriverTarget,
+    private isIdle: boolean,
   ) {
     const { reserved, onclose } = connection
     this.before = { reserved, onclose }
