@@ -162,7 +162,9 @@ export abstract class Operation<Parts extends OperationParts = OperationParts>
   protected triesAgainForRoom(node: Node, error: unknown): boolean {
     const { monitor, dispatcher, orderedQueue } = this.parts
     if (this.isSent || !isFull(error) || !monitor.makeRoom(node)) return false
-    if (dispatcher.hasAlternative(this, node) || ++this.triesForRoom > MAX_TRIES_FOR_ROOM) return false
+    // Another node is the quicker way, but only once: each may be full because of us, and retries would run out.
+    const goesElsewhere = !this.failures?.length && dispatcher.hasAlternative(this, node)
+    if (goesElsewhere || ++this.triesForRoom > MAX_TRIES_FOR_ROOM) return false
     this.moveOn()
     // What was queued behind it must stay behind it.
     if (orderedQueue) node.pools.recall()
