@@ -127,8 +127,14 @@ export class TransactionLease extends Lease<unknown> {
       this.observe('COMMIT')?.onSent(node)
       return result
     }
+    const onLost = (error: unknown): void => {
+      if (this.request !== request) return
+      // During BEGIN nothing of the caller's has run, so another connection will do.
+      if (this.isGranted) this.onLost(error)
+      else this.onRequestFailed(error)
+    }
     // The callback keeps its caller's async context, however long the wait for a node was.
-    const onLost = (error: unknown): void => void (this.request === request && this.onLost(error))
+
     const request: Withdrawable<unknown> = this.caller.runInAsyncScope(() =>
       runInFrame(undefined, () => pool.begin(mode, enter, onLost)),
     )
