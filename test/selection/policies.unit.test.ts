@@ -1,9 +1,8 @@
 import { expect, test } from 'vitest'
 import { afterFailure, afterSuccess, CLOSED, letsThrough } from '../../src/cluster/breaker.js'
-import { Node } from '../../src/cluster/node.js'
 import { MAX_WAITING, WaitQueue } from '../../src/dispatch/wait-queue.js'
 import { RetryBudget } from '../../src/execution/retry-budget.js'
-import { markDown } from '../../src/monitor/health.js'
+import { Eviction } from '../../src/monitor/eviction.js'
 import { createBalancer } from '../../src/selection/balancers.js'
 import { seededRandom } from '../support/random.js'
 
@@ -56,14 +55,17 @@ test('a wait queue is bounded, and wakes in order', () => {
 })
 
 test.each([
-  ['a refused connection', { code: 'ECONNREFUSED' }, 'evict-soon'],
-  ['a pooler that has lost its server', { code: '08P01', severity_local: 'FATAL' }, 'evict-soon'],
+  ['a refused connection', { code: 'ECONNREFUSED' }, ['distrust', 'moveReads']],
+  ['a pooler that has lost its server', { code: '08P01', severity_local: 'FATAL' }, ['distrust', 'moveReads']],
   [
     'a server that is shutting down',
     { code: '57P03', severity_local: 'FATAL', routine: 'BackendInitialize' },
-    'retire',
+    ['distrust'],
   ],
 ])('a probe that meets %s decides the fate of the work on that node', (_, fields, consequence) => {
   const outcome = { kind: 'failed', startedAt: 0, error: Object.assign(new Error('no'), fields) }
-  expect(markDown(new Node('a', { endpoint: { limits: {} } }, null), outcome, 0)).toBe(consequence)
+  const calls = []
+  const pools = { distrust: () => calls.push('distrust'), moveReads: () => calls.push('moveReads') }
+  new Eviction(null, 1000, 1000).onDown({ pools, answers: 0 }, outcome)
+  expect(calls).toEqual(consequence)
 })
