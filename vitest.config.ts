@@ -10,9 +10,13 @@ const UNIT = ['test/**/*.unit.test.ts']
 /** These do not depend on the version of postgres.js. */
 const ONCE = ['test/{package,pg}/**/*.test.ts', 'test/**/*.once.test.ts']
 
-const withServers = { globalSetup: 'test/support/template.ts', testTimeout: 60_000, hookTimeout: 60_000,
- // A busy machine can make a server miss a sub-second time-out.
- retry: process.env.CI ? 1 : 0 }
+const withServers = {
+  globalSetup: 'test/support/template.ts',
+  testTimeout: 60_000,
+  hookTimeout: 60_000,
+  // A busy machine can make a server miss a sub-second time-out.
+  retry: process.env.CI ? 1 : 0,
+}
 
 const NOT_PER_DRIVER = [...UNIT, ...ONCE, '**/node_modules/**']
 

@@ -59,7 +59,7 @@ const token = await sql.session(async () => {
 show('a read after a write', await look(sql))
 show('eventual', await sql.with({ consistency: 'eventual' }, () => look(sql)))
 show('another session', await sql.session(() => look(sql)))
-show('fixed targets', [await look(sql.primary), await look(elsewhere.replica)])
+show('fixed targets', [await look(sql.primary), await elsewhere.session(() => look(elsewhere.replica))])
 show(
   'events',
   events
@@ -114,7 +114,7 @@ show('errors', [
   await codeOf(() => postgres({ maxLag: 1 } as Options)),
   await codeOf(() => sql.session({ after: 'nonsense' }, () => {})),
   await codeOf(() => sql.with({ timeout: 0.05 }, () => sql`select pg_sleep(30)`)),
-  await codeOf(() => elsewhere.replica`delete from items`),
+  await codeOf(() => elsewhere.session(() => elsewhere.replica`delete from items`)),
   await codeOf(() => shards`select 1`),
 ])
 
