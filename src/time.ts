@@ -92,3 +92,6 @@ export function jitteredBackoff(attempt: number, base: number, limit: number): n
 export function nextTurn(): Promise<void> {
   return new Promise((resolve) => setImmediate(resolve))
 }
+
+/** The time of what has not happened yet: earlier than any other. */
+export const NEVER = Number.NEGATIVE_INFINITY

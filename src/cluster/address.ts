@@ -1,7 +1,7 @@
+import { NEVER } from '../time.js'
 import { isSameHistory, type ServerIdentity } from '../topology/description.js'
 import { Replay } from '../wal/replay.js'
 
-const NEVER = Number.NEGATIVE_INFINITY
 const MAX_SERVERS = 32
 /**
  * An address counts as shared until one server alone has answered for this long. The time doubles whenever an earlier

@@ -2,6 +2,7 @@ import type { ControlConnection } from '../driver/port.js'
 import { summarize } from '../errors.js'
 import type { NodeSpec } from '../options/config.js'
 import type { Role } from '../options/types.js'
+import { NEVER } from '../time.js'
 import type { Health, ServerDescription, TopologyNode } from '../topology/description.js'
 import type { ServerType } from '../topology/server-type.js'
 import type { WalGeometry } from '../wal/history.js'
@@ -11,8 +12,6 @@ import { Replay } from '../wal/replay.js'
 import { Address, type Server } from './address.js'
 import { type Breaker, CLOSED } from './breaker.js'
 import type { NodePool } from './node-pool.js'
-
-const NEVER = Number.NEGATIVE_INFINITY
 
 export const FORKED =
   'it is a standby of a fork, not one that follows the primary: it has replayed WAL that the primary did not write'

@@ -1,6 +1,6 @@
 import type { Policy } from '../options/schema.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
-import { now, queueMicrotask } from '../time.js'
+import { NEVER, now, queueMicrotask } from '../time.js'
 import { differ, isSameHistory } from '../topology/description.js'
 import { standbyTypeOf } from '../topology/server-type.js'
 import type { Topology } from '../topology/topology.js'
@@ -28,7 +28,6 @@ export interface ReplayReport {
   readonly askedAt: number
 }
 
-const NEVER = Number.NEGATIVE_INFINITY
 /** How late an answer may be before it counts as a time in which nobody was looking. */
 const LEAST_SLACK = 250
 const SLACK = 1000

@@ -1,12 +1,10 @@
-import { wallTime } from '../time.js'
+import { NEVER, wallTime } from '../time.js'
 import type { WalHistory } from '../wal/history.js'
 import type { Replay } from '../wal/replay.js'
 import type { Demand } from './demand.js'
 
 /** That a server was behind is believed for this long. */
 export const MEMORY = 100
-
-const NEVER = Number.NEGATIVE_INFINITY
 
 /** When a server that keeps its recent delay has what is demanded. */
 export function dueAt(replay: Replay, demand: Demand, history: WalHistory, time: number): number {

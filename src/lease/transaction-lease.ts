@@ -134,7 +134,6 @@ export class TransactionLease extends Lease<unknown> {
       else this.onRequestFailed(error)
     }
     // The callback keeps its caller's async context, however long the wait for a node was.
-
     const request: Withdrawable<unknown> = this.caller.runInAsyncScope(() =>
       runInFrame(undefined, () => pool.begin(mode, enter, onLost)),
     )

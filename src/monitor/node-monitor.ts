@@ -1,6 +1,6 @@
 import type { Node } from '../cluster/node.js'
 import { isOutage, isServerError } from '../driver/faults.js'
-import { clearTimeout, later, now } from '../time.js'
+import { clearTimeout, later, NEVER, now } from '../time.js'
 import { NodeControl } from './node-control.js'
 import { type ProbeOutcome, Prober, type ProberOwner, type Route } from './prober.js'
 import { Shortage } from './shortage.js'
@@ -23,8 +23,6 @@ const HANDOVER = 1000
 const BORROWING = 10_000
 const FIRST_LOGIN_BACKOFF = 2000
 const LONGEST_LOGIN_BACKOFF = 30_000
-
-const NEVER = Number.NEGATIVE_INFINITY
 
 /** Decides when one node is probed, and on which connection. One probe runs at a time. */
 export class NodeMonitor {

@@ -1,3 +1,5 @@
+import { NEVER } from '../time.js'
+
 export interface WalGeometry {
   readonly pageSize: number
   readonly segmentSize: number
@@ -18,7 +20,6 @@ export interface Sample {
   readonly gapFrom: number | null
 }
 
-const NEVER = Number.NEGATIVE_INFINITY
 const PAGE_HEADER = 24
 const SEGMENT_HEADER = 40
 /** Longer than nearly any WAL record. */

@@ -1,3 +1,4 @@
+import { NEVER } from '../time.js'
 import type { WalHistory } from './history.js'
 import { Lineage } from './lineage.js'
 
@@ -5,7 +6,6 @@ import { Lineage } from './lineage.js'
 const STEADY_FOR = 3000
 /** A measured delay is believed for this long. */
 const DELAY_MEMORY = 2000
-const NEVER = Number.NEGATIVE_INFINITY
 
 /** How far one server has got. Times are in milliseconds. */
 export class Replay {

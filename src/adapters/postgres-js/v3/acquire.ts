@@ -54,7 +54,6 @@ export function acquire(target: DriverTarget, request: ConnectionRequest): () =>
 class ReservedConnection implements ExclusiveConnection {
   private readonly before: Pick<Connection, 'reserved' | 'onclose'>
   private next: (() => void) | null = null
-
   private closedBy: Error | null = null
 
   constructor(
