@@ -162,9 +162,10 @@ export abstract class Operation<Parts extends OperationParts = OperationParts>
   protected triesAgainForRoom(node: Node, error: unknown): boolean {
     const { monitor, dispatcher, orderedQueue } = this.parts
     if (this.isSent || !isFull(error) || !monitor.makeRoom(node)) return false
-    // Another node is the quicker way, but only once: each may be full because of us, and retries would run out.
-    const goesElsewhere = !this.failures?.length && dispatcher.hasAlternative(this, node)
-    if (goesElsewhere || ++this.triesForRoom > MAX_TRIES_FOR_ROOM) return false
+    if (++this.triesForRoom > MAX_TRIES_FOR_ROOM) return false
+    // From a replica, another node is the quicker way, but only once: each may be full because of us.
+    if (node.serverType !== 'primary' && !this.hasFailed && dispatcher.hasAlternative(this, node))
+      this.noteFailure(node, error)
     this.moveOn()
     // What was queued behind it must stay behind it.
     if (orderedQueue) node.pools.recall()

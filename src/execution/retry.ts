@@ -18,6 +18,7 @@ export type RetryDecision = 'give-up' | 'requeue' | 'retry' | 'retry-on-budget'
 /** Decides whether a query is sent again after its node has failed it. A write that may have run never is. */
 export function decideRetry(attempt: FailedAttempt, maxRetries: number): RetryDecision {
   if (!attempt.wasSent && attempt.wasOnPrimary) return 'requeue'
+  if (!attempt.wasSent && attempt.retries === 0) return 'retry'
   if ((attempt.wasSent && attempt.mayHaveWritten) || attempt.retries >= maxRetries) return 'give-up'
   return attempt.wasSent && attempt.isNodeUp ? 'retry-on-budget' : 'retry'
 }

@@ -39,6 +39,28 @@ export function connectionScenarios(scenario: Scenario) {
     })
   }
 
+  scenario('a read finds the primary full, and the replica has come back meanwhile', 0, async (setting) => {
+    const { open, role, read, primary, replica } = setting
+    const sql = open({ user: await role('connection limit 1'), max: 1 })
+    if (!sql.cluster) return read(sql)
+    replica.holdNew()
+    await sql.cluster.waitFor('primary')
+    primary.holdNew()
+    const accepted = primary.accepted()
+    const count = outcomeOf(read(sql))
+    await until(() => primary.accepted() > accepted)
+    replica.admit()
+    await sql.cluster.waitFor('replica')
+    primary.admit()
+    return count
+  })
+
+  scenario('a read finds the replica full, and may not be retried', 0, async ({ open, role, read }) => {
+    const sql = open({ user: await role('connection limit 1'), max: 1, ours: { retries: 0 } })
+    await sql.cluster?.waitFor('replica')
+    return read(sql)
+  })
+
   scenario(
     'a listener takes the last connection that the role may have',
     'heard',

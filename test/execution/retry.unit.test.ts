@@ -12,3 +12,8 @@ test.each([
   const attempt = { wasSent: true, mayHaveWritten: false, wasOnPrimary: false, isNodeUp: true, retries: 0, ...changes }
   expect(decideRetry(attempt, 2)).toBe(decision)
 })
+
+test('a read that reached no server moves once, even where no retry is allowed', () => {
+  const attempt = { wasSent: false, mayHaveWritten: false, wasOnPrimary: false, isNodeUp: true, retries: 0 }
+  expect([decideRetry(attempt, 0), decideRetry({ ...attempt, retries: 1 }, 0)]).toEqual(['retry', 'give-up'])
+})
