@@ -1,42 +1,48 @@
 import { ignore } from '../../errors.js'
 import { dialect } from './dialect.js'
 import { adapter } from './installed.js'
-import type { Listener, Query } from './internals.js'
+import { type Listener, type Query, settleWith } from './internals.js'
 
 const partErrors = new WeakMap<Query, unknown>()
 
-/** An unsent query with the same text and modifiers, and a promise of its own that nobody awaits. */
-export function copyOf(query: Query): Query {
-  const copy = new (dialect().Query)(query.strings, [], query.handler)
-  const { resolve, reject, fulfil, fail } = copy as Query & { fulfil: unknown }
-  Object.assign(copy, query, adapter().unsentFields, {
-    resolve,
-    reject,
-    fulfil,
-    fail,
-    executed: true,
-    options: { ...query.options },
-  })
+/**
+ * An unsent query with the same text and modifiers. A transaction watches the promise of each query that it is given,
+ * so a copy for one `isWatched`.
+ */
+export function copyOf(query: Query, isWatched = false): Query {
+  const { strings, handler } = query
+  const copy = isWatched
+    ? new (dialect().Query)(strings, [], handler)
+    : dialect().createUnawaited(strings, handler, query)
+  const { resolve, reject, fulfil, fail } = copy
+  Object.assign(copy, query, adapter().unsentFields)
+  settleWith(copy, resolve, reject)
+  copy.fulfil = fulfil
+  copy.fail = fail
+  copy.executed = true
+  copy.options = { ...query.options }
   if (query.parts) copy.parts = query.parts.map(copyOfPart)
-  Promise.prototype.then.call(copy, undefined, ignore)
+  if (isWatched) Promise.prototype.then.call(copy, undefined, ignore)
   return copy
 }
 
-/** A copy that reports its outcome to `listener`. */
-export function attemptOf(query: Query, listener: Listener): Query {
-  const copy = copyOf(query)
+/** A copy that reports its outcome to `listener`. The trace is left for the caller's query to finish. */
+export function attemptOf(query: Query, listener: Listener, isWatched: boolean): Query {
+  const copy = copyOf(query, isWatched)
   const { resolve, reject } = copy
-  // A transaction watches the copy's own promise. The trace is left for the caller's query to finish.
-  copy.resolve = (value) => {
-    copy.trace = null
-    resolve.call(copy, value)
-    listener.onResolve(copy, value)
-  }
-  copy.reject = (error) => {
-    copy.trace = null
-    reject.call(copy, error)
-    listener.onReject(copy, error)
-  }
+  settleWith(
+    copy,
+    (value) => {
+      copy.trace = null
+      resolve.call(copy, value)
+      listener.onResolve(copy, value)
+    },
+    (error) => {
+      copy.trace = null
+      reject.call(copy, error)
+      listener.onReject(copy, error)
+    },
+  )
   return copy
 }
 

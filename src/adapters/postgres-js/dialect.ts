@@ -1,6 +1,7 @@
 import postgres from 'postgres'
 import { ResolverError } from '../../errors.js'
 import { blankQuery, type Handle, handleOf, type QueryClass } from './internals.js'
+import { type CreateUnawaited, createBareQuery, unawaitedOf } from './unawaited-query.js'
 
 type Class<T> = abstract new (...args: never[]) => T
 
@@ -12,6 +13,7 @@ export interface Builder {
 export interface Dialect {
   readonly major: 3 | 4
   readonly Query: QueryClass
+  readonly createUnawaited: CreateUnawaited
   /** What a cursor's callback returns to stop early. */
   readonly CLOSE: unknown
   readonly Builder: Class<Builder>
@@ -41,10 +43,12 @@ export function dialectOf(handle: Handle): Dialect {
       `this version of postgres.js is not supported: its queries lack ${missing.join(', ')}. Install postgres ^3.4.5 or ^4.`,
     )
   }
+  const Query = query.constructor as QueryClass
   return {
     major,
     CLOSE: handle.CLOSE,
-    Query: query.constructor as QueryClass,
+    Query,
+    createUnawaited: major === 3 ? createBareQuery : unawaitedOf(Query),
     Builder: (handle([]) as object).constructor as Dialect['Builder'],
     Identifier: (handle('name') as object).constructor as Dialect['Identifier'],
   }

@@ -58,7 +58,7 @@ export interface Query extends Promise<unknown> {
   strings: readonly string[]
   args: readonly unknown[]
   tagged: boolean
-  options: { simple?: boolean; prepare?: boolean; onexecute?: (connection: Connection) => unknown }
+  options: { simple?: boolean; prepare?: boolean; onexecute?: ((connection: Connection) => unknown) | undefined }
   handler: Handler
   state: unknown
   active: boolean
@@ -95,7 +95,8 @@ export interface Query extends Promise<unknown> {
   timer?: NodeJS.Timeout | null
   timedOut?: boolean
   source?: unknown
-  fail?: (error: unknown) => void
+  fulfil?: unknown
+  fail?: ((error: unknown) => void) | undefined
 
   // Ours
   [CONTEXT]?: unknown
@@ -130,3 +131,12 @@ export const settingsOf = (client: Client): Settings => client.options as unknow
 
 /** A query that is never started. It shows which class and which handler the handle uses. */
 export const blankQuery = (handle: Handle): Query => handle(BLANK) as Query
+
+/**
+ * Replaces what the driver calls with a query's outcome. V8 allocates a function literal that is assigned straight to a
+ * property as long-lived, which would keep all that it captures until a full collection.
+ */
+export function settleWith(query: Query, resolve: Query['resolve'], reject: Query['reject']): void {
+  query.resolve = resolve
+  query.reject = reject
+}

@@ -2,7 +2,7 @@ import { markLoginRefusal } from '../../driver/faults.js'
 import type { TextRow } from '../../driver/port.js'
 import { ignore } from '../../errors.js'
 import { dialect } from './dialect.js'
-import type { Query, Settings } from './internals.js'
+import { type Query, type Settings, settleWith } from './internals.js'
 import type { DriverTarget } from './target.js'
 
 /** Starts the text of a statement that the user's `debug` is not to see. */
@@ -21,9 +21,6 @@ export function hideFromDebug(settings: Settings): void {
   settings.debug = filter
 }
 
-/** Version 3 keeps the text of every failed query whose origin it has read. */
-const NO_ORIGIN: PropertyDescriptor = { value: '' }
-
 /**
  * A statement of ours, to be handed straight to a pool, which keeps it off the driver's diagnostics channel. It is
  * unprepared, which every pooler allows. Of several statements, each that returns rows adds them.
@@ -37,7 +34,7 @@ export function createOwnQuery(
   const { settings } = target
   const isObserved = typeof settings.debug === 'function'
   if (isObserved) hideFromDebug(settings)
-  const query = new (dialect().Query)([isObserved ? `${OWN_MARK} ${text}` : text], [], target.direct)
+  const query = dialect().createUnawaited([isObserved ? `${OWN_MARK} ${text}` : text], target.direct)
   const rows: TextRow[] = []
   let isSettled = false
   // The drivers may settle a query twice. Version 4 sends nothing more on a held connection until `onwrite` is called.
@@ -47,20 +44,23 @@ export function createOwnQuery(
     isSettled = query.settled = true
     return true
   }
-  query.executed = true
+
   query.options = { simple: true, prepare: false }
   // Version 4 starts its `query_timeout` for a query that has no timer.
   query.timer = true as unknown as NodeJS.Timeout
   query.isRaw = query.untransformed = true
-  query.resolve = () => isFirst() && onRows(rows)
-  query.reject = (error) => {
-    if (query.state === null) markLoginRefusal(error)
-    if (isFirst()) onError(error)
-  }
+  settleWith(
+    query,
+    () => isFirst() && onRows(rows),
+    (error) => {
+      if (query.state === null) markLoginRefusal(error)
+      if (isFirst()) onError(error)
+    },
+  )
   const get = rowCollector(settings, rows)
   if (settings.transform.row.from) Object.defineProperty(query, 'forEachFn', { get })
   else query.forEachFn = get()
-  return Object.defineProperty(query, 'origin', NO_ORIGIN)
+  return query
 }
 
 /**

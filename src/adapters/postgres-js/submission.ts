@@ -80,7 +80,7 @@ export class Submission extends QueryDescription implements Listener, PortQuery 
 
   send(destination: QueryTarget, exclusive: boolean, prelude: Prelude | null): void {
     const { target } = destination as QueryTarget & { target: DriverTarget }
-    const attempt = this.nextAttempt(prelude !== null)
+    const attempt = this.nextAttempt(prelude !== null, target.isHeld)
     this.attempt = attempt
     this.target = target
     this.nativeResolve ??= attempt === this.query ? attempt.resolve : null
@@ -205,11 +205,11 @@ export class Submission extends QueryDescription implements Listener, PortQuery 
     this.observer?.onDeclined?.()
   }
 
-  private nextAttempt(hasPrelude: boolean): Query {
+  private nextAttempt(hasPrelude: boolean, isHeld: boolean): Query {
     const { query } = this
     if (!hasPrelude && !this.hasCallbacks && !query.parts && this.lastAttempt === null) return query
 
-    const copy = attemptOf(this.copySource ?? query, this)
+    const copy = attemptOf(this.copySource ?? query, this, isHeld)
     if (this.hasCallbacks) {
       if (this.gate === null) this.bindCallbacks((callback) => callback())
       this.gate?.open(copy)

@@ -63,12 +63,14 @@ class ReservedConnection implements ExclusiveConnection {
   ) {
     const { reserved, onclose } = connection
     this.before = { reserved, onclose }
-    connection.reserved = Object.assign(() => this.wake(), { release: true })
-    connection.onclose = (error) => {
+    const wake = Object.assign(() => this.wake(), { release: true })
+    const onClosed = (error: Error): void => {
       this.closedBy = error
       onclose?.(error)
       this.wake()
     }
+    connection.reserved = wake
+    connection.onclose = onClosed
   }
 
   canPipeline(query: Query): boolean {

@@ -1,8 +1,8 @@
 import { ignore } from '../../../errors.js'
-import { dialect } from '../dialect.js'
 import type { Connection, Query, Settings } from '../internals.js'
 import { hideFromDebug, OWN_MARK } from '../own-query.js'
 import type { DriverTarget } from '../target.js'
+import { createBareQuery } from '../unawaited-query.js'
 
 /**
  * The driver shows a pooled connection only to a query without parameters, as it is being sent. An empty
@@ -12,13 +12,11 @@ const EMPTY_STRINGS = [OWN_MARK]
 
 export function createEmptyQuery(settings: Settings, onConnection?: (connection: Connection) => boolean): Query {
   hideFromDebug(settings)
-  const empty = new (dialect().Query)(EMPTY_STRINGS, [], ignore)
-  return Object.assign(empty, {
-    executed: true,
-    options: { simple: true, prepare: false, onexecute: onConnection },
-    resolve: ignore,
-    reject: ignore,
-  })
+  const empty = createBareQuery(EMPTY_STRINGS, ignore)
+  empty.options = { simple: true, prepare: false, onexecute: onConnection }
+  empty.resolve = ignore
+  empty.reject = ignore
+  return empty
 }
 
 /** Empties a query that the driver has queued. Cancelling it instead can leave its connection unusable for good. */

@@ -1,5 +1,5 @@
 import { ignore } from '../../../errors.js'
-import type { Connection, Query } from '../internals.js'
+import { type Connection, type Query, settleWith } from '../internals.js'
 import type { DriverTarget } from '../target.js'
 import { isBuildable } from '../text.js'
 import { createEmptyQuery } from './empty-query.js'
@@ -19,8 +19,11 @@ function sendBehindEmptyQuery(attempt: Query, target: DriverTarget): void {
     return false
   })
   // A connection whose pipeline is full takes the empty query without calling back.
-  empty.resolve = () => connections.has(attempt) || target.handler(attempt)
-  empty.reject = (error) => connections.has(attempt) || attempt.reject(error)
+  settleWith(
+    empty,
+    () => connections.has(attempt) || target.handler(attempt),
+    (error) => connections.has(attempt) || attempt.reject(error),
+  )
   target.handler(empty)
 }
 

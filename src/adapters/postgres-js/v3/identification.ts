@@ -1,6 +1,15 @@
 import { isConnectionLoss } from '../../../driver/faults.js'
 import type { PoolWatcher, TextRow } from '../../../driver/port.js'
-import { blankQuery, type Client, type Handler, handleOf, type Query, type Settings, settingsOf } from '../internals.js'
+import {
+  blankQuery,
+  type Client,
+  type Handler,
+  handleOf,
+  type Query,
+  type Settings,
+  settingsOf,
+  settleWith,
+} from '../internals.js'
 import { hideFromDebug, OWN_MARK, rowCollector } from '../own-query.js'
 import type { Interceptor } from '../target.js'
 import { onTypeQuery } from './type-query.js'
@@ -33,8 +42,8 @@ export function identifyConnections(client: Client, watcher: PoolWatcher): Inter
 function outliveRefusal(query: Query, handler: Handler): void {
   handler(query)
   if (query.state !== null) return
-  const { reject } = query
-  query.reject = (error) => (refusals.get(error as object) ?? (() => reject.call(query, error)))(query)
+  const { resolve, reject } = query
+  settleWith(query, resolve, (error) => (refusals.get(error as object) ?? (() => reject.call(query, error)))(query))
 }
 
 function readBoth(query: Query, settings: Settings, wantsTypes: boolean, watcher: PoolWatcher): void {

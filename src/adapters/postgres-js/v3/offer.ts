@@ -16,10 +16,11 @@ export function offer(connection: Connection): void {
   }
   if (offered !== null) return
   offered = connection
-  connection.execute = (query) => {
+  const withdrawAndExecute = (query: Query): unknown => {
     withdraw()
     return execute(query)
   }
+  connection.execute = withdrawAndExecute
   void Promise.resolve().then(withdraw)
 }
 

@@ -1,7 +1,7 @@
 import type { Prelude } from '../../../driver/port.js'
 import { ignore } from '../../../errors.js'
 import { attributeTo } from '../errors.js'
-import type { Query } from '../internals.js'
+import { type Query, settleWith } from '../internals.js'
 import { createOwnQuery } from '../own-query.js'
 import type { DriverTarget } from '../target.js'
 import { isStale } from './acquire.js'
@@ -41,11 +41,11 @@ export function batchWithPrelude(attempt: Query, target: DriverTarget, prelude: 
     attempt.source = read.source
   }
 
-  attempt.resolve = (results) => {
+  const onResults = (results: unknown): void => {
     scatter()
     resolve.call(attempt, (results as unknown[]).at(-1))
   }
-  attempt.reject = (error) => {
+  const onError = (error: unknown): void => {
     const isReads = Reflect.get(Object(error), 'index') === prelude.statements.length
     Reflect.deleteProperty(Object(error), 'index')
     scatter()
@@ -57,6 +57,7 @@ export function batchWithPrelude(attempt: Query, target: DriverTarget, prelude: 
       target.handler(attempt)
     } else reject.call(attempt, isReads ? error : attributeTo(attempt, error))
   }
+  settleWith(attempt, onResults, onError)
   gather()
   return true
 }
