@@ -137,6 +137,8 @@ export interface ControlConnection extends QueryTarget {
 export interface Prelude {
   /** Each is one statement, with no parameters. */
   readonly statements: readonly string[]
+  /** Where there is one, a way to the same effect that the server runs sooner, but only behind a BEGIN. */
+  readonly afterBegin?: (() => readonly string[]) | undefined
   /**
    * False where the connection is in a transaction already. Otherwise one is opened for the prelude and the query, and
    * has ended before the connection runs anything else. A failure to commit it is the query's error.

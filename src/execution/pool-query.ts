@@ -167,10 +167,16 @@ export class PoolQuery extends RoutedQuery<PoolQueryParts> implements QueryObser
     // A slow report must not have urgent queries pipelined behind it either.
     const isExclusive = scope.budget !== null || this.isLowPriority
     const carried = this.parts.single?.settingsOn(node) ?? null
-    const prelude = preludeOf(this.check, Settings.merge(carried, scope.settings), !this.isWriteOn(node))
+    const settings = Settings.merge(carried, scope.settings)
+    const prelude = this.check || settings ? preludeOf(this.check, settings, this.onlyReadsOn(node)) : null
     // A connection opened inside a scope would keep that scope for all its later events.
     if (currentFrame() === undefined) query.send(pool, isExclusive, prelude)
     else runInFrame(undefined, () => query.send(pool, isExclusive, prelude))
+  }
+
+  /** Even on a standby, a procedure could end the transaction that holds its settings. */
+  private onlyReadsOn(node: Node): boolean {
+    return this.statement?.outline.kind === 'read' && !this.isWriteOn(node)
   }
 
   private deliver(node: Node, value: unknown): void {

@@ -9,6 +9,7 @@ export function preludeOf(check: FreshnessCheck | null, settings: Settings | nul
   if (check === null && settings === null) return null
   return {
     statements: [...(check ? [check.statement] : []), ...(settings ? [settings.localStatement] : [])],
+    afterBegin: settings && !check ? () => settings.localCommands : undefined,
     opensTransaction: true,
     onlyReads,
     accepts: check && ((rows) => check.accepts(rows)),

@@ -44,6 +44,8 @@ export class Attempt implements Exchange, Submittable {
   private step: 'prelude' | 'query' | 'commit' = 'query'
   private isCommitSent = false
   private isPreludeInline = false
+  /** Whether we have sent a BEGIN. */
+  private needsCommit = false
 
   constructor(
     private readonly subject: Subject,
@@ -72,7 +74,7 @@ export class Attempt implements Exchange, Submittable {
   onReady(): boolean {
     if (this.step === 'commit') return true
     if (this.step === 'prelude' && !this.isMuted) this.step = 'query'
-    else if (this.prelude?.opensTransaction) this.step = 'commit'
+    else if (this.needsCommit) this.step = 'commit'
     else return true
     if (this.step === 'commit') this.name = undefined
     this.enter()
@@ -170,9 +172,12 @@ export class Attempt implements Exchange, Submittable {
     ;(this.backend as Backend).client.query(this as never)
   }
 
-  private writePrelude(wire: Wire, { statements, opensTransaction, accepts }: Prelude): void {
+  private writePrelude(wire: Wire, { statements, opensTransaction, onlyReads, accepts }: Prelude): void {
+    // The server takes all that comes before a Sync for one transaction. Only a write could commit half-way through it.
+    const isImplicit = onlyReads && accepts === null && !this.subject.isOpaque
     const begin = accepts ? 'begin isolation level read committed' : 'begin'
-    const texts = opensTransaction ? [begin, ...statements] : statements
+    this.needsCommit = opensTransaction && !isImplicit
+    const texts = this.needsCommit ? [begin, ...statements] : statements
     this.preludeRows = []
     this.preludeLeft = texts.length
     for (const text of texts) {
@@ -189,7 +194,7 @@ export class Attempt implements Exchange, Submittable {
     this.writeQuery(wire)
     const backend = this.backend as Backend
     const barrier = backend.lastBarrier
-    this.isCommitSent = opensTransaction && barrier !== null && !MAY_COPY.test(String(this.text))
+    this.isCommitSent = this.needsCommit && barrier !== null && !MAY_COPY.test(String(this.text))
     if (this.isCommitSent) wire.query('commit')
     backend.lastBarrier = barrier
   }

@@ -4,7 +4,7 @@ import type { ConnectionRequest, ExclusiveConnection } from './adapter.js'
 import { delayFinish, isStream } from './copy-stream.js'
 import { attributeTo, markIfUnsent } from './errors.js'
 import { adapter } from './installed.js'
-import type { Query } from './internals.js'
+import { type Query, settleWith } from './internals.js'
 import { createOwnQuery } from './own-query.js'
 import { type Outcome, PreludeRun } from './prelude.js'
 
@@ -26,8 +26,11 @@ export class PreludeTransaction extends PreludeRun implements ConnectionRequest 
 
   override start(): void {
     const { attempt, target } = this
-    attempt.resolve = (value) => this.onResult(value)
-    attempt.reject = (error) => this.onOutcome({ error })
+    settleWith(
+      attempt,
+      (value) => this.onResult(value),
+      (error) => this.onOutcome({ error }),
+    )
     if (attempt.streaming) Object.defineProperty(attempt, 'settled', NEVER_SETTLED)
     const acquire = (): void => {
       if (this.isOver) return
@@ -71,7 +74,7 @@ export class PreludeTransaction extends PreludeRun implements ConnectionRequest 
         else if (this.isOver) this.sendCommit(connection)
         else this.sendQuery(connection)
       })
-    connection.send(this.createPrelude([begin, ...prelude.statements], isPipelined ? ignore : proceed))
+    connection.send(this.createPrelude([begin, ...(prelude.afterBegin?.() ?? prelude.statements)], isPipelined ? ignore : proceed))
     if (isPipelined) this.sendQuery(connection)
   }
 
