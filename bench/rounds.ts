@@ -58,8 +58,8 @@ export class Comparison {
   }
 }
 
-/** Milliseconds for which each side runs before the first set. The control runs the baseline's code. */
-const COMPILER_WARM_UP = 600
+/** Milliseconds of sets that are not counted. The compiler works for seconds, on the core that is being measured. */
+const COMPILER_WARM_UP = 10_000
 /** The first rounds on fresh clients are up to twice as slow, on the bare driver too. */
 const WARM_UP_ROUNDS = 3
 
@@ -79,9 +79,8 @@ export async function compare<Client>(
   loads: Load<Client>[],
   { sets = 15, rounds = 12 } = {},
 ) {
-  const comparisons = loads.map(() => new Comparison())
-  for (let set = 0; set < Math.ceil(scaled(sets)); set++) {
-    await endingWhatOpens(async () => {
+  const runSet = (set: number, comparisons: Comparison[]) =>
+    endingWhatOpens(async () => {
       const clients = new Map<string, Client>()
       for (const [name, open] of inOrder(Object.entries({ ...openers, control: openers.baseline }), set))
         clients.set(name, await open())
@@ -91,13 +90,15 @@ export async function compare<Client>(
           const operation = await on(client)
           sides[name] = () => round(operation, callers, count)
           await operation(0)
-          const warmAt = performance.now() + (set === 0 && name !== 'control' ? COMPILER_WARM_UP : 0)
-          for (let done = 0; done < WARM_UP_ROUNDS || performance.now() < warmAt; done++) await sides[name]()
+          for (let done = 0; done < WARM_UP_ROUNDS; done++) await sides[name]()
         }
         await comparisons[index].addSet(sides, rounds)
       }
     })
-  }
+  const [uncounted, comparisons] = [0, 1].map(() => loads.map(() => new Comparison()))
+  const warmAt = performance.now() + COMPILER_WARM_UP
+  for (let set = 0; set < 2 || performance.now() < warmAt; set++) await runSet(set, uncounted)
+  for (let set = 0; set < Math.ceil(scaled(sets)); set++) await runSet(set, comparisons)
   return comparisons
 }
 
