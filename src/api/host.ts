@@ -19,7 +19,8 @@ export const hosts = processWide('hosts', () => new WeakMap<object, Host>())
 export const guards = processWide('guards', () => new WeakMap<Resolver, ((frame: Frame | undefined) => void)[]>())
 
 export function checkGuards(resolver: Resolver, frame: Frame | undefined): void {
-  for (const guard of guards.get(resolver) ?? []) guard(frame)
+  const own = frame && guards.get(resolver)
+  if (own) for (const guard of own) guard(frame)
 }
 
 /** The host of a client with one cluster. */

@@ -98,8 +98,9 @@ export class ClientWrites {
 
   private relatedTo(statement: Statement | null, query: Query | null): Requirement {
     const { cluster, pending, latest } = this
+    if (latest === NO_REQUIREMENT || pending === null || statement === null) return latest
     const provenTick = provenTickOf(cluster)
-    if (latest.operationTime.tick <= provenTick || pending === null || statement === null) return latest
+    if (latest.operationTime.tick <= provenTick) return latest
 
     const { time, cause, lack, provisional } = pending.relatedTo(statement, query)
     const requirement = this.requirementAt(time, cause)

@@ -96,7 +96,7 @@ export class Dispatcher {
       first.breaker.state === 'closed' &&
       this.isOrdinary(operation, first) &&
       freshness.isFresh(first, requirement)
-    if (isReady) this.runOnReplica(operation, first, requirement)
+    if (isReady) this.runOnReplica(operation, first, requirement, !first.address.isPooled)
     else this.select(operation, replicas, first)
   }
 
@@ -144,10 +144,10 @@ export class Dispatcher {
     } else this.runOnReplica(operation, pickReplica(selection.nodes), requirement as ReadRequirement)
   }
 
-  private runOnReplica(operation: Placement, node: Node, requirement: ReadRequirement): void {
+  private runOnReplica(operation: Placement, node: Node, requirement: ReadRequirement, isProven = false): void {
     requirement.session?.state.settleAt(node)
     operation.fallback = null
-    operation.check = this.parts.freshness.checkFor(node, requirement, operation.isStreamed)
+    if (!isProven) operation.check = this.parts.freshness.checkFor(node, requirement, operation.isStreamed)
     if (operation.check)
       operation.freshBy ||= freshnessDeadline(operation.isLowPriority, this.parts.policy, runningTime())
     operation.runOn(node)

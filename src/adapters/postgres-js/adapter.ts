@@ -40,6 +40,8 @@ export interface QueryAdapter {
   startTimeouts(query: Query, settings: Settings): Timeouts | null
   /** The limit on the wait for a transaction's or a reserved connection. */
   leaseLimit(settings: Settings): WaitLimit | null
+  /** Repairs what the driver has got wrong in a result. */
+  readonly mend: ((result: unknown) => void) | null
   /** The fields of a query that no connection has had. */
   readonly unsentFields: object
   /** Calls back when a COPY's stream has closed, if the connection is then done with it. */

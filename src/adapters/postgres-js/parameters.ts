@@ -92,8 +92,6 @@ function sentByVersion3(attempt: Query): BoundStatement[] | null {
 }
 
 class Values implements BoundStatement {
-  private stockType: KeyType | null = null
-
   constructor(
     readonly text: string,
     private readonly values: readonly unknown[],
@@ -107,8 +105,8 @@ class Values implements BoundStatement {
     if (oid && !isKeyType(oid, type)) return undefined
     const { settings } = this
     if (settings === null) return typeof value === 'string' || value === null ? value : undefined
-    if (this.stockType !== type && !hasStockSerializers(settings, type)) return undefined
-    this.stockType = type
+    if (!hasStockSerializers(settings, type)) return undefined
+
     if (!isPinnedList(value)) return textOf(value)
     // Version 3 would then join the elements with commas.
     if (!settings.fetch_types) return undefined

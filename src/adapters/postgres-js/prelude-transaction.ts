@@ -74,7 +74,9 @@ export class PreludeTransaction extends PreludeRun implements ConnectionRequest 
         else if (this.isOver) this.sendCommit(connection)
         else this.sendQuery(connection)
       })
-    connection.send(this.createPrelude([begin, ...(prelude.afterBegin?.() ?? prelude.statements)], isPipelined ? ignore : proceed))
+    connection.send(
+      this.createPrelude([begin, ...(prelude.afterBegin?.() ?? prelude.statements)], isPipelined ? ignore : proceed),
+    )
     if (isPipelined) this.sendQuery(connection)
   }
 

@@ -2,7 +2,6 @@ import { ignore } from '../../errors.js'
 import { dialect } from './dialect.js'
 import { adapter } from './installed.js'
 import type { Query } from './internals.js'
-import { closeGap } from './rows.js'
 
 const forever = (): Promise<never> => new Promise(ignore)
 
@@ -60,7 +59,7 @@ export class RowGate {
 
   // The driver writes to the socket when this settles. On a closed connection that crashes version 3.
   private passBatch(attempt: Query, rows: unknown): Promise<unknown> {
-    closeGap(rows)
+    adapter().mend?.(rows)
     const batch = Promise.resolve(this.pass(attempt, () => this.query.cursorFn?.(rows)))
     this.batchInHand = batch
     const taken = new Promise((resolve, reject) => {

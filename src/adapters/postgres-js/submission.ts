@@ -13,7 +13,6 @@ import { PreludeRun } from './prelude.js'
 import { PreludeTransaction } from './prelude-transaction.js'
 import { QueryDescription } from './query-description.js'
 import { RowGate } from './row-gate.js'
-import { closeGap } from './rows.js'
 import type { DriverTarget } from './target.js'
 import { buildFor } from './text.js'
 
@@ -133,7 +132,9 @@ export class Submission extends QueryDescription implements Listener, PortQuery 
     if (lastAttempt?.source) query.source = lastAttempt.source
     if (query.parts) resolveParts(query, value)
     ;(this.nativeResolve ?? query.resolve).call(query, value)
-    this.keepListening()
+    // Version 3's queries outlive several collections, and so would all that they refer to.
+    if (this.attempt === null) this.observer = null
+    else this.keepListening()
   }
 
   resolveAs(command: string): void {
@@ -230,7 +231,7 @@ export class Submission extends QueryDescription implements Listener, PortQuery 
   private complete(attempt: Query, value: unknown): void {
     if (attempt !== this.attempt) return
     this.detach(attempt)
-    closeGap(value)
+    adapter().mend?.(value)
     this.observer?.onResult(value)
   }
 

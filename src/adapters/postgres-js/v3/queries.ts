@@ -3,6 +3,7 @@ import type { QueryAdapter } from '../adapter.js'
 import { acquire } from './acquire.js'
 import { emptyOut } from './empty-query.js'
 import { cancel, interrupt, sendAlone } from './exclusive.js'
+import { closeGap } from './rows.js'
 import { forbidRepeat, isStale } from './stale.js'
 
 export const queries: QueryAdapter = {
@@ -17,6 +18,7 @@ export const queries: QueryAdapter = {
   isStale,
   startTimeouts: () => null,
   leaseLimit: () => null,
+  mend: closeGap,
   unsentFields: {
     state: null,
     active: false,

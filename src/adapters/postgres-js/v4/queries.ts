@@ -26,6 +26,7 @@ export const queries: QueryAdapter = {
   isStale,
   startTimeouts,
   leaseLimit,
+  mend: null,
 
   unsentFields: {
     state: null,
