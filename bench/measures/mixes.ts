@@ -51,6 +51,8 @@ async function stage(mix, delay: number) {
       await cluster.replicas[0].start()
       return result
     },
+    /** A run that is not counted, since the resolver's parser and code start cold. */
+    warmUp: (open) => run(open, 0, 4000),
     async atLag(open, lag: number) {
       await cluster.replicas[0].delayReplay(0)
       await cluster.caughtUp()
@@ -79,23 +81,26 @@ function missesOf(result, alone, lag: number) {
 
 export async function* mixes(): AsyncGenerator<Row> {
   for (const [mix, definition] of Object.entries(MIXES)) {
-    const { oneServer, atLag } = await stage(definition, 0)
+    const { oneServer, warmUp, atLag } = await stage(definition, 0)
     const alone = await oneServer()
+    await warmUp(MODES[OURS])
     for (const lag of [0, 10, 100, 1000]) {
       const where = { mix, 'lag, ms': String(lag) }
       const saved = { ...where, 'one server, of a core': percent(alone.primaryCpu) }
+      // Latency drifts over minutes, so the primary's is taken afresh, just ahead of the resolver's.
+      const onPrimary = await atLag(({ primary }, pool) => [bare(primary, pool)], 0)
       for (const [contender, open] of Object.entries({ ...MODES, ...PEERS })) {
         const result = await atLag(open, lag)
         const { offloaded, unrelated, stale, reads, missed } = result
         const point = { mix, lag, contender, offloaded, stale: stale / reads }
         if (contender === OURS || contender in PEERS) saved[contender] = `${savedOf(result, alone)}, ${stale} stale`
-        const cells = { 'on the replica': percent(offloaded), ...timesOf(result, alone), stale: staleOf(result) }
+        const cells = { 'on the replica': percent(offloaded), ...timesOf(result, onPrimary), stale: staleOf(result) }
         if (contender !== OURS) {
           yield { table: 'mixes by others', cells: { ...where, by: contender, ...cells }, point }
           continue
         }
         yield {
-          cells: { ...where, unrelated: percent(unrelated), ...cells, targets: missesOf(result, alone, lag) },
+          cells: { ...where, unrelated: percent(unrelated), ...cells, targets: missesOf(result, onPrimary, lag) },
           point,
         }
         const kept = missed.filter(([, share]) => share >= 0.01).map(([name, share]) => `${name} ${percent(share)}`)
@@ -109,8 +114,9 @@ export async function* mixes(): AsyncGenerator<Row> {
 
 export async function* network(): AsyncGenerator<Row> {
   for (const [mix, definition] of Object.entries(MIXES)) {
-    const { oneServer, atLag } = await stage(definition, 1)
+    const { oneServer, warmUp, atLag } = await stage(definition, 1)
     const alone = await oneServer()
+    await warmUp(MODES[OURS])
     for (const [by, open] of Object.entries({ [OURS]: MODES[OURS], ...PEERS })) {
       const result = await atLag(open, 100)
       const shares = { 'CPU saved': savedOf(result, alone), 'on the replica': percent(result.offloaded) }
