@@ -25,8 +25,30 @@ export class Author {
 
   read(): Template {
     const { chance, pick } = this.dice
+    if (chance(0.25)) return this.finish(this.plainRead())
     if (chance(0.35)) return this.finish(this.select([], 1, 'columns') + pick(['', '', ' order by 2', ' order by c0']))
     return this.finish(observed(this.innerRead()))
+  }
+
+  /** A fault shows only where nothing else relates a read to a write, which is rare among elaborate statements. */
+  private plainRead() {
+    const { pick, chance } = this.dice
+    const match = () => `r.${pick(['id', 'a'])} = ${this.value('integer')}`
+    const from = `${this.name(this.plainTable())} r${chance(0.3) ? '(a, id)' : ''}`
+    const where = chance(0.3) ? `${match()} or ${match()}` : match()
+    if (chance(0.5)) return observed(`select r::text from ${from} where ${where}`)
+    return `select pg_is_in_recovery() as standby, r.v as c0, r.id from ${from} where ${where}`
+  }
+
+  private plainWrite() {
+    const { pick } = this.dice
+    const column = pick(['v', 'v', 'a', 'id'])
+    const value = column === 'v' ? 'w.v % 4 + 1' : this.value('integer')
+    return `update ${this.name(this.plainTable())} as w set ${column} = ${value} where ${pick(['id', 'a'])} = ${this.value('integer')}`
+  }
+
+  private plainTable() {
+    return this.dice.pick(this.relations.slice(0, 2))
   }
 
   private innerRead() {
@@ -39,6 +61,7 @@ export class Author {
 
   write(): Template {
     const { pick, chance } = this.dice
+    if (chance(0.25)) return this.finish(this.plainWrite())
     const relation = pick(this.relations.filter(({ writable }) => writable.length > 0))
     const item = { alias: 'w', relation }
     const target = `${this.name(relation)} as w`
