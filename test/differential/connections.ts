@@ -87,6 +87,32 @@ export function connectionScenarios(scenario: Scenario) {
     return [inside, await read(sql)]
   })
 
+  // PgBouncer hands a server on at the answer to an earlier statement, even if it is still parsing the next.
+  for (const [how, within] of Object.entries({
+    'under a time budget': (sql, run) => (sql.with ? sql.with({ timeout: 30 }, () => run(sql)) : run(sql)),
+    'under settings': (sql, run) => (sql.with ? sql.with({ settings: { 'a.b': 1 } }, () => run(sql)) : run(sql)),
+    'on a reserved connection': (sql, run) => sql.reserve().then((held) => run(held).finally(held.release)),
+    'on a new connection': (sql, run) => run(sql),
+  })) {
+    scenario(
+      `a write that is slow to be parsed goes through PgBouncer ${how}`,
+      1,
+      async ({ open, poolers, cluster, id }) => {
+        const { admin } = cluster.primary
+        await admin.unsafe(`create table ${id} (n int); grant all on ${id} to public`)
+        const sql = open({ via: await poolers({}), prepare: false })
+        let written: Promise<unknown>
+        await admin.begin(async (locker) => {
+          await locker`lock table ${locker(id)}`
+          written = within(sql, async (on) => (await on`insert into ${on(id)} values (${'1'})`).count)
+          await until(async () => (await locker`select from pg_locks where relation = ${id}::regclass`).length > 1)
+        })
+        return Promise.race([written, pause(15_000, 'no answer', { ref: false })])
+      },
+      hasPgBouncer,
+    )
+  }
+
   for (const max of [1, 3]) {
     scenario(
       `PgBouncer in session mode has as many connections as a pool of ${max}`,

@@ -80,6 +80,8 @@ describe('a time budget', () => {
         : pipeline(new PassThrough(), await sql`copy items (name) from stdin`.writable())
     for (const run of [copy, () => sql.transaction(copy)]) {
       expect((await errorOf(sql.with({ timeout: 0.3 }, run))).code).toBe('DEADLINE_EXCEEDED')
+      // The driver refuses queries until the server has stopped the COPY.
+      await until(() => sql.primary`select`)
       await expectNoOpenTransaction(sql)
     }
   })

@@ -1,5 +1,6 @@
 import { ignore } from '../../../errors.js'
 import { type Connection, type Query, settleWith } from '../internals.js'
+import { isDirect } from '../pooler.js'
 import type { DriverTarget } from '../target.js'
 import { isBuildable } from '../text.js'
 import { createEmptyQuery } from './empty-query.js'
@@ -13,17 +14,26 @@ export function sendAlone(attempt: Query, target: DriverTarget): void {
 }
 
 function sendBehindEmptyQuery(attempt: Query, target: DriverTarget): void {
+  const isPipelined = isDirect(target.settings)
   const empty = createEmptyQuery(target.settings, (connection) => {
     connections.set(attempt, connection)
-    connection.execute(attempt)
+    if (isPipelined) connection.execute(attempt)
     return false
   })
-  // A connection whose pipeline is full takes the empty query without calling back.
-  settleWith(
-    empty,
-    () => connections.has(attempt) || target.handler(attempt),
-    (error) => connections.has(attempt) || attempt.reject(error),
-  )
+  let hasFailed = false
+  const onAnswer = (): void => {
+    // Early releases resolve a query that they have rejected.
+    if (hasFailed) return
+    const connection = connections.get(attempt)
+    // A connection whose pipeline is full takes the empty query without calling back.
+    if (connection === undefined) target.handler(attempt)
+    else if (!isPipelined) connection.execute(attempt)
+  }
+  const onError = (error: unknown): void => {
+    hasFailed = true
+    if (!isPipelined || !connections.has(attempt)) attempt.reject(error)
+  }
+  settleWith(empty, onAnswer, onError)
   target.handler(empty)
 }
 

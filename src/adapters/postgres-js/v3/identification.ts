@@ -11,6 +11,7 @@ import {
   settleWith,
 } from '../internals.js'
 import { hideFromDebug, OWN_MARK, rowCollector } from '../own-query.js'
+import { noteProcess, PROCESS_QUERY } from '../pooler.js'
 import type { Interceptor } from '../target.js'
 import { onTypeQuery } from './type-query.js'
 import { sharing } from './types.js'
@@ -26,7 +27,7 @@ export function identifyConnections(client: Client, watcher: PoolWatcher): Inter
   onTypeQuery(settings, (query, text) => {
     hideFromDebug(settings)
     readBoth(query, settings, wantsTypes, watcher)
-    return `${wantsTypes ? text : ''}${OWN_MARK}; ${watcher.identification()}`
+    return `${wantsTypes ? text : ''}${OWN_MARK}; ${PROCESS_QUERY}; ${watcher.identification()}`
   })
 
   // The driver's `begin` makes its query with this member.
@@ -71,9 +72,12 @@ function readBoth(query: Query, settings: Settings, wantsTypes: boolean, watcher
     if (isSettled) return
     isSettled = true
     resolve.call(query, sharing(types, settings))
-    if (row !== undefined) watcher.onConnection(row, (query.state as { pid: number | null }).pid)
+    if (row === undefined) return
+    const { pid } = query.state as { pid: number | null }
+    noteProcess(settings, rows[0], pid)
+    watcher.onConnection(row, pid)
   }
-  query.resolve = () => settle(rows[0] ?? null)
+  query.resolve = () => settle(rows[1] ?? null)
   query.reject = (error) => {
     const isLoss = isConnectionLoss(error)
     if (!isLoss && (!wantsTypes || typeResult.command)) refusals.set(error as object, handler)

@@ -4,6 +4,7 @@ import { ignore } from '../../../errors.js'
 import type { Lease, LeaseOwner } from '../adapter.js'
 import { connectionError } from '../errors.js'
 import { type Handle, handleOf } from '../internals.js'
+import { isDirect } from '../pooler.js'
 import type { Interceptor } from '../target.js'
 import { type DriverTarget, targetOf } from '../target.js'
 import { createEmptyQuery } from './empty-query.js'
@@ -29,7 +30,8 @@ export class WatchedLease implements Lease {
     const handle = handleOf(await this.pool.client.reserve())
     const watch = createEmptyQuery(this.pool.settings, (connection) => {
       connection.onclose = (error) => this.lose(error)
-      return true
+      // Otherwise the driver keeps the next query back until this one has been answered.
+      return isDirect(this.pool.settings)
     })
     this.targetOf(handle).handler(watch)
     return handle

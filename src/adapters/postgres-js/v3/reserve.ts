@@ -1,4 +1,5 @@
 import { type Client, type Connection, handleOf, settingsOf } from '../internals.js'
+import { isDirect } from '../pooler.js'
 import type { Sockets } from '../sockets.js'
 import type { DriverTarget } from '../target.js'
 import { createEmptyQuery } from './empty-query.js'
@@ -17,13 +18,13 @@ export function reserveSafely(client: Client, sockets: Sockets, target: DriverTa
   const findIdleList = (connection: Connection): boolean => {
     const { idleTimer } = connection
     const { start } = idleTimer
-    if (idle) return true
+    if (idle) return isDirect(settings)
     idleTimer.start = () => {
       idle = connection.queue
       idleTimer.start = start
       start()
     }
-    return true
+    return isDirect(settings)
   }
   const openConnection = (): Promise<unknown> =>
     new Promise((resolve, reject) =>

@@ -12,15 +12,11 @@ import {
   settingsOf,
 } from '../internals.js'
 import { createOwnQuery } from '../own-query.js'
+import { noteProcess, PROCESS_QUERY } from '../pooler.js'
 import { type DriverTarget, type Interceptor, targetOf } from '../target.js'
 
 /** Queries that a connection has queued behind its identification. */
 export const heldBack = new WeakSet<Query>()
-
-const withoutPooler = new WeakMap<Settings, boolean>()
-
-/** Whether the pool's connections are known to reach a server's own process, and not a pooler's. */
-export const isDirect = (settings: Settings): boolean => withoutPooler.get(settings) === true
 
 /**
  * The driver says when a connection has opened, but shows it only to a query that is placed on it. So queries are
@@ -72,11 +68,10 @@ export class ConnectionIdentifier {
     }
     const onError = (error: unknown): unknown => isConnectionLoss(error) || report(null)
     const onRows = ([own, row]: TextRow[]): void => {
-      const { settings } = this.target
-      withoutPooler.set(settings, withoutPooler.get(settings) !== false && Number(own?.[0]) === connection.backend.pid)
+      noteProcess(this.target.settings, own, connection.backend.pid)
       report(row ?? null)
     }
-    this.sendOn(connection, `select pg_catalog.pg_backend_pid(); ${this.watcher.identification()}`, onRows, onError)
+    this.sendOn(connection, `${PROCESS_QUERY}; ${this.watcher.identification()}`, onRows, onError)
   }
 
   /** Nothing is written behind the statement until it has answered. */

@@ -3,9 +3,9 @@ import { ignore } from '../../../errors.js'
 import { attributeTo } from '../errors.js'
 import { type Query, settleWith } from '../internals.js'
 import { createOwnQuery } from '../own-query.js'
+import { isDirect } from '../pooler.js'
 import type { DriverTarget } from '../target.js'
 import { isStale } from './acquire.js'
-import { isDirect } from './identification.js'
 
 /** Outside a transaction block, SET LOCAL and its kin raise a warning. */
 const ONE_SELECT = /^\s*select\b[^;]*$/i
@@ -26,7 +26,6 @@ const STAND_IN = {
  * rest after an error, so it needs no BEGIN, no COMMIT and no connection of its own. A write might commit half-way.
  */
 export function batchWithPrelude(attempt: Query, target: DriverTarget, prelude: Prelude): boolean {
-  // PgBouncer hands a server on when the query ahead ends, even if the first half of a batch has reached it.
   if (!isDirect(target.settings) || !canBatch(attempt, target, prelude)) return false
   const { resolve, reject } = attempt
   let read: Query
