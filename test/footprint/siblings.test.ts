@@ -31,6 +31,7 @@ test.each([
   const reader = closing((await load())(primary, { ...OPTIONS, replicas }))
   await pauseAfterCatchingUp(cluster, writer, reader)
   await logOut(writer)
+  expect((await look(reader)).found).toBe(false)
   await until(async () => (await look(writer, 1)).standby)
   expect(await look(reader)).toEqual({ found: false, standby: false })
   await until(async () => (await look(reader, 1)).standby)

@@ -71,7 +71,7 @@ test('code that leaves nothing keeps only the reads of custom settings on the pr
 test('a lock function is seen after a quote that a backslash escapes', async () => {
   const connection = { standard_conforming_strings: 'off', escape_string_warning: 'off' }
   const sql = connect(cluster, { max_wait: 10, connection })
-  await sql.unsafe(String.raw`select 'it\'s', pg_try_advisory_lock(7) --'`)
+  await sql.unsafe(String.raw`select 'dogs\'', pg_try_advisory_lock(7) --'`)
   const locksOn = async ({ admin }) => (await admin`select from pg_locks where locktype = 'advisory'`).length
   expect([await locksOn(cluster.primary), await locksOn(cluster.replicas[0])]).toEqual([1, 0])
 })
