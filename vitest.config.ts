@@ -1,5 +1,6 @@
 import { fileURLToPath } from 'node:url'
 import { defineConfig } from 'vitest/config'
+import { BaseSequencer } from 'vitest/node'
 import { SHARED_SUITES } from './test/pg/shim/suites.js'
 
 const PACKAGES = { 3: 'postgres3', 4: 'postgres', lowest: 'postgres-lowest' }
@@ -46,10 +47,19 @@ const onPg = {
   },
 }
 
+/** Larger files run first, and the soak's is small and the slowest. Started last, it would leave the other workers idle. */
+class SoakFirst extends BaseSequencer {
+  override async sort(files) {
+    const isSoak = ({ moduleId }) => Number(moduleId.endsWith('soak.test.ts'))
+    return (await super.sort(files)).sort((left, right) => isSoak(right) - isSoak(left))
+  }
+}
+
 export default defineConfig({
   test: {
     // The tests spend much of their time waiting for servers.
     maxWorkers: 3,
+    sequence: { sequencer: SoakFirst },
     projects: [
       { test: { name: 'unit', include: UNIT, isolate: false, testTimeout: 30_000 } },
       { test: { name: 'once', include: ONCE, exclude: [...UNIT, '**/node_modules/**'], ...withServers } },

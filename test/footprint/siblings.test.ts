@@ -31,11 +31,17 @@ test.each([
   const reader = closing((await load())(primary, { ...OPTIONS, replicas }))
   await pauseAfterCatchingUp(cluster, writer, reader)
   await logOut(writer)
-  expect((await look(reader)).found).toBe(false)
   await until(async () => (await look(writer, 1)).standby)
   expect(await look(reader)).toEqual({ found: false, standby: false })
   await until(async () => (await look(reader, 1)).standby)
   expect(await reader.session(() => look(reader))).toEqual({ found: true, standby: true })
+})
+
+test('a client sees the write that another has just finished', async () => {
+  const [writer, reader] = [connect(cluster, OPTIONS), connect(cluster, OPTIONS)]
+  await pauseAfterCatchingUp(cluster, writer, reader)
+  await logOut(writer)
+  expect((await look(reader)).found).toBe(false)
 })
 
 test.each([
