@@ -1,4 +1,5 @@
 import type { Node } from '../cluster/node.js'
+import { primaryPatience, replicaPatience } from '../cluster/patience.js'
 import { Reservation } from '../lease/reservation.js'
 import type { Resolver } from '../resolver.js'
 import { OUTERMOST } from '../scope/scope.js'
@@ -10,11 +11,11 @@ const reached = new WeakSet<Resolver>()
 
 /** A primary that turns the probe away counts as up, on an assumed description. */
 const hasAnswered = ({ health, description }: Node): boolean => health === 'up' && !description?.assumed
-const isJudged = ({ health }: Node): boolean => health === 'up' || health === 'down'
+const isJudged = ({ health, slow }: Node): boolean => health === 'up' || (health === 'down' && slow === null)
 
 /**
  * What connecting means for a client that holds no connection: some node answers. Otherwise it rejects with pg's error
- * for the primary: at once where no node has ever answered, and after `failover_timeout` in an outage.
+ * for the primary: at once where every node has refused from the start, and after `failover_timeout` in an outage.
  */
 export async function reach(resolver: Resolver): Promise<void> {
   const { cluster, monitor, waiter, policy } = resolver
@@ -25,7 +26,13 @@ export async function reach(resolver: Resolver): Promise<void> {
     await waiter.when(() => isReached() || cluster.writers.length > 0, policy.failover_timeout * 1000)
   else {
     const isKnown = (): boolean => isReached() || (cluster.nodes.length > 0 && cluster.nodes.every(isJudged))
-    await waiter.when(isKnown, policy.health.timeout * 1000 + PROBE_MARGIN)
+    const patience = (): number =>
+      Math.max(
+        policy.health.timeout * 1000 + PROBE_MARGIN,
+        primaryPatience(cluster, policy),
+        replicaPatience(cluster, policy),
+      )
+    await waiter.when(isKnown, patience)
   }
   if (isReached()) reached.add(resolver)
   else if (cluster.writers.length > 0) await logIn(resolver)

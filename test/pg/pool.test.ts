@@ -342,3 +342,15 @@ test('a pool reads its options again for each connection, as pg does', async () 
   pool.options.password = LOGIN.password
   expect(await one(pool, 'select 1')).toBe(1)
 })
+
+test('a first client waits for nodes that are only slow to answer, as on pg', async () => {
+  const [primary, replica] = await Promise.all(cluster.servers.map(relayTo))
+  const options = { connectionString: primary.url, replicas: [replica.url], health: { timeout: 0.1 } }
+  const pool = ending(new ours.Pool(options))
+  for (const relay of [primary, replica]) relay.holdNew()
+  const start = performance.now()
+  const answer = one(pool, 'select 1').catch((error) => error)
+  await until(() => performance.now() > start + 1500)
+  for (const relay of [primary, replica]) relay.admit()
+  expect(await answer).toBe(1)
+})
