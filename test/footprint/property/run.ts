@@ -1,10 +1,10 @@
 import driver from 'postgres'
-import { pauseAfterCatchingUp } from '../replay.js'
+import { observed, pauseAfterCatchingUp } from '../replay.js'
 import { createDice, type Dice } from './dice.js'
 import { randomRows, randomSchema, SCHEMAS } from './schemas.js'
 import { Author, type Template } from './statements.js'
 
-const READS_PER_WRITE = 30
+const READS_PER_WRITE = 20
 
 export interface Tally {
   schemas: number
@@ -46,6 +46,16 @@ async function accepted(bare, count: number, write: () => Template) {
   return templates.filter(({ draw }, at) => described[at].value?.types.length === draw(1).length).slice(0, count)
 }
 
+/** A read for each value that one column is likely to hold, so that a row which has moved to another key is met. */
+function sweep(dice: Dice, table: string): Template[] {
+  const column = dice.pick(['id', 'a', 'a', /^t\d/.test(table) ? 's' : 'v'])
+  const text = observed(`select r::text from ${table} r where ${column} = $1`)
+  return (column === 's' ? ['a', 'b', 'ab', 'A', 'a '] : [1, 2, 3, 4, 5]).map((value) => ({
+    text,
+    draw: () => [value],
+  }))
+}
+
 /** One random schema: rounds of writes under paused replay, each followed by reads that are held against the primary. */
 export async function checkSchema(postgres, cluster, seed: number, rounds: number, tally: Tally, options = {}) {
   const dice = createDice(seed)
@@ -83,7 +93,10 @@ export async function checkSchema(postgres, cluster, seed: number, rounds: numbe
         const chosen = Array.from({ length: done.failed ? 3 : READS_PER_WRITE }, () =>
           dice.pick(near.length > 0 && dice.chance(0.5) ? near : reads),
         )
-        await Promise.all(chosen.map((template) => check(template, template.draw(newest ?? 5), dice.chance(0.5))))
+        const swept = [done.written[0].table, dice.pick(relations).name].flatMap((table) => sweep(dice, table))
+        await Promise.all(
+          [...chosen, ...swept].map((template) => check(template, template.draw(newest ?? 5), dice.chance(0.5))),
+        )
         if (done.failed) break
       }
     }
