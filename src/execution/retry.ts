@@ -9,7 +9,7 @@ export interface FailedAttempt {
 }
 
 /**
- * - `requeue`: it never left for the primary, and waits for one again without using up a retry.
+ * - `requeue`: no server has seen it, so it looks for a node again without using up a retry, within `failover_timeout`.
  * - `retry`: it is tried elsewhere. No storm comes of a read that no server has seen, nor of a node that is out.
  * - `retry-on-budget`: the same, if the client's retry budget allows.
  */
@@ -17,8 +17,8 @@ export type RetryDecision = 'give-up' | 'requeue' | 'retry' | 'retry-on-budget'
 
 /** Decides whether a query is sent again after its node has failed it. A write that may have run never is. */
 export function decideRetry(attempt: FailedAttempt, maxRetries: number): RetryDecision {
-  if (!attempt.wasSent && attempt.wasOnPrimary) return 'requeue'
-  if (!attempt.wasSent && attempt.retries === 0) return 'retry'
-  if ((attempt.wasSent && attempt.mayHaveWritten) || attempt.retries >= maxRetries) return 'give-up'
-  return attempt.wasSent && attempt.isNodeUp ? 'retry-on-budget' : 'retry'
+  const hasRetries = attempt.retries < maxRetries
+  if (!attempt.wasSent) return hasRetries && !attempt.wasOnPrimary ? 'retry' : 'requeue'
+  if (attempt.mayHaveWritten || !hasRetries) return 'give-up'
+  return attempt.isNodeUp ? 'retry-on-budget' : 'retry'
 }

@@ -6,14 +6,10 @@ test.each([
   [{ isNodeUp: false }, 'retry'],
   [{ wasSent: false }, 'retry'],
   [{ retries: 2 }, 'give-up'],
+  [{ retries: 2, wasSent: false }, 'requeue'],
   [{ mayHaveWritten: true, wasOnPrimary: true, isNodeUp: false }, 'give-up'],
   [{ mayHaveWritten: true, wasOnPrimary: true, wasSent: false, retries: 2 }, 'requeue'],
 ])('a read that a replica failed, but for %j: %s', (changes, decision) => {
   const attempt = { wasSent: true, mayHaveWritten: false, wasOnPrimary: false, isNodeUp: true, retries: 0, ...changes }
   expect(decideRetry(attempt, 2)).toBe(decision)
-})
-
-test('a read that reached no server moves once, even where no retry is allowed', () => {
-  const attempt = { wasSent: false, mayHaveWritten: false, wasOnPrimary: false, isNodeUp: true, retries: 0 }
-  expect([decideRetry(attempt, 0), decideRetry({ ...attempt, retries: 1 }, 0)]).toEqual(['retry', 'give-up'])
 })
