@@ -77,7 +77,7 @@ export interface Load<Client> {
 export async function compare<Client>(
   openers: Record<string, () => Client | Promise<Client>>,
   loads: Load<Client>[],
-  { sets = 15, rounds = 12 } = {},
+  { sets = 12, rounds = 12 } = {},
 ) {
   const runSet = (set: number, comparisons: Comparison[]) =>
     endingWhatOpens(async () => {

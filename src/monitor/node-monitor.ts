@@ -171,7 +171,9 @@ export class NodeMonitor {
       this.hasGivenUp = false
       this.obstacle = null
     }
-    if (outcome.kind === 'answered' && !this.hasGivenUp) this.obstacle = outcome.refusal ?? this.obstacle
+    // A login that was only overtaken by a borrowed connection shows that an earlier refusal is over.
+    if (outcome.kind === 'answered' && !this.hasGivenUp)
+      this.obstacle = outcome.refusal ?? (wanted === 'borrowed' ? this.obstacle : null)
     if (outcome.kind === 'answered' && route === 'borrowed' && wanted !== 'borrowed')
       this.borrowsUntil = now() + (isOutage(outcome.refusal) ? HANDOVER : BORROWING)
   }
