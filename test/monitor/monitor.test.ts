@@ -1,4 +1,5 @@
 import { describe, expect, onTestFinished, test } from 'vitest'
+import { freePort } from '../harness/ports.js'
 import {
   blockFor,
   closing,
@@ -293,4 +294,20 @@ test('a replica that is too full for its probe is not trusted by time', async ()
   await until(() => nodeStatus(sql, 'replica1').error?.includes('too many connections'))
   await write(sql)
   expect(await isOnReplica(sql)).toBe(false)
+})
+
+test('a refusal that the probe met leaves the status once logins are only slow', async () => {
+  const relay = await relayTo(cluster.primary)
+  const connection = { application_name: 'refused once' }
+  const sql = connect({ primary: { ...relay, name: 'primary' }, replicas: cluster.replicas }, { ...QUICK, connection })
+  await everyNodeUp(sql)
+  const [{ pid }] = await sql.primary`select pg_backend_pid() as pid`
+  relay.retarget({ port: await freePort() })
+  await cluster.primary.admin`
+    select pg_terminate_backend(pid) from pg_stat_activity where application_name = 'refused once' and pid <> ${pid}`
+  const primary = () => nodeStatus(sql, 'primary')
+  await until(() => primary().alive && primary().error)
+  relay.holdNew()
+  await until(() => primary().error === null, 5)
+  expect(await write(sql)).toBe(cluster.primary.port)
 })
