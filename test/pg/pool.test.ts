@@ -354,3 +354,16 @@ test('a first client waits for nodes that are only slow to answer, as on pg', as
   for (const relay of [primary, replica]) relay.admit()
   expect(await answer).toBe(1)
 })
+
+test('a transaction whose connection is lost during BEGIN runs once, on another', async () => {
+  const relay = await relayTo(cluster.primary)
+  const pool = ending(new ours.Pool({ connectionString: relay.url, replicas: [cluster.replicas[0].url] }))
+  await insert(pool)
+  const accepted = relay.accepted()
+  let runs = 0
+  relay.cutAnswerTo('begin read write')
+  const done = pool.transaction({ read_only: false }, async () => [++runs, await isOnReplica(pool)])
+  await until(() => relay.accepted() > accepted)
+  relay.cutAnswerTo(null)
+  expect(await done).toEqual([1, false])
+})
