@@ -28,6 +28,8 @@ export class PoolQuery extends RoutedQuery<PoolQueryParts> implements QueryObser
   /** The caller has had its error, and the server has yet to let go of the query. */
   private isAborted = false
   private attempts = 0
+  /** The retries of attempts that had been sent. Only these can run out. */
+  private resends = 0
 
   get isSent(): boolean {
     return this.query.sent
@@ -219,6 +221,7 @@ export class PoolQuery extends RoutedQuery<PoolQueryParts> implements QueryObser
     }
     if (decision === 'requeue') this.waitingSince ||= runningTime()
     else this.retries++
+    if (this.query.sent) this.resends++
     this.noteFailure(node, error)
     this.moveOn()
   }
@@ -229,7 +232,7 @@ export class PoolQuery extends RoutedQuery<PoolQueryParts> implements QueryObser
       mayHaveWritten: this.isWriteOn(node),
       wasOnPrimary: node.serverType === 'primary',
       isNodeUp: node.health === 'up',
-      retries: this.retries,
+      retries: this.query.sent ? this.resends : this.retries,
     }
     return decideRetry(attempt, this.parts.policy.retries)
   }

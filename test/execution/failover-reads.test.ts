@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest'
+import { freePort } from '../harness/ports.js'
 import {
   backendsRunning,
   closing,
@@ -21,6 +22,11 @@ import {
 
 const read = (sql) => sql`select count(*), inet_server_port() as port from items`
 const untilReadsReach = (sql, { port }, seconds = 5) => until(async () => (await portOf(sql)) === port, seconds)
+
+const terminate = async (server, text) => {
+  for (const { pid } of await backendsRunning(server, text))
+    await server.admin`select pg_terminate_backend(${pid}, 5000)`
+}
 
 describe('under load, no read fails', () => {
   test('when a replica is killed or restarted, and it gets reads within 5 s of its return', async () => {
@@ -144,11 +150,6 @@ describe('a read moves on', () => {
 })
 
 describe('a read is not tried again', () => {
-  const terminate = async (server, text) => {
-    for (const { pid } of await backendsRunning(server, text))
-      await server.admin`select pg_terminate_backend(${pid}, 5000)`
-  }
-
   test('once a row was delivered, and the cursor does not end as if complete', async () => {
     const cluster = await ownCluster({ replicas: 1 })
     const sql = connect(cluster)
@@ -230,4 +231,16 @@ test('a replica that is far behind gets no reads where nobody saw it fall behind
 
   await cluster.primary.kill()
   await expectOnlyCurrent(connect(cluster, options))
+})
+
+test('a read that a replica never got has all its retries left', async () => {
+  const { primary, replicas } = await ownCluster({ replicas: 1 })
+  const relay = await relayTo(replicas[0])
+  const sql = connect({ primary, replicas: [relay] }, { retries: 1 })
+  await everyNodeUp(sql)
+  relay.retarget({ port: await freePort() })
+  const ports = [1, 2].map(async () => (await sql`select inet_server_port() as port, pg_sleep(1)`)[0].port)
+  await untilRunning(primary, 'pg_sleep(1)')
+  await terminate(primary, 'pg_sleep(1)')
+  expect(await Promise.all(ports)).toContain(primary.port)
 })
