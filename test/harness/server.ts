@@ -119,7 +119,14 @@ export class Server {
 
   async catchUpWith(primary: Server) {
     const [{ lsn }] = await primary.admin`select pg_current_wal_flush_lsn()::text as lsn`
-    await until(async () => (await this.admin`select pg_last_wal_replay_lsn() >= ${lsn}::pg_lsn as ok`)[0].ok)
+    // The flushed WAL may end inside a record, whose rest an idle primary keeps until its next commit.
+    const commit = 'set local synchronous_commit = local; select pg_logical_emit_message(true, $$test$$, $$$$)'
+    const timer = setTimeout(() => primary.admin.unsafe(commit).catch(() => {}), 2000)
+    try {
+      await until(async () => (await this.admin`select pg_last_wal_replay_lsn() >= ${lsn}::pg_lsn as ok`)[0].ok)
+    } finally {
+      clearTimeout(timer)
+    }
   }
 
   /** Returns a function that gives what the server has logged since this call. */

@@ -68,7 +68,9 @@ test('code that leaves nothing keeps only the reads of custom settings on the pr
   expect(await readsInvoicesOnReplica()).toBe(true)
 })
 
-test('a lock function is seen after a quote that a backslash escapes', async () => {
+test('a lock function is seen after a quote that a backslash escapes', async ({ skip }) => {
+  const [{ version }] = await cluster.primary.admin`select current_setting('server_version_num')::int as version`
+  skip(version >= 190_000, 'PostgreSQL 19 has only standard strings')
   const connection = { standard_conforming_strings: 'off', escape_string_warning: 'off' }
   const sql = connect(cluster, { max_wait: 10, connection })
   await sql.unsafe(String.raw`select 'dogs\'', pg_try_advisory_lock(7) --'`)
