@@ -164,7 +164,7 @@ describe('balancing', () => {
 
 describe('sql.primary and sql.replica', () => {
   test('fix the target', async () => {
-    const sql = connect(cluster)
+    const sql = connect(cluster, { max_wait: 10 })
     expect([await isOnReplica(sql.primary), await isOnReplica(sql.primary.replica)]).toEqual([false, true])
     expect((await sql.replica`select pg_try_advisory_xact_lock(1), pg_is_in_recovery() as standby`)[0].standby).toBe(
       true,
