@@ -3,7 +3,7 @@ import type { Node } from '../cluster/node.js'
 import { ReplayQuery } from '../cluster/replay-query.js'
 import type { ControlConnection } from '../driver/port.js'
 import { ignore } from '../errors.js'
-import { clearTimeout, later, nextTurn, now } from '../time.js'
+import { clearTimeout, later, NEVER, nextTurn, now } from '../time.js'
 import { PROGRESS, parseProgress, QUESTIONS, type Unit } from '../wal/questions.js'
 
 const sampleOf = ({ inserted, flushed }: (typeof PROGRESS)[Unit]): string =>
@@ -42,8 +42,8 @@ export class LsnPoller {
   private readonly polls = new WeakMap<Node, Polling>()
   private timer: NodeJS.Timeout | null = null
   private tracker: NodeJS.Timeout | null = null
-  private trackUntil = Number.NEGATIVE_INFINITY
-  private sampledAt = Number.NEGATIVE_INFINITY
+  private trackUntil = NEVER
+  private sampledAt = NEVER
   private wantedTick = 0
   private unflushed: number | null = null
 
@@ -127,7 +127,7 @@ export class LsnPoller {
     for (const timer of [this.timer, this.tracker]) if (timer) clearTimeout(timer)
     this.timer = null
     this.tracker = null
-    this.trackUntil = Number.NEGATIVE_INFINITY
+    this.trackUntil = NEVER
   }
 
   private get isSampleDue(): boolean {

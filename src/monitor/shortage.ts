@@ -1,5 +1,5 @@
 import type { Node } from '../cluster/node.js'
-import { clearTimeout, later, runningTime } from '../time.js'
+import { clearTimeout, later, NEVER, runningTime } from '../time.js'
 
 /** How long a connection of the pool may take to open before ours is suspected of being in its way. */
 const PATIENCE = 400
@@ -16,8 +16,8 @@ export const MAX_TRIES_FOR_ROOM = 10
  */
 export class Shortage {
   private stuck: { serial: number; due: number } | null = null
-  private suspectedAt = Number.NEGATIVE_INFINITY
-  private gaveUpAt = Number.NEGATIVE_INFINITY
+  private suspectedAt = NEVER
+  private gaveUpAt = NEVER
 
   constructor(
     private readonly node: Node,

@@ -186,7 +186,7 @@ describe('the safety net', () => {
 
   test('stays out of it once a row was delivered, or where the replica was asked for', async () => {
     const sql = connect(cluster, { read_functions: ['nextval'] })
-    await until(async () => (await sql`select pg_is_in_recovery() as standby`)[0].standby)
+    await until(() => isOnReplica(sql))
     const late = sql`select case when n > 1 then nextval('tickets') end from generate_series(1, 2) n`
     expect((await errorOf(late.cursor(1, () => {}))).code).toBe('25006')
     expect((await errorOf(sql.replica`delete from orders`)).code).toBe('25006')

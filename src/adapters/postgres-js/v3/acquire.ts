@@ -63,13 +63,13 @@ class ReservedConnection implements ExclusiveConnection {
   ) {
     const { reserved, onclose } = connection
     this.before = { reserved, onclose }
-    const wake = Object.assign(() => this.wake(), { release: true })
+    connection.reserved = Object.assign(() => this.wake(), { release: true })
+    // Named first, for the reason given at `settleWith`.
     const onClosed = (error: Error): void => {
       this.closedBy = error
       onclose?.(error)
       this.wake()
     }
-    connection.reserved = wake
     connection.onclose = onClosed
   }
 

@@ -16,6 +16,7 @@ export function offer(connection: Connection): void {
   }
   if (offered !== null) return
   offered = connection
+  // Named first, for the reason given at `settleWith`.
   const withdrawAndExecute = (query: Query): unknown => {
     withdraw()
     return execute(query)
