@@ -18,9 +18,9 @@ export interface Source {
 }
 
 /** A query's values, in the form in which pg sends them. */
-export class PgParameters implements Parameters, BoundStatement {
+export class PgParameters implements Parameters {
   /** The elements of those that were flat arrays. */
-  private arrays: Map<number, (string | null)[]> | null = null
+  private arrays: Map<number, SentValue> | null = null
   private isFixed = false
   /** The latest attempt's rows as the server printed them, which no parser of the user's has seen. */
   private rows: TextRow[] | null = null
@@ -58,13 +58,10 @@ export class PgParameters implements Parameters, BoundStatement {
   }
 
   bound(): readonly BoundStatement[] | null {
+    const { text, source } = this
     // An array in `types` gives the parameters types of the caller's choosing.
-    return this.isFixed && this.text && !Array.isArray(this.source.types) ? [this] : null
-  }
-
-  valueAt(position: number): SentValue | undefined {
-    const value = this.given(position)
-    return this.arrays?.get(position) ?? (typeof value === 'string' || value === null ? value : undefined)
+    if (!this.isFixed || !text || Array.isArray(source.types)) return null
+    return [new BoundValues(text, Array.isArray(source.values) ? source.values : [], this.arrays)]
   }
 
   returned(result: unknown, limit: number): ReturnedKeys | null {
@@ -86,5 +83,19 @@ export class PgParameters implements Parameters, BoundStatement {
       this.arrays.set(index + 1, Array.from(value, prepareValue) as (string | null)[])
     }
     return prepareValue(value)
+  }
+}
+
+/** It outlives its query, and so must not refer to it: the result and the caller's closures would be kept too. */
+class BoundValues implements BoundStatement {
+  constructor(
+    readonly text: string,
+    private readonly values: readonly unknown[],
+    private readonly arrays: ReadonlyMap<number, SentValue> | null,
+  ) {}
+
+  valueAt(position: number): SentValue | undefined {
+    const value = this.values[position - 1]
+    return this.arrays?.get(position) ?? (typeof value === 'string' || value === null ? value : undefined)
   }
 }
