@@ -94,6 +94,8 @@ export interface Pool extends QueryTarget {
   /** Whether it can go on after a connection broke under a query. One that cannot is replaced. */
   readonly survivesBrokenConnection: boolean
   reserve(onLost: OnLost): Withdrawable<Connection>
+  /** The same at once, or null where no connection is idle. It is for a driver whose callers reserve one for each write. */
+  reserveIdle?(onLost: OnLost): Connection | null
   /** Commits when `body` resolves, and rolls back when it rejects or a statement in it has failed. */
   begin(mode: string, body: (connection: Connection) => Promise<unknown>, onLost: OnLost): Withdrawable<unknown>
   /** Closes every connection, also under a running query. `politely` lets idle ones tell the server first. */

@@ -31,6 +31,7 @@ export interface Owner {
   readonly holdsConnection: boolean
   /** Whether it runs the statement itself, since it has a connection to that node already. */
   takesOver(node: Node, reason: ReadReason): boolean
+  /** Its caller has yet to get the outcome. */
   onDone(): void
 }
 
@@ -208,6 +209,6 @@ export abstract class Operation<Parts extends OperationParts = OperationParts>
     this.stopQueueTimer()
     this.parts.orderedQueue?.leave(this)
     if (this.isCounted) this.parts.lifecycle.onClosed()
-    if (this.owner) queueMicrotask(() => this.owner?.onDone())
+    this.owner?.onDone()
   }
 }

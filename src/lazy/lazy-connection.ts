@@ -2,27 +2,25 @@ import type { Node } from '../cluster/node.js'
 import { queueFull } from '../dispatch/refusals.js'
 import type { Target } from '../dispatch/target.js'
 import { MAX_WAITING } from '../dispatch/wait-queue.js'
-import type { Connection, Query, TextRow } from '../driver/port.js'
+import type { Connection, Query } from '../driver/port.js'
 import { ignore } from '../errors.js'
 import type { Owner } from '../execution/operation.js'
 import { PoolQuery, type PoolQueryParts } from '../execution/pool-query.js'
 import type { Plans } from '../footprint/plans.js'
-import { SessionWatch } from '../footprint/session-watch.js'
 import type { LeaseParts } from '../lease/lease.js'
 import { Reservation } from '../lease/reservation.js'
 import type { Verdict } from '../routing/verdict.js'
 import { spentError, watchBudget } from '../scope/budget.js'
-import { OUTERMOST, type Scope } from '../scope/scope.js'
-import type { Effects } from '../statement/effects.js'
+import type { Scope } from '../scope/scope.js'
 import { settingChangesOf } from '../statement/setting-changes.js'
 import { Settings } from '../statement/settings.js'
 import { transactionControlOf } from '../statement/transaction-control.js'
 import type { ReadReason } from '../telemetry/reasons.js'
 import { isOffloadable, readTransactionOptions } from '../transaction/options.js'
-import { Turns } from '../transaction/turns.js'
 import { claimsConnection, leavesState, takesLocalSettings } from './needs.js'
 import { RealConnection, type Step } from './real-connection.js'
 import { RememberedSettings } from './remembered-settings.js'
+import { TurnQueue } from './turn-queue.js'
 
 export interface LazyParts extends LeaseParts, PoolQueryParts {
   readonly plans: Plans
@@ -36,14 +34,18 @@ export interface LazyWatcher {
   onLost(error: unknown): void
 }
 
+const NOT_YET_HOLDING: Owner = { holdsConnection: false, takesOver: () => false, onDone: ignore }
+
 /**
  * A connection that holds nothing at first. Its statements run one at a time, each routed by itself, and the first that
  * needs the primary takes a real connection there.
  */
-export class LazyConnection {
-  private readonly turns = new Turns()
+export class LazyConnection implements Owner {
+  private readonly turns = new TurnQueue()
   private readonly settings = new RememberedSettings()
   private real: RealConnection | null = null
+  /** The statement that is running on the pool. */
+  private pooled: Step | null = null
   private closure: { readonly error: unknown } | null = null
 
   constructor(
@@ -51,36 +53,14 @@ export class LazyConnection {
     private readonly watcher: LazyWatcher | null = null,
   ) {}
 
-  /** `isLast` says that nothing follows before the release, so that a lone write needs no connection of its own. */
-  submit(query: Query, scope: Scope, target: Target, isLast = false): void {
-    if (this.turns.waiting >= MAX_WAITING) {
-      query.reject(queueFull())
-      return
-    }
-    let stopWatching: (() => void) | null | undefined
-    this.turns.take(true, (done) => {
-      stopWatching?.()
-      stopWatching = null
-      const failure = this.closure ?? this.settings.failure
-      if (failure) query.reject(failure.error)
-      if (query.stopped) done()
-      else this.start(query, scope, target, isLast, done)
-    })
-    const { budget } = scope
-    if (budget && stopWatching !== null)
-      stopWatching = watchBudget(budget, () => query.reject(spentError(budget, 'before this query was sent')))
+  get holdsConnection(): boolean {
+    return this.real !== null
   }
 
-  /** Takes a real connection now, and runs everything on it from here on. */
-  hold(): Promise<void> {
-    return new Promise((resolve, reject) => {
-      this.turns.take(true, (done) => {
-        const held = this.take(OUTERMOST, 'auto').then((real) => {
-          real.hasState = true
-        })
-        held.then(resolve, reject).finally(done)
-      })
-    })
+  /** `isLast` says that nothing follows before the release, so that a lone write needs no connection of its own. */
+  submit(query: Query, scope: Scope, target: Target, isLast = false): void {
+    if (this.turns.takeIfFree()) this.start(query, scope, target, isLast)
+    else this.enqueue(query, scope, target, isLast)
   }
 
   /** The scope, with the settings that this connection remembers under its own. */
@@ -91,23 +71,62 @@ export class LazyConnection {
 
   /** Gives the real connection back once the statements so far have run. With a watcher, one with state is kept. */
   release(onReleased: () => void = ignore): void {
-    this.turns.take(true, (done) => {
-      const finish = (): void => {
-        onReleased()
-        done()
-      }
-      if (this.real === null || (this.watcher && !this.real.isReplaceable)) finish()
-      else void this.giveBack().then(finish)
-    })
+    this.turns.take(() =>
+      this.endTurnAfter(this.watcher && !this.real?.isReplaceable ? null : this.giveBack(), onReleased),
+    )
   }
 
   /** For good. The owner has ended the real connection, if it had state. */
   close(error: unknown = this.parts.driver.connectionError('CONNECTION_ENDED')): void {
     this.closure ??= { error }
-    this.turns.take(true, (done) => void this.giveBack().then(done))
+    this.turns.take(() => this.endTurnAfter(this.giveBack(), ignore))
   }
 
-  private start(query: Query, scope: Scope, target: Target, isLast: boolean, done: () => void): void {
+  takesOver(node: Node, reason: ReadReason): boolean {
+    const { real, pooled } = this
+    if (real?.node !== node || real.reservation.isLost || pooled === null) return false
+    if (pooled.target === 'replica' && pooled.verdict?.mayWrite) return false
+    this.pooled = null
+    void this.runOnReal(pooled, reason)
+    return true
+  }
+
+  onDone(): void {
+    const wasSent = this.pooled?.query.sent
+    this.pooled = null
+    if (wasSent) this.turns.pass()
+    else this.turns.passSoon()
+  }
+
+  private endTurnAfter(pending: Promise<void> | null, onEnded: () => void): void {
+    if (pending) void pending.then(() => this.endTurnAfter(null, onEnded))
+    else {
+      onEnded()
+      this.turns.pass()
+    }
+  }
+
+  private enqueue(query: Query, scope: Scope, target: Target, isLast: boolean): void {
+    if (this.turns.waiting >= MAX_WAITING) {
+      query.reject(queueFull())
+      return
+    }
+    const { budget } = scope
+    const stopWatching =
+      budget && watchBudget(budget, () => query.reject(spentError(budget, 'before this query was sent')))
+    this.turns.take(() => {
+      stopWatching?.()
+      this.start(query, scope, target, isLast)
+    })
+  }
+
+  private start(query: Query, scope: Scope, target: Target, isLast: boolean): void {
+    const failure = this.closure ?? this.settings.failure
+    if (failure) query.reject(failure.error)
+    if (query.stopped) {
+      this.turns.pass()
+      return
+    }
     const { statements, planner, router, single } = this.parts
     const statement = statements.of(query)
     const changes = settingChangesOf(statement, (position) => query.parameters.given(position))
@@ -118,24 +137,22 @@ export class LazyConnection {
       real !== null &&
       (real.isInTransaction || real.hasState || (single?.needsAsking === true && statement.outline.kind === 'read'))
     if (changes || isBound) {
-      this.runOnReal(step, real?.isInTransaction ? 'transaction' : 'session-state', done)
+      void this.runOnReal(step, real?.isInTransaction ? 'transaction' : 'session-state')
       return
     }
     const verdict = planner.verdictFor(statement, target)
-    if (verdict instanceof Promise) void verdict.then((resolved) => this.route(step, resolved, isLast, done))
-    else this.route(step, verdict, isLast, done)
+    if (verdict instanceof Promise) void verdict.then((resolved) => this.route(step, resolved, isLast))
+    else this.route(step, verdict, isLast)
   }
 
-  private route(step: Step, verdict: Verdict, isLast: boolean, done: () => void): void {
+  private route(step: Step, verdict: Verdict, isLast: boolean): void {
     const { statement, query, target } = step
     const { real } = this
     step.verdict = verdict
     if (this.parts.planner.wantsReplica(statement, target, verdict)) {
       const objection = real?.watch ? real.watch.objectionTo(statement) : null
-      const go = (found: Verdict | null): void =>
-        found || real?.hasState ? this.runOnReal(step, 'session-state', done) : this.runOnPool(step, done)
-      if (objection === undefined) void real?.watch?.resolve(statement).then(go)
-      else go(objection)
+      if (objection === undefined) void real?.watch?.resolve(statement).then((found) => this.runRead(step, found))
+      else this.runRead(step, objection)
       return
     }
     const isAlone =
@@ -145,47 +162,41 @@ export class LazyConnection {
       (this.settings.current === null || takesLocalSettings(statement)) &&
       !leavesState(statement, verdict, query) &&
       !claimsConnection(statement, verdict)
-    if (isAlone) this.runOnPool(step, done)
-    else this.runOnReal(step, verdict.reason, done)
+    if (isAlone) this.runOnPool(step)
+    else void this.runOnReal(step, verdict.reason)
   }
 
-  private runOnPool(step: Step, done: () => void): void {
-    if (step.query.stopped) {
-      done()
-      return
-    }
-    const { real } = this
-    const takesOver = (node: Node, reason: ReadReason): boolean => {
-      if (
-        real === null ||
-        real.node !== node ||
-        real.reservation.isLost ||
-        (step.target === 'replica' && step.verdict?.mayWrite)
-      )
-        return false
-      this.runOnReal(step, reason, done)
-      return true
-    }
-    const owner: Owner = { holdsConnection: real !== null, takesOver, onDone: done }
-    new PoolQuery(this.parts, this.scopeWith(step.scope), step.target, step.query, owner).start()
+  private runRead(step: Step, objectionToReplica: Verdict | null): void {
+    if (objectionToReplica || this.real?.hasState) void this.runOnReal(step, 'session-state')
+    else this.runOnPool(step)
   }
 
-  private runOnReal(step: Step, reason: ReadReason, done: () => void): void {
-    const run = async (): Promise<void> => {
+  private runOnPool(step: Step): void {
+    if (step.query.stopped) this.turns.pass()
+    else {
+      this.pooled = step
+      new PoolQuery(this.parts, this.scopeWith(step.scope), step.target, step.query, this).start()
+    }
+  }
+
+  /** It awaits only what is really pending, so that a free connection gets the statement at once. Never rejects. */
+  private async runOnReal(step: Step, reason: ReadReason): Promise<void> {
+    try {
       const target = this.targetFor(step)
       if (this.real?.isReplaceable && !suits(this.real, target)) await this.giveBack()
       const isBorrowed = this.real === null && step.changes !== null
-      const real = this.real ?? (await this.take(step.scope, target, step.query))
+      const taken = this.real ?? this.take(step.scope, target, step.query)
+      const real = taken instanceof Promise ? await taken : taken
       try {
         if (!step.query.stopped) await real.run(step, reason)
       } finally {
         // A SET is remembered, and a replica is held only for a transaction.
         if (real.isReplaceable && (isBorrowed || real.reservation.target === 'replica')) await this.giveBack()
       }
+    } catch (error) {
+      step.query.reject(error)
     }
-    run()
-      .catch((error) => step.query.reject(error))
-      .then(done)
+    this.turns.pass()
   }
 
   /** Where the real connection should be, if this statement is the one to take it. */
@@ -197,38 +208,45 @@ export class LazyConnection {
     return target === 'replica' || isReadOnly ? 'replica' : 'auto'
   }
 
-  private async take(scope: Scope, target: Target, query: Query | null = null): Promise<RealConnection> {
-    const { parts, watcher } = this
+  private take(scope: Scope, target: Target, query: Query): RealConnection | Promise<RealConnection> {
     // It may outlast this caller, whose session only decides how fresh a replica must be.
-    const own = { ...scope, settings: null, session: target === 'replica' ? scope.session : null }
-    const reservation = new Reservation(parts, own, target, {
-      holdsConnection: false,
-      takesOver: () => false,
-      onDone: ignore,
-    })
-    reservation.keepsSession = watcher !== null
-    if (query) query.observer = { onResult: ignore, onError: ignore, onCancel: (error) => reservation.withdraw(error) }
+    const session = target === 'replica' ? scope.session : null
+    const own = scope.settings === null && scope.session === session ? scope : { ...scope, settings: null, session }
+    const reservation = new Reservation(this.parts, own, target, NOT_YET_HOLDING)
+    reservation.keepsSession = this.watcher !== null
     reservation.start()
-    const connection = await reservation.result.finally(() => {
-      if (query) query.observer = null
-    })
-    const real = new RealConnection(reservation, connection, this.settings, (owner) =>
-      watchOf(owner, this.settings, parts.plans),
-    )
-    reservation.onStopped = (error) => {
-      if (this.real === real && !real.isReplaceable) watcher?.onLost(error)
+    return reservation.connection ? this.keep(reservation, reservation.connection) : this.awaitGrant(reservation, query)
+  }
+
+  private async awaitGrant(reservation: Reservation, query: Query): Promise<RealConnection> {
+    query.observer = { onResult: ignore, onError: ignore, onCancel: (error) => reservation.withdraw(error) }
+    try {
+      return this.keep(reservation, await reservation.result)
+    } finally {
+      query.observer = null
     }
+  }
+
+  private keep(reservation: Reservation, connection: Connection): RealConnection {
+    const real = new RealConnection(reservation, connection, this.settings, this.parts.plans)
+    reservation.watcher = this
     this.real = real
-    watcher?.onTake(connection)
+    this.watcher?.onTake(connection)
     return real
   }
 
-  private async giveBack(): Promise<void> {
+  onStopped(reservation: Reservation, error: unknown): void {
     const { real } = this
-    if (real === null) return
+    if (real?.reservation === reservation && !real.isReplaceable) this.watcher?.onLost(error)
+  }
+
+  /** Null where it has been done at once. */
+  private giveBack(): Promise<void> | null {
+    const { real } = this
+    if (real === null) return null
     this.real = null
     this.watcher?.onGiveBack()
-    await real.giveBack()
+    return real.giveBack()
   }
 }
 
@@ -236,17 +254,4 @@ function suits({ reservation, node }: RealConnection, target: Target): boolean {
   if (reservation.isLost) return false
   if (typeof target === 'object') return node === target
   return target === 'auto' && reservation.target === 'auto' && node?.serverType === 'primary'
-}
-
-function watchOf(real: RealConnection, settings: RememberedSettings, plans: Plans): SessionWatch {
-  const absorb = ({ state, temporary }: Effects): void => {
-    real.hasState ||= state !== null || temporary.length > 0
-  }
-  // The remembered settings are no function's doing, and replicas get them too.
-  const run = async (text: string): Promise<TextRow[]> => {
-    const own = await settings.stillInstalled(real.runOwn)
-    const rows = await real.runOwn(text)
-    return rows.filter(([kind, name]) => kind !== 'setting' || !own.includes(String(name).toLowerCase()))
-  }
-  return new SessionWatch(plans, { pin: null, absorb, isTemporary: () => false }, () => ({ run }))
 }

@@ -1,13 +1,15 @@
 import type { Node } from '../cluster/node.js'
 import type { Target } from '../dispatch/target.js'
-import type { Connection, Query } from '../driver/port.js'
+import type { Connection, Query, TextRow } from '../driver/port.js'
 import { ignore } from '../errors.js'
-import type { SessionWatch } from '../footprint/session-watch.js'
+import type { Plans } from '../footprint/plans.js'
+import { SessionWatch } from '../footprint/session-watch.js'
 import type { LeasedQuery } from '../lease/leased-query.js'
 import type { Reservation } from '../lease/reservation.js'
 import type { Statement } from '../router/statement-cache.js'
 import type { Verdict } from '../routing/verdict.js'
 import type { Scope } from '../scope/scope.js'
+import type { Effects } from '../statement/effects.js'
 import type { SettingChange } from '../statement/setting-changes.js'
 import { Settings } from '../statement/settings.js'
 import type { ReadReason } from '../telemetry/reasons.js'
@@ -44,7 +46,7 @@ export class RealConnection {
     readonly reservation: Reservation,
     readonly connection: Connection,
     private readonly settings: RememberedSettings,
-    private readonly createWatch: (real: RealConnection) => SessionWatch,
+    private readonly plans: Plans,
   ) {}
 
   get node(): Node | null {
@@ -59,26 +61,31 @@ export class RealConnection {
     return !this.isInTransaction && !this.hasState && !this.isClaimed
   }
 
-  readonly runOwn: Run = (text) => this.reservation.runOwn(this.connection, text)
+  private get runOwn(): Run {
+    return (text) => this.reservation.runOwn(this.connection, text)
+  }
 
   /** Resolves when the statement is done with the connection. Rejects where a statement of ours has failed. */
   async run(step: Step, reason: ReadReason): Promise<void> {
     const { settings } = this
     const { statement, changes, verdict, query } = step
     // The caller gets the driver's own error for a connection that is gone.
-    if (this.reservation.isLost) return void (await this.send(step, null, reason))
+    if (this.reservation.isLost) return this.send(step, null, reason).whenLeft()
     if (changes && !this.isInTransaction) return this.change(step, changes)
 
     const hasState = !changes && leavesState(statement, verdict, query)
     const usesSession = hasState || this.hasState || !takesLocalSettings(statement)
-    if (!this.isInTransaction) await this.chooseMode(usesSession)
+    if (!this.isInTransaction && settings.isEmpty) this.isInSession = usesSession
+    else if (!this.isInTransaction) await this.chooseMode(usesSession)
     this.hasState ||= hasState
     this.isClaimed ||= !changes && claimsConnection(statement, verdict)
     this.isTouched ||= changes !== null || hasState || !takesLocalSettings(statement)
 
     const isCommit = this.isTouched && !this.isInSession && COMMITS.has(statement.outline.command)
     const beforeCommit = isCommit ? await settings.peek(this.runOwn) : null
-    const { hasSucceeded } = await this.send(step, this.isInSession ? null : settings.current, reason)
+    const leased = this.send(step, this.isInSession ? null : settings.current, reason)
+    await leased.whenLeft()
+    const { hasSucceeded } = leased
     if (changes && hasSucceeded) settings.expect(changes)
     this.onEnded(step, hasSucceeded)
     if (!this.isTouched || this.isInTransaction || this.reservation.isLost) return
@@ -86,14 +93,18 @@ export class RealConnection {
     await this.know(settings.reconcile(this.runOwn, this.isInSession, hasSucceeded ? beforeCommit : null))
   }
 
-  /** Leaves nothing of the lazy connection's settings to the next caller. */
-  async giveBack(): Promise<void> {
+  /** Leaves nothing of the lazy connection's settings to the next caller. Null where it has been done at once. */
+  giveBack(): Promise<void> | null {
     const { settings, reservation } = this
-    if (settings.isInstalled && !reservation.isLost) {
-      if (this.isInTransaction) await reservation.rollBack(this.connection).catch(ignore)
-      await settings.uninstall(this.runOwn).catch(ignore)
-    } else void settings.uninstall(null)
+    if (settings.isInstalled && !reservation.isLost) return this.cleanUp().then(() => reservation.release())
+    settings.onSessionGone()
     reservation.release()
+    return null
+  }
+
+  private async cleanUp(): Promise<void> {
+    if (this.isInTransaction) await this.reservation.rollBack(this.connection).catch(ignore)
+    await this.settings.uninstall(this.runOwn).catch(ignore)
   }
 
   private async chooseMode(usesSession: boolean): Promise<void> {
@@ -115,11 +126,9 @@ export class RealConnection {
     if (isTrial)
       await this.runOwn(`begin; ${settings.current?.localStatement ?? ''}`).catch((error) => this.undo(error))
     try {
-      const { hasSucceeded } = await this.send(
-        { ...step, scope: { ...step.scope, settings: null } },
-        null,
-        'session-state',
-      )
+      const leased = this.send({ ...step, scope: { ...step.scope, settings: null } }, null, 'session-state')
+      await leased.whenLeft()
+      const { hasSucceeded } = leased
       if (hasSucceeded && !isTrial) settings.expect(changes)
       if (hasSucceeded) await this.know(settings.learn(this.runOwn, changes))
     } finally {
@@ -139,11 +148,7 @@ export class RealConnection {
     throw error
   }
 
-  private send(
-    { query, scope, target, changes }: Step,
-    remembered: Settings | null,
-    reason: ReadReason,
-  ): Promise<LeasedQuery> {
+  private send({ query, scope, target, changes }: Step, remembered: Settings | null, reason: ReadReason): LeasedQuery {
     const settings = Settings.merge(remembered, scope.settings)
     const leased = this.reservation.run(
       query,
@@ -153,7 +158,7 @@ export class RealConnection {
     )
     leased.isUndone = changes !== null
     leased.isTargeted = target === 'primary'
-    return leased.whenLeft().then(() => leased)
+    return leased
   }
 
   private onEnded({ statement, query, verdict, changes }: Step, succeeded: boolean): void {
@@ -161,10 +166,25 @@ export class RealConnection {
     if (succeeded && outline.isSingle && outline.effects?.discards) {
       Object.assign(this, { hasState: false, isClaimed: false, watch: null })
       this.settings.current = null
-      void this.settings.uninstall(null)
+      this.settings.onSessionGone()
     } else if (!changes && verdict?.mayWrite !== false && !this.hasState) {
-      this.watch ??= this.createWatch(this)
+      this.watch ??= this.createWatch()
       this.watch.note(statement, query, succeeded, null)
     }
   }
+
+  private createWatch(): SessionWatch {
+    const absorb = ({ state, temporary }: Effects): void => {
+      this.hasState ||= state !== null || temporary.length > 0
+    }
+    // The remembered settings are no function's doing, and replicas get them too.
+    const run = async (text: string): Promise<TextRow[]> => {
+      const own = await this.settings.stillInstalled(this.runOwn)
+      const rows = await this.runOwn(text)
+      return rows.filter(([kind, name]) => kind !== 'setting' || !own.includes(String(name).toLowerCase()))
+    }
+    return new SessionWatch(this.plans, { pin: null, absorb, isTemporary: isNever }, () => ({ run }))
+  }
 }
+
+const isNever = (): boolean => false

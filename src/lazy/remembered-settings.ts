@@ -20,6 +20,10 @@ export class RememberedSettings {
     return this.installed.size > 0
   }
 
+  get isEmpty(): boolean {
+    return this.current === null && !this.isInstalled
+  }
+
   /** Asks for the values that a text has just set. */
   async learn(run: Run, changes: readonly SettingChange[]): Promise<void> {
     const kept = new Map<string, string | null>(this.current?.values)
@@ -100,10 +104,15 @@ export class RememberedSettings {
     return names.filter((name, index) => row[index] === this.installed.get(name))
   }
 
-  /** Takes it all off the real connection, or with no `run` notes that the connection has none of it. */
-  async uninstall(run: Run | null): Promise<void> {
+  /** Takes it all off the real connection. */
+  async uninstall(run: Run): Promise<void> {
     const assignments = [...this.installed.keys()].map((name): Assignment => [name, null]).reverse()
     this.installed.clear()
-    if (assignments.length > 0) await run?.(assigning(assignments, false))
+    if (assignments.length > 0) await run(assigning(assignments, false))
+  }
+
+  /** Call when the real session has been discarded or let go, and with it whatever was installed. */
+  onSessionGone(): void {
+    if (this.isInstalled) this.installed.clear()
   }
 }

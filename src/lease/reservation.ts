@@ -2,7 +2,6 @@ import type { Node } from '../cluster/node.js'
 import { outcomeUnknown } from '../dispatch/refusals.js'
 import type { Target } from '../dispatch/target.js'
 import type { Connection, Pool, Withdrawable } from '../driver/port.js'
-import { ignore } from '../errors.js'
 import type { Failure } from '../execution/observation.js'
 import type { Owner } from '../execution/operation.js'
 import { EVERYTHING, type Footprint, NOTHING } from '../footprint/footprints.js'
@@ -19,9 +18,10 @@ export class Reservation extends Lease<Connection> {
   isReleased = false
   /** Its owner closes the connection rather than give it back with state on it. */
   keepsSession = false
-  /** Called once, where it sends no more queries. */
-  onStopped: (error: unknown) => void = ignore
-  private connection: Connection | null = null
+  /** Hears once, where it sends no more queries. */
+  watcher: { onStopped(reservation: Reservation, error: unknown): void } | null = null
+  /** Set from the grant until the release. A free connection may be granted during `start`. */
+  connection: Connection | null = null
   private isInTransaction = false
   private hasUncommittedDdl = false
   private uncommitted: Footprint = NOTHING
@@ -106,6 +106,14 @@ export class Reservation extends Lease<Connection> {
   }
 
   protected launch(pool: Pool): void {
+    // The ordered queue is advancing, and would hear of the grant in the middle of that.
+    const isPrompt = this.check === null && this.parts.orderedQueue === null
+    const idle = isPrompt && pool.reserveIdle?.((error) => this.connection && this.onLost(error))
+    if (idle) this.grant(idle)
+    else this.requestFrom(pool)
+  }
+
+  private requestFrom(pool: Pool): void {
     const request: Withdrawable<Connection> = runInFrame(undefined, () =>
       pool.reserve((error) => this.request === request && this.connection && this.onLost(error)),
     )
@@ -118,18 +126,21 @@ export class Reservation extends Lease<Connection> {
   protected override stop(failure: Failure, errorFor?: (query: LeasedQuery) => unknown): void {
     const isFirst = this.stopped === null
     super.stop(failure, errorFor)
-    if (isFirst) this.onStopped(failure.error)
+    if (isFirst) this.watcher?.onStopped(this, failure.error)
   }
 
   private async accept(connection: Connection, request: unknown): Promise<void> {
     const { check } = this
     try {
       const isWanted = this.request === request && (!check || (await this.passes(check, connection)))
-      if (!isWanted || this.request !== request) return
-      this.connection = connection
+      if (isWanted && this.request === request) this.grant(connection)
     } finally {
       if (this.connection !== connection) connection.release()
     }
+  }
+
+  private grant(connection: Connection): void {
+    this.connection = connection
     // From here on, each query answers to the budget of its own scope.
     this.stopBudget()
     this.onGranted()

@@ -47,11 +47,9 @@ export class BackendPool implements Pool, Target, BackendOwner {
   }
 
   send(claim: Claim): void {
-    const backend = this.idle.pop()
-    if (backend) {
-      backend.setReferenced(true)
-      this.give(backend, claim)
-    } else if (this.isEnded) queueMicrotask(() => claim.fail(connectionError('CONNECTION_DESTROYED')))
+    const backend = this.takeIdle()
+    if (backend) this.give(backend, claim)
+    else if (this.isEnded) queueMicrotask(() => claim.fail(connectionError('CONNECTION_DESTROYED')))
     else {
       this.claims.add(claim)
       this.grow()
@@ -76,6 +74,13 @@ export class BackendPool implements Pool, Target, BackendOwner {
       if (this.withdraw(claim)) claim.fail(cancellation())
     }
     return Object.assign(request, { cancel })
+  }
+
+  reserveIdle(onLost: OnLost): HeldConnection | null {
+    const backend = this.takeIdle()
+    if (!backend) return null
+    backend.uses++
+    return new HeldConnection(backend, this.source, onLost)
   }
 
   begin(mode: string, body: (connection: Connection) => Promise<unknown>, onLost: OnLost): Withdrawable<unknown> {
@@ -120,6 +125,12 @@ export class BackendPool implements Pool, Target, BackendOwner {
     this.backends.delete(backend)
     if (index >= 0 && error) backend.lastCaller?.onIdleLoss(this.source, error)
     this.grow()
+  }
+
+  private takeIdle(): Backend | undefined {
+    const backend = this.idle.pop()
+    backend?.setReferenced(true)
+    return backend
   }
 
   private give(backend: Backend, claim: Claim): void {
