@@ -12,6 +12,8 @@ export interface Subject {
   onSent(backend: Backend): void
   /** The object that writes the query and reads its answer. */
   open(): Submittable
+  /** All that this object would write, up to its Sync, where that can be had in one piece. */
+  messages(): Buffer | null
   onNotice(notice: unknown): void
   /** Nothing more of this attempt will be given to that object. */
   onMuted(): void
@@ -208,7 +210,9 @@ export class Attempt implements Exchange, Submittable {
     let refusal: unknown
     try {
       if (inner.name) makeRoomFor(wire, inner.name, inner.text)
-      refusal = inner.submit(wire)
+      const messages = this.subject.messages()
+      if (messages) this.backend?.writeSynced(messages)
+      else refusal = inner.submit(wire)
     } catch (error) {
       refusal = error
     }

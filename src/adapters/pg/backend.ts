@@ -92,6 +92,13 @@ export class Backend {
     if (index >= 0) this.queue.splice(index, 1)
   }
 
+  /** Writes messages that end with a Sync. */
+  writeSynced(messages: Buffer): void {
+    const { stream } = this.wire
+    this.lastBarrier = 'sync'
+    if (stream.writable) stream.write(messages)
+  }
+
   /** Asks the server to stop the running statement. Nothing else starts until the request has landed. */
   cancel(): Promise<void> {
     this.cancelling ??= requestCancel(this.settings, this.client).then((hasLanded) => {

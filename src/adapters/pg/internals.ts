@@ -52,6 +52,9 @@ export interface Submittable {
 }
 
 export interface NativeQuery extends Submittable, EventEmitter {
+  portal: unknown
+  rows: unknown
+  types: unknown
   _rowMode: unknown
   _results: unknown
   /** What a type parser threw. */

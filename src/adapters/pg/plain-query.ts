@@ -1,5 +1,6 @@
 import type { Attempt } from './attempt.js'
 import { NativeQuery, type Submittable } from './internals.js'
+import { messagesOf } from './messages.js'
 import { type Caller, PgQuery } from './query.js'
 
 /** One of pg's own `Query` objects: made by us from a text or a configuration, or by the user for its events. */
@@ -38,6 +39,11 @@ export class PlainQuery extends PgQuery {
     } else if (this.hasCallbacks) native.prependOnceListener('row', () => this.deliver())
     this.isOpened = true
     return native
+  }
+
+  /** A query object of the user's may have its own way to write itself. */
+  override messages(): Buffer | null {
+    return this.hasCallbacks ? null : messagesOf(this.native)
   }
 
   override isCallersError(error: unknown): boolean {

@@ -63,6 +63,10 @@ export abstract class PgQuery implements Query, Subject {
   protected abstract succeed(result: unknown): void
   protected abstract fail(error: unknown): void
 
+  messages(): Buffer | null {
+    return null
+  }
+
   text(): string {
     return this.parameters.text
   }
