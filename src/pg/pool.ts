@@ -1,7 +1,7 @@
 import pg from 'pg'
 import { copyOptions, resolveConfig } from '../adapters/pg/config.js'
 import { isSubmittable } from '../adapters/pg/create-query.js'
-import { type Callback, checkOutIdle, internalsOf } from '../adapters/pg/internals.js'
+import { type Callback, checkOutIdle, internalsOf, poolMethods } from '../adapters/pg/internals.js'
 import { type Host, hosts } from '../api/host.js'
 import { route } from '../api/queries.js'
 import type { Target } from '../dispatch/target.js'
@@ -12,6 +12,7 @@ import { levelOf } from '../transaction/ambient.js'
 import { enter } from './caller.js'
 import { CheckoutGuard, type OnClient } from './checkout.js'
 import { Client, poolSources } from './client.js'
+import { IdleTimeout } from './idle-timeout.js'
 import { submitOnPool } from './pool-submittable.js'
 import { joinedClient, transactionOn } from './pool-transaction.js'
 import { promised } from './promised.js'
@@ -30,6 +31,7 @@ export class Pool extends pg.Pool {
   readonly #guard = new CheckoutGuard(this, (callback, isPrompt) => {
     if (!isPrompt || !checkOutIdle(this, callback)) super.connect(callback)
   })
+  readonly #idleTimeout = new IdleTimeout(this)
   readonly #views = new Map<Target, Pool>()
   #created: Resolver | null = null
 
@@ -80,11 +82,18 @@ export class Pool extends pg.Pool {
         return callback ? void ended.then(() => enter(currentFrame(), callback), callback) : ended
       },
       /** pg's pool calls this for each release, before it decides what becomes of the client. */
-      _release(this: Pool, client: Client, ...rest: unknown[]) {
+      _release(this: Pool, client: Client, idleListener: unknown, error: unknown) {
         this.#onRelease(client)
-        Reflect.get(pg.Pool.prototype, '_release').call(this, client, ...rest)
+        poolMethods._release.call(this, client, idleListener, error)
         this.#guard.onRelease(client)
+        this.#idleTimeout.onRelease()
       },
+      _remove(this: Pool, client: Client, onRemoved: unknown) {
+        poolMethods._remove.call(this, client, onRemoved)
+        this.#idleTimeout.onRemove()
+      },
+      /** pg's pool asks this only to decide on an idle client's timer, which `IdleTimeout` has taken over. */
+      _isAboveMin: () => false,
     })
   }
 

@@ -11,6 +11,7 @@ import { ignore } from '../errors.js'
 import { LazyConnection } from '../lazy/lazy-connection.js'
 import type { Resolver } from '../resolver.js'
 import { type Frame, type Scope, scopeIn } from '../scope/scope.js'
+import { now } from '../time.js'
 import { enter, refuse } from './caller.js'
 import { carryOutCancel, forgetCanceller, registerCanceller } from './process-ids.js'
 
@@ -21,6 +22,7 @@ export class ClientSession implements Caller {
   readonly statements = new Map<string, string>()
   readonly enter = enter
   held: HeldConnection | null = null
+  idleSince = 0
 
   /** Where this checkout's queries go. */
   private target: Target = 'auto'
@@ -108,6 +110,7 @@ export class ClientSession implements Caller {
   checkIn(pool: pg.Pool): void {
     this.checkOut('auto', false)
     this.idleIn = pool
+    this.idleSince = now()
     if (this.held || this.isBusy) this.lazy?.release()
   }
 

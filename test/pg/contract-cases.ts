@@ -414,6 +414,18 @@ export const POOL_CASES = {
     await until(() => db.totalCount === 0)
     return seen
   },
+  'idle clients go in turn, down to min': async ({ pool }) => {
+    const db = pool({ min: 1, idleTimeoutMillis: 50 })
+    const clients = await Promise.all([db.connect(), db.connect(), db.connect(), db.connect()])
+    const removed = []
+    db.on('remove', (client) => removed.push(clients.indexOf(client)))
+    for (const index of [2, 0]) clients[index].release()
+    await until(() => removed.length === 2)
+    const whileHeld = counters(db)
+    for (const index of [3, 1]) clients[index].release()
+    await until(() => removed.length === 3)
+    return [removed.slice(0, 2).sort(), removed[2], whileHeld, counters(db), await one(db, 'select 1')]
+  },
   end: async ({ pool }) => {
     const db = pool()
     const client = await db.connect()

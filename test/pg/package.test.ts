@@ -43,6 +43,14 @@ test('allowExitOnIdle lets the process exit', async () => {
   expect(await node(write('idle.mjs', `${IMPORTS}\n${job}`))).toMatchObject({ code: 0, stdout: 'true true true\n' })
 })
 
+test.each([
+  ['its idle time is up', 'idleTimeoutMillis: 300', 'null'],
+  ['it has been discarded', 'idleTimeoutMillis: 600_000', 'pool.connect().then((client) => client.release(true))'],
+])('an idle client keeps the process alive until %s', async (_, options, ending) => {
+  const job = `${mainJob(options, ending)}\nprocess.on('exit', () => console.log(pool.totalCount))`
+  expect(await node(write('alive.mjs', `${IMPORTS}\n${job}`))).toMatchObject({ code: 0, stdout: 'true true true\n0\n' })
+})
+
 test('its declarations need no postgres.js, as ESM or as CommonJS, and the examples in its manual compile', async () => {
   const consumer = `
     import type * as bare from 'pg'

@@ -101,7 +101,10 @@ export const { prepareValue } = (pg as unknown as { utils: { prepareValue(value:
 
 interface PoolInternals {
   readonly _pendingQueue: { callback: unknown }[]
+  readonly _idle: readonly { readonly client: pg.Client }[]
+  log(message: string): void
   _pulseQueue(): void
+  _remove(client: pg.Client, onRemoved: () => void): void
 }
 
 /** Has the pool hand over an idle client now, if it has one to spare. Its own `connect` always waits for the next tick. */
@@ -111,4 +114,20 @@ export function checkOutIdle(pool: pg.Pool, callback: unknown): boolean {
   internals._pendingQueue.push({ callback })
   internals._pulseQueue()
   return true
+}
+
+export function longestIdleIn(pool: pg.Pool): pg.Client | undefined {
+  return (pool as unknown as PoolInternals)._idle[0]?.client
+}
+
+/** As the pool does when a client's idle time is up. */
+export function removeIdle(pool: pg.Pool, client: pg.Client): void {
+  const internals = pool as unknown as PoolInternals
+  internals.log('remove idle client')
+  internals._remove(client, () => internals._pulseQueue())
+}
+
+export const poolMethods = pg.Pool.prototype as unknown as {
+  _release(client: pg.Client, idleListener: unknown, error: unknown): void
+  _remove(client: pg.Client, onRemoved: unknown): void
 }
