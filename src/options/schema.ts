@@ -108,7 +108,8 @@ export function invalidOption(message: string): ResolverError {
 /** Messages name the option and what it takes, never the value given, which may hold a password. */
 export function parsePolicy(options: object): Policy {
   const result = schema.safeParse(options)
-  if (result.success) return result.data
+  // zod builds it key by key, which leaves V8 a hash table to search at each use. A copy has fixed fields.
+  if (result.success) return Object.fromEntries(Object.entries(result.data)) as Policy
   const problems = result.error.issues.map((issue) => {
     const extra = issue.code === 'unrecognized_keys' ? `, not ${issue.keys.join(' or ')}` : ''
     const path = issue.path.map((step) => (typeof step === 'number' ? `[${step}]` : `.${step}`)).join('')

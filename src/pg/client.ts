@@ -3,6 +3,7 @@ import { copyOptions, resolveConfig, unconnected } from '../adapters/pg/config.j
 import type { PgEndpoint } from '../adapters/pg/endpoint.js'
 import { connectionError, terminated } from '../adapters/pg/errors.js'
 import { internalsOf } from '../adapters/pg/internals.js'
+import { ignore } from '../errors.js'
 import type { Resolver } from '../resolver.js'
 import { currentFrame, runInFrame } from '../scope/scope.js'
 import { clearTimeout, setTimeout } from '../time.js'
@@ -37,7 +38,7 @@ export class Client extends pg.Client {
     // A pool keeps the time itself, and has its own words for it.
     this.#connectTimeout = poolSource ? 0 : Number(options.connectionTimeoutMillis) || 0
     sessions.set(this, this.#session)
-    Object.defineProperty(this, 'processID', { get: () => this.#session.processId, configurable: true })
+
     const resolverOf = (): Resolver => this.#source.acquire()
     addScopeMembers(this, lazyHost(resolverOf))
   }
@@ -74,6 +75,14 @@ export class Client extends pg.Client {
     Client.prototype.query = function query(this: Client, config: unknown, values?: unknown, callback?: unknown) {
       return call(this.#session, this.#session, config, values, callback)
     } as Client['query']
+    // An accessor on each client would turn it into a hash table. pg's constructor assigns to this one.
+    Object.defineProperty(Client.prototype, 'processID', {
+      get(this: Client) {
+        return this.#session.processId
+      },
+      set: ignore,
+      configurable: true,
+    })
   }
 
   #connect(callback: Done): void {

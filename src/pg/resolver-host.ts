@@ -21,6 +21,11 @@ export function addScopeMembers(owner: object, host: Host): void {
   const { transaction, ...methods } = sharedMembers(host, 'auto')
   for (const [name, value] of Object.entries(methods))
     Object.defineProperty(owner, name, { value, writable: true, configurable: true })
-  Object.defineProperty(owner, 'cluster', { get: () => clusterViewOf(host.resolverFor(undefined)), configurable: true })
+  Object.defineProperty(owner, 'cluster', { get: cluster, configurable: true })
   hosts.set(owner, host)
+}
+
+/** One getter for all, so that V8 gives all clients one shape. */
+function cluster(this: object): unknown {
+  return clusterViewOf((hosts.get(this) as Host).resolverFor(undefined))
 }
