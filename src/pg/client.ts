@@ -10,6 +10,7 @@ import { clearTimeout, setTimeout } from '../time.js'
 import { call, enter } from './caller.js'
 import { addScopeMembers, lazyHost } from './resolver-host.js'
 import type { ResolverSource } from './resolvers.js'
+import { selfOf } from './self.js'
 import { ClientSession, sessions } from './session.js'
 import { SharedSource } from './shared-source.js'
 import type { ClientConfig, ScopeMembers } from './types.js'
@@ -46,39 +47,41 @@ export class Client extends pg.Client {
   override connect(): Promise<this>
   override connect(callback: ((error: Error) => void) | ((error: null, client: this) => void)): void
   override connect(callback?: unknown): unknown {
-    if (typeof callback === 'function') return this.#connect(callback as Done)
-    return new Promise((resolve, reject) => this.#connect((error) => (error ? reject(error) : resolve(this))))
+    if (typeof callback === 'function') return selfOf(this).#connect(callback as Done)
+    return new Promise((resolve, reject) => selfOf(this).#connect((error) => (error ? reject(error) : resolve(this))))
   }
 
   override end(): Promise<void>
   override end(callback: (error: Error) => void): void
   override end(callback?: unknown): unknown {
-    this.#ended ??= this.#close()
-    if (typeof callback !== 'function') return this.#ended
-    return void this.#ended.then(() => enter(currentFrame(), callback as () => void))
+    const self = selfOf(this)
+    self.#ended ??= self.#close()
+    if (typeof callback !== 'function') return self.#ended
+    return void self.#ended.then(() => enter(currentFrame(), callback as () => void))
   }
 
   override getTransactionStatus(): TransactionStatus {
-    return this.#session.status
+    return selfOf(this).#session.status
   }
 
   ref(): void {
-    this.#session.setReferenced(true)
+    selfOf(this).#session.setReferenced(true)
   }
 
   unref(): void {
-    this.#session.setReferenced(false)
+    selfOf(this).#session.setReferenced(false)
   }
 
   static {
     // Set like this, it keeps the overloads that pg declares.
     Client.prototype.query = function query(this: Client, config: unknown, values?: unknown, callback?: unknown) {
-      return call(this.#session, this.#session, config, values, callback)
+      const session = selfOf(this).#session
+      return call(session, session, config, values, callback)
     } as Client['query']
     // An accessor on each client would turn it into a hash table. pg's constructor assigns to this one.
     Object.defineProperty(Client.prototype, 'processID', {
       get(this: Client) {
-        return this.#session.processId
+        return selfOf(this).#session.processId
       },
       set: ignore,
       configurable: true,

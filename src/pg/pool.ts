@@ -19,6 +19,7 @@ import { promised } from './promised.js'
 import { reach } from './reachability.js'
 import { addScopeMembers, lazyHost } from './resolver-host.js'
 import { createResolver } from './resolvers.js'
+import { selfOf } from './self.js'
 import { type ClientSession, sessions } from './session.js'
 import type { PoolConfig, ResolverMembers } from './types.js'
 
@@ -60,25 +61,25 @@ export class Pool extends pg.Pool {
 
   /** The same pool with every query on the primary. */
   get primary(): Pool {
-    return this.#viewFor('primary')
+    return selfOf(this).#viewFor('primary')
   }
 
   /** The same pool with every query and transaction on a replica that is fresh enough. */
   get replica(): Pool {
-    return this.#viewFor('replica')
+    return selfOf(this).#viewFor('replica')
   }
 
   static {
     // Set like this, they keep the overloads that pg declares.
     Object.assign(Pool.prototype, {
       connect(this: Pool, callback?: OnClient) {
-        return this.#connect('auto', callback)
+        return selfOf(this).#connect('auto', callback)
       },
       query(this: Pool, config: unknown, values?: unknown, callback?: unknown) {
-        return this.#query('auto', config, values, callback)
+        return selfOf(this).#query('auto', config, values, callback)
       },
       end(this: Pool, callback?: (error?: unknown) => void) {
-        const ended = this.#end()
+        const ended = selfOf(this).#end()
         return callback ? void ended.then(() => enter(currentFrame(), callback), callback) : ended
       },
       /** pg's pool calls this for each release, before it decides what becomes of the client. */

@@ -2,6 +2,7 @@ import { clusterViewOf } from '../api/cluster-view.js'
 import { type Host, hostOf, hosts } from '../api/host.js'
 import { sharedMembers } from '../api/members.js'
 import type { Resolver } from '../resolver.js'
+import { markSelf, selfOf } from './self.js'
 
 /** A host whose resolver is made on first use, since pg too reads its options and the environment no sooner. */
 export function lazyHost(resolverOf: () => Resolver): Host {
@@ -22,10 +23,11 @@ export function addScopeMembers(owner: object, host: Host): void {
   for (const [name, value] of Object.entries(methods))
     Object.defineProperty(owner, name, { value, writable: true, configurable: true })
   Object.defineProperty(owner, 'cluster', { get: cluster, configurable: true })
+  markSelf(owner)
   hosts.set(owner, host)
 }
 
 /** One getter for all, so that V8 gives all clients one shape. */
 function cluster(this: object): unknown {
-  return clusterViewOf((hosts.get(this) as Host).resolverFor(undefined))
+  return clusterViewOf((hosts.get(selfOf(this)) as Host).resolverFor(undefined))
 }

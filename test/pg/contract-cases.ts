@@ -414,6 +414,18 @@ export const POOL_CASES = {
     await until(() => db.totalCount === 0)
     return seen
   },
+  'a pool and a client behind a Proxy': async ({ pool, pg, options }) => {
+    const real = pool()
+    const lazy = new Proxy({}, { get: (_, key) => real[key] })
+    const traced = new Proxy(new pg.Client(options), {})
+    await traced.connect()
+    const seen = [
+      await one(lazy, 'select 1'),
+      await withClient(lazy, (client) => one(new Proxy(client, {}), 'select 2')),
+    ]
+    seen.push(await one(traced, 'select 3'), typeof traced.processID, traced.getTransactionStatus())
+    return [seen, await traced.end(), await new Proxy(real, {}).end()]
+  },
   'idle clients go in turn, down to min': async ({ pool }) => {
     const db = pool({ min: 1, idleTimeoutMillis: 50 })
     const clients = await Promise.all([db.connect(), db.connect(), db.connect(), db.connect()])
