@@ -28,7 +28,7 @@ export interface Pool extends ResolverMembers {}
 /** pg's own pool, of lazy clients. Its options, counters and events are therefore pg's. */
 // biome-ignore lint/suspicious/noUnsafeDeclarationMerging: the constructor adds those members
 export class Pool extends pg.Pool {
-  readonly #host: Host = lazyHost(() => this.#resolver)
+  readonly #host: Host = lazyHost(() => this.#resolver())
   readonly #guard = new CheckoutGuard(this, (callback, isPrompt) => {
     if (!isPrompt || !checkOutIdle(this, callback)) super.connect(callback)
   })
@@ -47,8 +47,8 @@ export class Pool extends pg.Pool {
     Object.assign(this, { Client: isLazy ? Given : Client })
     resolveConfig(this.options)
     poolSources.set(this.options, {
-      acquire: () => this.#resolver,
-      connect: () => reach(this.#resolver),
+      acquire: () => this.#resolver(),
+      connect: () => reach(this.#resolver()),
       release: async () => {},
     })
     addScopeMembers(this, this.#host)
@@ -98,7 +98,7 @@ export class Pool extends pg.Pool {
     })
   }
 
-  get #resolver(): Resolver {
+  #resolver(): Resolver {
     this.#created ??= createResolver(this.options)
     return this.#created
   }
@@ -127,7 +127,7 @@ export class Pool extends pg.Pool {
   }
 
   #checkOut(target: Target, use: 'query' | 'promise' | 'callback', callback: OnClient): void {
-    const resolver = this.#resolver
+    const resolver = this.#resolver()
     const isSingleUse = use === 'query'
     const frame = currentFrame()
     const scope = scopeIn(frame, resolver)
