@@ -1,6 +1,7 @@
 import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
 import type { Changes } from '../footprint/footprint.js'
+import { countOf } from '../footprint/keys.js'
 import { ALL_ROWS } from '../footprint/table-writes.js'
 import { now } from '../time.js'
 import { coverOf, EndedClients, instanceOf } from './ended-clients.js'
@@ -155,7 +156,7 @@ function addressOf({ spec }: Node): string {
 
 function abridged(whole: Changes): Changes {
   let count = whole.changes.length
-  for (const { keys } of whole.changes) for (const values of keys.values()) count += values.size
+  for (const { keys } of whole.changes) for (const { values } of keys) count += countOf(values)
   if (count <= MAX_SHARED_KEYS) return whole
   const tables = new Set(whole.changes.map(({ table }) => table))
   return { ...whole, changes: [...tables].map((table) => ({ table, ...ALL_ROWS })) }

@@ -1,7 +1,8 @@
 import type { Schema } from '../catalog/schema.js'
+import type { ReturnedKeys } from '../driver/parameters.js'
 import type { Name } from '../statement/facts.js'
-import { type Changes, type Executed, type Footprint, statementsOf } from './footprint.js'
-import { keyOf, keysOf } from './keys.js'
+import type { Changes, Executed, Footprint } from './footprint.js'
+import { type Keys, keyOf, keysOf, valuesIn } from './keys.js'
 import { isLack, type Lack, type Plans } from './plans.js'
 import type { TableUse } from './table-use.js'
 import type { Rows } from './table-writes.js'
@@ -14,7 +15,8 @@ export function changesOf(footprint: Footprint, plans: Plans, schema: Schema): C
   let { unknown, mayRunDdl } = footprint
   const changes: Change[] = []
   let missing: Name[] | null = null
-  for (const executed of statementsOf(footprint)) {
+  for (let link = footprint.statements; link; link = link.earlier) {
+    const { executed } = link
     if (unknown !== null && mayRunDdl) break
     const plan = plans.ofWrite(executed.statement.text)
     if (plan === 'parser') return plan
@@ -28,25 +30,37 @@ export function changesOf(footprint: Footprint, plans: Plans, schema: Schema): C
     mayRunDdl ||= plan.mayRunDdl
     if (unknown !== null) continue
     for (const use of plan.uses) {
-      const rows = rowsOf(use, executed, schema)
-      for (const table of use.roots) changes.push({ table, ...rows })
+      const keys = writtenKeys(use, executed)
+      const floors = floorsOf(use, keys, executed.startedAt, schema)
+      for (const table of use.roots) changes.push({ table, keys, floors, changed: use.changed })
     }
   }
   return missing ?? { unknown, mayRunDdl, changes: unknown === null ? changes : [] }
 }
 
-function rowsOf(use: TableUse, { statement, returned, startedAt }: Executed, schema: Schema): Rows {
-  const keys = keysOf(use.sources, statement)
-  for (const [number, values] of returned ?? []) {
+function writtenKeys(use: TableUse, { statement, returned }: Executed): Keys {
+  const sent = keysOf(use.sources, statement)
+  return returned ? withReturned(sent, use, returned) : sent
+}
+
+function withReturned(sent: Keys, use: TableUse, returned: ReturnedKeys): Keys {
+  let keys = sent
+  for (const [number, values] of returned) {
     const column = use.returnable.get(number)
+    if (!column || valuesIn(keys, column.id) !== undefined) continue
     // `returning old.id` is NULL for a new row.
-    const found = column ? values.map((value) => (value === null ? undefined : keyOf(value, column.type))) : []
-    if (column && !keys.has(column.id) && !found.includes(undefined)) keys.set(column.id, new Set(found as string[]))
+    const found = values.map((value) => (value === null ? undefined : keyOf(value, column.type)))
+    if (found.every((value) => value !== undefined))
+      keys = keys.concat({ column: column.id, values: found.length === 1 ? (found[0] as string) : new Set(found) })
   }
+  return keys
+}
+
+function floorsOf(use: TableUse, keys: Keys, startedAt: number, schema: Schema): Rows['floors'] {
   let floors = NO_FLOORS
   for (const { id, table, column } of use.defaulted) {
-    const floor = keys.has(id) ? undefined : schema.serialFloor(table, column, startedAt)
+    const floor = valuesIn(keys, id) === undefined ? schema.serialFloor(table, column, startedAt) : undefined
     if (floor !== undefined) floors = new Map(floors).set(id, floor)
   }
-  return { keys, floors, changed: use.changed }
+  return floors
 }

@@ -49,7 +49,7 @@ export function footprintOf(executed: Executed): Footprint {
   return { unknown: null, mayRunDdl: false, statements: { executed, earlier: null }, size: 1 }
 }
 
-export function* statementsOf({ statements }: Footprint): Generator<Executed> {
+function* statementsOf({ statements }: Footprint): Generator<Executed> {
   for (let link = statements; link; link = link.earlier) yield link.executed
 }
 

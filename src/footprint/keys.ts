@@ -7,8 +7,32 @@ export const MAX_VALUES = 1000
 /** All longer texts count as one value, so that none is kept. */
 const MAX_TEXT_LENGTH = 200
 
-/** For some columns of a table, by id, the values of which every row in question has one. */
-export type Keys = ReadonlyMap<string, ReadonlySet<string>>
+/** Nearly always there is one, and it is kept until replicas have its write, so that one goes without a Set. */
+export type Values = string | ReadonlySet<string>
+
+/** A column, by id, and the values of which every row in question has one. */
+export interface Key {
+  readonly column: string
+  readonly values: Values
+}
+
+/** For some columns of a table, each listed once. */
+export type Keys = readonly Key[]
+
+export const countOf = (values: Values): number => (typeof values === 'string' ? 1 : values.size)
+
+export const eachOf = (values: Values): Iterable<string> => (typeof values === 'string' ? [values] : values)
+
+export const valuesIn = (keys: Keys, column: string): Values | undefined =>
+  keys.find((key) => key.column === column)?.values
+
+export function overlap(left: Values, right: Values): boolean {
+  if (typeof right === 'string') return typeof left === 'string' ? left === right : left.has(right)
+  if (typeof left === 'string') return right.has(left)
+  if (left.size > right.size) return overlap(right, left)
+  for (const value of left) if (right.has(value)) return true
+  return false
+}
 
 const CASTS = new Map<string, KeyType>([
   ['int2', 'integer'],
@@ -35,19 +59,37 @@ export function keyOf(value: string, type: KeyType): string | undefined {
   return LONE_SURROGATE.test(text) ? undefined : text
 }
 
-export function keysOf(sources: readonly KeySource[], statement: BoundStatement | null): Map<string, Set<string>> {
-  const keys = new Map<string, Set<string>>()
-  for (const { id, type, operands } of sources) {
-    const values = new Set<string>()
-    const isKnown = operands.every((operand) => addValues(operand, type, statement, values))
-    if (isKnown && values.size < (keys.get(id)?.size ?? Number.POSITIVE_INFINITY)) keys.set(id, values)
+export function keysOf(sources: readonly KeySource[], statement: BoundStatement | null): Keys {
+  const keys: Key[] = []
+  for (const source of sources) {
+    const values = valuesOf(source, statement)
+    if (values === undefined) continue
+    const key = { column: source.id, values }
+    const at = keys.findIndex(({ column }) => column === source.id)
+    if (at < 0) keys.push(key)
+    else if (countOf(values) < countOf((keys[at] as Key).values)) keys[at] = key
   }
-  return keys
+  // An array that has grown has room to spare, which a write's would keep.
+  return keys.slice()
+}
+
+/** Undefined unless all are certain. */
+function valuesOf({ type, operands }: KeySource, statement: BoundStatement | null): Values | undefined {
+  const only = operands.length === 1 ? operands[0] : undefined
+  const sent = only?.isArray === false ? sentFor(only, type, statement) : undefined
+  if (typeof sent === 'string') return keyOf(sent, type)
+  const values = new Set<string>()
+  for (const operand of operands) if (!addValues(operand, type, statement, values)) return undefined
+  return values
+}
+
+function sentFor(operand: Operand, type: KeyType, statement: BoundStatement | null): SentValue | undefined {
+  for (const cast of operand.casts) if (CASTS.get(cast) !== type) return undefined
+  return operand.parameter === null ? operand.literal : statement?.valueAt(operand.parameter, type)
 }
 
 function addValues(operand: Operand, type: KeyType, statement: BoundStatement | null, values: Set<string>): boolean {
-  for (const cast of operand.casts) if (CASTS.get(cast) !== type) return false
-  const sent = operand.parameter === null ? operand.literal : statement?.valueAt(operand.parameter, type)
+  const sent = sentFor(operand, type, statement)
   // NULL equals nothing.
   if (sent === null) return true
   if (!operand.isArray) return typeof sent === 'string' && addValue(sent, type, values)

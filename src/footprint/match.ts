@@ -1,6 +1,6 @@
 import type { BoundStatement } from '../driver/parameters.js'
 import type { Query } from '../driver/port.js'
-import { type Keys, keyOf, keysOf, MAX_VALUES } from './keys.js'
+import { type Keys, keyOf, keysOf, MAX_VALUES, valuesIn } from './keys.js'
 import type { Plan } from './plan.js'
 import type { Lack } from './plans.js'
 import type { TableUse } from './table-use.js'
@@ -84,7 +84,7 @@ function showsInResult(
   if (changed === null || deciding === null || changed.some((column) => deciding.has(column))) return false
   const shown = [...returnable.values()].filter(({ id }) => columns.has(id))
   // Keys that have met already would meet again.
-  return shown.length > 0 && !shown.every(({ id }) => keys.has(id))
+  return shown.length > 0 && !shown.every(({ id }) => valuesIn(keys, id) !== undefined)
 }
 
 function isUntouched<T extends Ticked>(
@@ -102,7 +102,8 @@ function isUntouched<T extends Ticked>(
       const values = returned?.get(number)?.flatMap((value) => (value === null ? [] : (keyOf(value, type) ?? [])))
       if (values) keys.set(id, new Set(values))
     }
-    return (newestIn(group, keys)?.tick ?? 0) <= tick
+    const listed = [...keys].map(([column, values]) => ({ column, values }))
+    return (newestIn(group, listed)?.tick ?? 0) <= tick
   })
 }
 

@@ -1,4 +1,4 @@
-import type { Keys } from './keys.js'
+import { countOf, eachOf, type Keys, overlap, valuesIn } from './keys.js'
 
 /** Past this many combinations of key columns, a table's further writes count for all its rows. */
 const MAX_GROUPS = 32
@@ -14,7 +14,7 @@ export interface Rows {
   readonly changed: readonly string[] | null
 }
 
-export const ALL_ROWS: Rows = { keys: new Map(), floors: new Map(), changed: null }
+export const ALL_ROWS: Rows = { keys: [], floors: new Map(), changed: null }
 
 export interface Ticked {
   readonly tick: number
@@ -41,32 +41,44 @@ export function newer<T extends Ticked>(left: T | null, right: T | null): T | nu
 
 /** The writes to one table, by key. */
 export class TableWrites<T extends Ticked> {
-  readonly groups = new Map<string, WriteGroup<T>>()
+  readonly groups: WriteGroup<T>[] = []
 
   constructor(public newest: T) {}
 
   /** Writes are added oldest first. Returns how many keys it has kept. */
   add(write: T, rows: Rows): number {
+    const { groups } = this
     const { keys, floors, changed } = rows
-    const signature = `${[...keys.keys()].join('\0')}\0\0${[...floors.keys()].join('\0')}\0\0${changed?.join('\0') ?? ''}`
-    if (!this.groups.has(signature)) {
-      if (changed && this.groups.size >= MAX_GROUPS / 2) return this.add(write, { ...rows, changed: null })
-      if (rows !== ALL_ROWS && this.groups.size >= MAX_GROUPS) return this.add(write, ALL_ROWS)
+    let group = groups.find((each) => belongsTo(each, rows))
+    if (group === undefined) {
+      if (changed && groups.length >= MAX_GROUPS / 2) return this.add(write, { ...rows, changed: null })
+      if (rows !== ALL_ROWS && groups.length >= MAX_GROUPS) return this.add(write, ALL_ROWS)
+      const columns = new Map(keys.map(({ column }) => [column, new Map<string, Link<T>>()]))
+      group = { newest: write, columns, floors: new Map(floors), changed }
+      groups.push(group)
     }
-    const group = this.groups.get(signature) ?? { newest: write, columns: new Map(), floors: new Map(), changed }
     this.newest = write
-    this.groups.set(signature, group)
     group.newest = write
     for (const [column, floor] of floors) group.floors.set(column, Math.min(floor, group.floors.get(column) ?? floor))
     let count = 0
-    for (const [column, values] of keys) {
-      const links = group.columns.get(column) ?? new Map<string, Link<T>>()
-      group.columns.set(column, links)
-      for (const value of values) links.set(value, { write, keys, previous: links.get(value) ?? null })
-      count += values.size
+    for (const { column, values } of keys) {
+      const links = group.columns.get(column) as Map<string, Link<T>>
+      for (const value of eachOf(values)) links.set(value, { write, keys, previous: links.get(value) ?? null })
+      count += countOf(values)
     }
     return count
   }
+}
+
+function belongsTo(group: WriteGroup<Ticked>, { keys, floors, changed }: Rows): boolean {
+  if (group.columns.size !== keys.length || group.floors.size !== floors.size) return false
+  for (const { column } of keys) if (!group.columns.has(column)) return false
+  for (const column of floors.keys()) if (!group.floors.has(column)) return false
+  const { changed: own } = group
+  return (
+    own === changed ||
+    (own?.length === changed?.length && own?.every((column, at) => column === changed?.[at]) === true)
+  )
 }
 
 /**
@@ -75,13 +87,13 @@ export class TableWrites<T extends Ticked> {
  */
 export function newestIn<T extends Ticked>(group: WriteGroup<T>, keys: Keys): T | null {
   let bound = group.newest
-  for (const [column, values] of keys) {
+  for (const { column, values } of keys) {
     const floor = group.floors.get(column)
-    if (floor !== undefined && [...values].every((value) => Number(value) <= floor)) return null
+    if (floor !== undefined && [...eachOf(values)].every((value) => Number(value) <= floor)) return null
     const links = group.columns.get(column)
     if (links === undefined) continue
     let newest: T | null = null
-    for (const value of values) newest = newer(newest, firstMeeting(links.get(value) ?? null, keys, column))
+    for (const value of eachOf(values)) newest = newer(newest, firstMeeting(links.get(value) ?? null, keys, column))
     if (newest === null) return null
     if (newest.tick < bound.tick) bound = newest
   }
@@ -95,11 +107,9 @@ function firstMeeting<T>(first: Link<T> | null, keys: Keys, shared: string): T |
 }
 
 function isApart(written: Keys, read: Keys, shared: string): boolean {
-  for (const [column, values] of read) {
-    const others = column === shared ? undefined : written.get(column)
-    if (others === undefined) continue
-    const [few, many] = values.size < others.size ? [values, others] : [others, values]
-    if (![...few].some((value) => many.has(value))) return true
+  for (const { column, values } of read) {
+    const others = column === shared ? undefined : valuesIn(written, column)
+    if (others !== undefined && !overlap(values, others)) return true
   }
   return false
 }

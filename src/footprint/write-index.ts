@@ -30,8 +30,7 @@ export class WriteIndex<T extends Ticked> {
   add(write: T, changes: readonly Change[]): void {
     for (const change of changes) {
       if (this.size >= MAX_KEYS) this.rotate()
-      const table = this.current.get(change.table) ?? new TableWrites(write)
-      this.current.set(change.table, table)
+      const table = this.current.get(change.table) ?? this.open(change.table, write)
       this.size += Math.max(1, table.add(write, change))
       this.newest = write
     }
@@ -69,11 +68,13 @@ export class WriteIndex<T extends Ticked> {
   groupsOf(table: string): WriteGroup<T>[] {
     const newest = this.wholeTables.get(table)
     const whole = newest ? [{ newest, columns: new Map(), floors: new Map(), changed: null }] : []
-    return [
-      ...(this.current.get(table)?.groups.values() ?? []),
-      ...(this.previous.get(table)?.groups.values() ?? []),
-      ...whole,
-    ]
+    return [...(this.current.get(table)?.groups ?? []), ...(this.previous.get(table)?.groups ?? []), ...whole]
+  }
+
+  private open(table: string, first: T): TableWrites<T> {
+    const writes = new TableWrites(first)
+    this.current.set(table, writes)
+    return writes
   }
 
   private rotate(): void {

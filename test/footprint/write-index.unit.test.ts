@@ -4,7 +4,10 @@ import { newestIn } from '../../src/footprint/table-writes.js'
 import { MAX_KEYS, MAX_TABLES, WriteIndex } from '../../src/footprint/write-index.js'
 
 const keysOf = (record: Record<string, unknown[]>) =>
-  new Map(Object.entries(record).map(([column, values]) => [column, new Set(values.map(String))]))
+  Object.entries(record).map(([column, values]) => ({
+    column,
+    values: values.length === 1 ? String(values[0]) : new Set(values.map(String)),
+  }))
 
 const change = (table: string, keys = {}) => ({ table, keys: keysOf(keys), floors: new Map(), changed: null })
 
@@ -33,6 +36,20 @@ test('a read never gets an earlier write than the newest that meets it', () => {
     expect(tickFor(index, 'x', read)).toBeGreaterThanOrEqual(newest)
   })
   fc.assert(property, { seed: 14, numRuns: 300 })
+})
+
+test('a read is held against all the columns of a write, whether they have one value or several', () => {
+  const index = new WriteIndex()
+  index.add({ tick: 1 }, [change('x', { a: [1], b: [1, 2] })])
+  index.add({ tick: 2 }, [change('x', { b: [3], a: [1, 2] })])
+  const reads = [
+    { a: [1], b: [2] },
+    { a: [1, 3], b: [1, 4, 5] },
+    { a: [2], b: [1] },
+    { a: [2, 3], b: [3, 4] },
+  ]
+  expect(reads.map((keys) => tickFor(index, 'x', keys))).toEqual([1, 1, 0, 2])
+  expect(index.groupsOf('x')).toHaveLength(1)
 })
 
 test('old keys widen to their table, and old tables to everything', () => {
