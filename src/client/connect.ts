@@ -3,6 +3,7 @@ import { PostgresJsDriver } from '../adapters/postgres-js/driver.js'
 import { hostOf } from '../api/host.js'
 import { nodeViews } from '../api/node-view.js'
 import { Resolver } from '../resolver.js'
+import { withSharedShape } from '../shared-shape.js'
 import { createClient, type SqlHost } from './client.js'
 import type { ResolverSql } from './types.js'
 
@@ -12,6 +13,6 @@ export function connect(first: unknown, second: unknown): ResolverSql {
   const driver: PostgresJsDriver = new PostgresJsDriver(resolveConfig(first, second), primary)
   const viewOf = nodeViews((node) => createClient(host, node))
   const resolver: Resolver = new Resolver(driver, driver.config, viewOf)
-  const host: SqlHost = { ...hostOf(resolver), template: driver.template }
+  const host: SqlHost = withSharedShape({ ...hostOf(resolver), template: driver.template })
   return createClient(host)
 }

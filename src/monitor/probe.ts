@@ -1,6 +1,7 @@
 import type { Node } from '../cluster/node.js'
 import type { ControlConnection } from '../driver/port.js'
 import type { CheckResult, HealthCheck, NodeView } from '../options/types.js'
+import { withSharedShape } from '../shared-shape.js'
 import { now } from '../time.js'
 import { identityIn, type ProbeResult, type ServerDescription } from '../topology/description.js'
 import {
@@ -41,7 +42,8 @@ export async function probe(control: ControlConnection, node: Node): Promise<Pro
     Boolean,
   )
   const hasXids = [instance, endedXid, standby || nextXid].every(Boolean)
-  const description = { ...identity, subscriber: answers.subscriber === 't', hasLsns, hasXids, assumed: false }
+  const subscriber = answers.subscriber === 't'
+  const description = withSharedShape({ ...identity, subscriber, hasLsns, hasXids, assumed: false })
   return { description, answers, geometry, lag: null }
 }
 

@@ -1,4 +1,5 @@
 import postgres from 'postgres'
+import { withSharedShape } from '../../shared-shape.js'
 import { dialect, dialectOf } from './dialect.js'
 import { adapter } from './installed.js'
 import { type Client, handleOf, type Settings, settingsOf } from './internals.js'
@@ -14,14 +15,15 @@ export function parseSettings(url: string | undefined, options: object): Setting
 
 /** A new client that shares no state with the one the settings came from. Nothing connects. */
 export function createClient(settings: Settings, changes: Partial<Settings> = {}): Client {
-  const client = connect({
+  const own = {
     ...settings,
     parsers: { ...settings.parsers },
     serializers: { ...settings.serializers },
     parameters: {},
     shared: { retries: 0, typeArrayMap: { ...settings.shared.typeArrayMap } },
     ...changes,
-  })
+  }
+  const client = connect(withSharedShape(own))
   if (changes.parsers === undefined) adapter().copyTypeHandlers(settings, settingsOf(client))
   return client
 }

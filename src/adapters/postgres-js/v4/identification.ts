@@ -8,11 +8,11 @@ import {
   handleOf,
   type PooledConnection,
   type Query,
-  type Settings,
   settingsOf,
 } from '../internals.js'
 import { createOwnQuery } from '../own-query.js'
 import { noteProcess, PROCESS_QUERY } from '../pooler.js'
+import { tap } from '../taps.js'
 import { type DriverTarget, type Interceptor, targetOf } from '../target.js'
 
 /** Queries that a connection has queued behind its identification. */
@@ -140,14 +140,4 @@ function onPlaced(query: Query, callback: (connection: PooledConnection) => void
     callback(connection)
   }
   Object.defineProperty(query, 'connection', { get: () => undefined, set, configurable: true })
-}
-
-/** Hears each call of an option that may be a function, also after the user has assigned another. */
-function tap(settings: Settings, option: string, listener: (argument: unknown) => void): void {
-  let own = settings[option]
-  const tapped = (...args: unknown[]): unknown => {
-    listener(args[0])
-    return typeof own === 'function' ? own(...args) : own
-  }
-  Object.defineProperty(settings, option, { get: () => tapped, set: (value) => (own = value) })
 }
