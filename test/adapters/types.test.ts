@@ -1,4 +1,5 @@
-import { expect, test } from 'vitest'
+import bare from 'postgres'
+import { expect, onTestFinished, test } from 'vitest'
 import { connect, isOnReplica, sharedCluster, until } from '../support/index.js'
 
 const cluster = sharedCluster({ replicas: 1, schema: `create type old as enum ('a')` })
@@ -33,4 +34,16 @@ test("a replica's pool parses arrays of a type that only the primary's has seen"
 test("a replica's pool parses arrays of a type that it lacked, though the primary's has not opened", async () => {
   const sql = await openBehind('colour')
   await expect.poll(() => arrayOf(sql, 'colour')).toEqual({ value: ['a'], standby: true })
+})
+
+test('types that have no parser, and their arrays, come as from the driver, and take a parser later', async () => {
+  const [sql, plain] = [connect(cluster), bare(cluster.primary.url)]
+  onTestFinished(() => plain.end())
+  const read = (client) => client`
+    select 9007199254740993::int8 as big, '{-9007199254740993,null,0}'::int8[] as bigs, 'a' as text, '{a,null}'::text[] as texts,
+      1.50 as number, '{1.50}'::numeric[] as numbers`
+  await until(() => isOnReplica(sql))
+  for (let run = 0; run < 3; run++) expect([...(await read(sql))]).toEqual([...(await read(plain))])
+  sql.options.parsers[1700] = Number
+  expect(await sql`select 1.50 as number`).toEqual([{ number: 1.5 }])
 })
