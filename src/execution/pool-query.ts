@@ -25,12 +25,6 @@ export interface PoolQueryParts extends RoutedQueryParts {
 
 /** One query on the pool, across its attempts: it sends each, and moves the query when a node fails it. */
 export class PoolQuery extends RoutedQuery<PoolQueryParts> implements QueryObserver {
-  /** The caller has had its error, and the server has yet to let go of the query. */
-  private isAborted = false
-  private attempts = 0
-  /** The retries of attempts that had been sent. Only these can run out. */
-  private resends = 0
-
   get isSent(): boolean {
     return this.query.sent
   }
@@ -232,7 +226,8 @@ export class PoolQuery extends RoutedQuery<PoolQueryParts> implements QueryObser
       mayHaveWritten: this.isWriteOn(node),
       wasOnPrimary: node.serverType === 'primary',
       isNodeUp: node.health === 'up',
-      retries: this.query.sent ? this.resends : this.retries,
+      retries: this.retries,
+      resends: this.resends,
     }
     return decideRetry(attempt, this.parts.policy.retries)
   }

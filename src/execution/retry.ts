@@ -6,6 +6,8 @@ export interface FailedAttempt {
   /** Whether the node is still in use, and so could fail the next read too. */
   readonly isNodeUp: boolean
   readonly retries: number
+  /** Those of them that followed an attempt which a server had seen. Only these can run out. */
+  readonly resends: number
 }
 
 /**
@@ -17,8 +19,7 @@ export type RetryDecision = 'give-up' | 'requeue' | 'retry' | 'retry-on-budget'
 
 /** Decides whether a query is sent again after its node has failed it. A write that may have run never is. */
 export function decideRetry(attempt: FailedAttempt, maxRetries: number): RetryDecision {
-  const hasRetries = attempt.retries < maxRetries
-  if (!attempt.wasSent) return hasRetries && !attempt.wasOnPrimary ? 'retry' : 'requeue'
-  if (attempt.mayHaveWritten || !hasRetries) return 'give-up'
+  if (!attempt.wasSent) return attempt.retries < maxRetries && !attempt.wasOnPrimary ? 'retry' : 'requeue'
+  if (attempt.mayHaveWritten || attempt.resends >= maxRetries) return 'give-up'
   return attempt.isNodeUp ? 'retry-on-budget' : 'retry'
 }
