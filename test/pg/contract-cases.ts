@@ -1,6 +1,8 @@
+import { createHash } from 'node:crypto'
 import { once } from 'node:events'
 import { Readable } from 'node:stream'
 import { pipeline } from 'node:stream/promises'
+import { setImmediate } from 'node:timers/promises'
 import { from as copyFrom, to as copyTo } from 'pg-copy-streams'
 import Cursor from 'pg-cursor'
 import QueryStream from 'pg-query-stream'
@@ -291,6 +293,14 @@ export const CLIENT_CASES = {
       .query(copyTo("copy (select *, date '2020-01-02' from items order by 1) to stdout"))
       .toArray()
     return [into.rowCount, count, Buffer.concat(out).toString()]
+  },
+  'a large COPY with a slow reader, between two queries': async (client) => {
+    const [before, hash] = [await one(client, 'select 1'), createHash('md5')]
+    for await (const chunk of client.query(
+      copyTo('copy (select md5(n::text) from generate_series(1, 50000) n) to stdout'),
+    ))
+      await setImmediate(hash.update(chunk))
+    return [before, hash.digest('hex'), await one(client, "select length(repeat('x', $1))", [10])]
   },
   'a COPY that fails': async (client) => [
     await outcome(pipeline(Readable.from(['x\ty\n']), client.query(copyFrom('copy items from stdin')))),

@@ -2,6 +2,7 @@ import type pg from 'pg'
 import type { TransactionStatus } from 'pg'
 import { ignore } from '../../errors.js'
 import { clearTimeout, now, queueMicrotask, setTimeout } from '../../time.js'
+import { readDirectly } from '../direct-reads.js'
 import { asConnectFailure, asLoss, terminated, usedAfterLoss } from './errors.js'
 import { internalsOf, type Wire } from './internals.js'
 import { createClient, requestCancel, type Settings } from './login.js'
@@ -71,6 +72,7 @@ export class Backend {
 
   async open(): Promise<void> {
     await this.client.connect().catch((error) => Promise.reject(asConnectFailure(error)))
+    readDirectly(this.wire.stream)
     // These come after the client's own listeners, so it is ready for the next query by then.
     this.wire.on('readyForQuery', ({ status }) => this.onReady(status))
     this.wire.on('errorMessage', (error) => {
