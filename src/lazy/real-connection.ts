@@ -35,8 +35,9 @@ export class RealConnection {
   hasState = false
   /** It may have a lock or a listener, so it cannot be exchanged for another. */
   isClaimed = false
-  /** Finds what functions have set. Null until a statement may have run one. */
-  watch: SessionWatch | null = null
+  private madeWatch: SessionWatch | null = null
+  /** The latest statement that may have run a function. Most checkouts end with it, and so need no watch. */
+  private unnoted: { readonly step: Step; readonly succeeded: boolean } | null = null
   /** Whether the open transaction may have changed a setting for the session. */
   private isTouched = false
   /** Whether the remembered settings are in the session, rather than given to each transaction. */
@@ -61,6 +62,12 @@ export class RealConnection {
     return !this.isInTransaction && !this.hasState && !this.isClaimed
   }
 
+  /** Finds what functions have set. Null until a statement may have run one. */
+  get watch(): SessionWatch | null {
+    this.catchWatchUp()
+    return this.madeWatch
+  }
+
   private get runOwn(): Run {
     return (text) => this.reservation.runOwn(this.connection, text)
   }
@@ -74,12 +81,13 @@ export class RealConnection {
     if (changes && !this.isInTransaction) return this.change(step, changes)
 
     const hasState = !changes && leavesState(statement, verdict, query)
-    const usesSession = hasState || this.hasState || !takesLocalSettings(statement)
+    const needsSession = hasState || !takesLocalSettings(statement)
+    const usesSession = needsSession || this.hasState
     if (!this.isInTransaction && settings.isEmpty) this.isInSession = usesSession
     else if (!this.isInTransaction) await this.chooseMode(usesSession)
     this.hasState ||= hasState
     this.isClaimed ||= !changes && claimsConnection(statement, verdict)
-    this.isTouched ||= changes !== null || hasState || !takesLocalSettings(statement)
+    this.isTouched ||= changes !== null || needsSession
 
     const isCommit = this.isTouched && !this.isInSession && COMMITS.has(statement.outline.command)
     const beforeCommit = isCommit ? await settings.peek(this.runOwn) : null
@@ -161,16 +169,25 @@ export class RealConnection {
     return leased
   }
 
-  private onEnded({ statement, query, verdict, changes }: Step, succeeded: boolean): void {
-    const { outline } = statement
+  private onEnded(step: Step, succeeded: boolean): void {
+    const { verdict, changes } = step
+    const { outline } = step.statement
     if (succeeded && outline.isSingle && outline.effects?.discards) {
-      Object.assign(this, { hasState: false, isClaimed: false, watch: null })
+      Object.assign(this, { hasState: false, isClaimed: false, madeWatch: null, unnoted: null })
       this.settings.current = null
       this.settings.onSessionGone()
     } else if (!changes && verdict?.mayWrite !== false && !this.hasState) {
-      this.watch ??= this.createWatch()
-      this.watch.note(statement, query, succeeded, null)
+      this.catchWatchUp()
+      this.unnoted = { step, succeeded }
     }
+  }
+
+  private catchWatchUp(): void {
+    if (this.unnoted === null) return
+    const { step, succeeded } = this.unnoted
+    this.unnoted = null
+    this.madeWatch ??= this.createWatch()
+    this.madeWatch.note(step.statement, step.query, succeeded, null)
   }
 
   private createWatch(): SessionWatch {

@@ -13,6 +13,7 @@ import type { Footprint } from '../footprint/footprints.js'
 import type { Monitor } from '../monitor/monitor.js'
 import type { Policy } from '../options/schema.js'
 import type { PoolState } from '../router/pool-state.js'
+import { type Reason, toPrimary, type Verdict } from '../routing/verdict.js'
 import type { Scope } from '../scope/scope.js'
 import type { Effects } from '../statement/effects.js'
 import { Settings } from '../statement/settings.js'
@@ -27,6 +28,16 @@ export interface LeaseParts extends OperationParts, LeasedQueryParts {
   readonly policy: Policy
   readonly state: PoolState
   readonly writeLog: WriteLog
+}
+
+const verdictsFor = (reason: Reason, explanation: string): Record<Verdict['target'], Verdict> => ({
+  primary: toPrimary(reason, explanation),
+  replica: { target: 'replica', reason, explanation, mayWrite: false },
+})
+
+const VERDICTS = {
+  transaction: verdictsFor('transaction', 'it is a transaction'),
+  reserved: verdictsFor('reserved', 'it is a reserved connection'),
 }
 
 /** One connection, held for a transaction or a reservation. `T` is what its caller is waiting for. */
@@ -245,14 +256,8 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
   }
 
   private adopt(isOnReplica: boolean): void {
-    const { parts, scope, reason } = this
-    const explanation = `it is a ${reason === 'reserved' ? 'reserved connection' : 'transaction'}`
-    this.verdict = {
-      target: isOnReplica ? 'replica' : 'primary',
-      reason,
-      explanation,
-      mayWrite: !isOnReplica,
-    }
+    const { parts, scope } = this
+    this.verdict = VERDICTS[this.reason][isOnReplica ? 'replica' : 'primary']
     if (isOnReplica)
       this.requirement = parts.writeLog.requirementOf(
         scope.consistency ?? parts.policy.consistency,
