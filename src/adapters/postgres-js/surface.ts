@@ -37,16 +37,14 @@ export function createSurface(template: TemplateClient, receiver: Receiver): Han
   function claim(query: Query, claimant: Handler): Query {
     query.handler = claimant
     if (canceller) query.canceller = canceller
-    query[CONTEXT] = receiver.capture()
-    return query
+    return withContext(query, receiver.capture())
   }
 
   // Version 3 records the caller's line at a fixed depth, so the query is constructed right here.
   function sql(first: unknown, ...rest: unknown[]): unknown {
     if (!isTemplate(first)) return handle(first, ...rest)
     const query = new Query(first, rest, handler, canceller)
-    query[CONTEXT] = receiver.capture()
-    return query
+    return withContext(query, receiver.capture())
   }
 
   function file(path: string, ...rest: unknown[]): Query {
@@ -68,6 +66,12 @@ export function createSurface(template: TemplateClient, receiver: Receiver): Han
   const { batch } = handle
   if (batch) surface.batch = (queries) => claim(batch(queries), handler)
   return surface
+}
+
+/** Each field that is added to the driver's query costs, and outside a scope this one would say nothing. */
+function withContext(query: Query, context: unknown): Query {
+  if (context !== undefined) query[CONTEXT] = context
+  return query
 }
 
 export function isTemplate(value: unknown): value is TemplateStringsArray {
