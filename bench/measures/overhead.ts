@@ -31,6 +31,9 @@ export async function* writes(): AsyncGenerator<Row> {
   yield* eachStyle('one row', driver.writes, sides, PACKAGE === 'pg' ? 0.95 : 0.97)
   if (PACKAGE === 'pg') return
 
+  const withoutKeys = { ...sides, subject: () => resolver(cluster, { wait_for: 'all' }) }
+  yield* eachStyle("one row under wait_for: 'all'", driver.writes, withoutKeys, 0.97)
+
   const rows = Array.from({ length: 10_000 }, (_, id) => ({ id, note: 'note' }))
   const on = (sql) => () => sql`insert into entries ${sql(rows)}`
   const [comparison] = await compare(sides, [{ on, callers: 1, count: 1 }], { sets: 6 })
