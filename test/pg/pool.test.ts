@@ -79,6 +79,33 @@ describe('a client that is checked out', () => {
     expect(await Promise.all([work(), work(), work()])).toEqual(Array(3).fill({ found: true, standby: false }))
   })
 
+  test('keeps the connection of its first write, whether that was idle or had to be opened', async () => {
+    const pool = patient({ max: 3 })
+    const work = () =>
+      withClient(pool, async (client) => {
+        const id = await insert(client)
+        return id === Number(await one(client, 'select lastval()'))
+      })
+    for (let lap = 0; lap < 3; lap++) expect(await Promise.all([work(), work(), work()])).toEqual([true, true, true])
+    await until(() => pool.cluster.status().nodes.every(({ inFlight }) => inFlight === 0))
+  })
+
+  test('takes a long chain of callbacks whose queries are refused at once', async () => {
+    const pool = patient()
+    const controller = new AbortController()
+    await withClient(pool, async (client) => {
+      await isOnReplica(client)
+      let left = 5000
+      const chain = (done) =>
+        client.query('select pg_is_in_recovery()', (error) => (error && --left ? chain(done) : done()))
+      await pool.with({ signal: controller.signal }, () => {
+        controller.abort()
+        return new Promise(chain)
+      })
+      expect([left, await isOnReplica(client)]).toEqual([0, true])
+    })
+  })
+
   test('reads what a notification tells of', async () => {
     const pool = poolOn(cluster)
     await withClient(pool, async (client) => {
