@@ -42,6 +42,12 @@ export class IdleTimeout {
     const client = longestIdleIn(this.pool)
     if (!client || !options.idleTimeoutMillis || totalCount <= (options.min ?? 0)) return null
     const { idleSince } = sessions.get(client) as ClientSession
-    return { client, timeLeft: Math.max(0, idleSince + Number(options.idleTimeoutMillis) - now()) }
+    return { client, timeLeft: Math.max(0, idleSince + asDelay(options.idleTimeoutMillis) - now()) }
   }
+}
+
+/** pg gives the option to `setTimeout`, which takes anything out of its range for 1. */
+function asDelay(option: unknown): number {
+  const delay = Number(option)
+  return delay >= 1 && delay < 2 ** 31 ? delay : 1
 }

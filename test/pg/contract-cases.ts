@@ -436,6 +436,12 @@ export const POOL_CASES = {
     seen.push(await one(traced, 'select 3'), typeof traced.processID, traced.getTransactionStatus())
     return [seen, await traced.end(), await new Proxy(real, {}).end()]
   },
+  'an idle time that no timer takes': async ({ pool }) => {
+    const db = pool({ idleTimeoutMillis: 'long' })
+    await one(db, 'select 1')
+    await until(() => db.totalCount === 0)
+    return counters(db)
+  },
   'idle clients go in turn, down to min': async ({ pool }) => {
     const db = pool({ min: 1, idleTimeoutMillis: 50 })
     const clients = await Promise.all([db.connect(), db.connect(), db.connect(), db.connect()])
