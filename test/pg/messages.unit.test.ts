@@ -1,6 +1,6 @@
 import fc from 'fast-check'
 import pg from 'pg'
-import { expect, test } from 'vitest'
+import { expect, onTestFinished, test, vi } from 'vitest'
 import { messagesOf } from '../../src/adapters/pg/messages.js'
 
 function writtenByPg(config) {
@@ -42,4 +42,10 @@ test.each([
   { values: Array(65_536).fill('1') },
 ])('pg is left to write query %#', (unusual) => {
   expect(messagesOf(new pg.Query({ text: 'select $1', values: ['1'], ...unusual }))).toBeNull()
+})
+
+test("a wrapper around pg's own submit is not passed over", () => {
+  const wrapper = vi.spyOn(pg.Query.prototype, 'submit')
+  onTestFinished(() => wrapper.mockRestore())
+  expect(messagesOf(new pg.Query('select $1', ['1']))).toBeNull()
 })

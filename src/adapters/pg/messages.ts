@@ -1,3 +1,4 @@
+import pg from 'pg'
 import type { NativeQuery } from './internals.js'
 
 /**
@@ -16,10 +17,15 @@ const MAX_VALUES = 0xffff
 /** Up to this length, a loop copies ASCII sooner than a call into Node does. */
 const SHORT = 64
 
+/** Applications wrap this method to log their queries, before they import us or after. Unlike a wrapper, it has no prototype. */
+const { submit } = pg.Query.prototype
+const STOCK_SUBMIT: unknown = Object.hasOwn(submit, 'prototype') ? null : submit
+
 /** Null for any other query, which has to write itself. Its values have been through pg's `prepareValue`. */
 export function messagesOf(query: NativeQuery): Buffer | null {
   const { text, values } = query
   const isUnusual = query.name || query.portal || query.rows || (query.types as unknown[] | undefined)?.length
+  if (query.submit !== STOCK_SUBMIT) return null
   if (isUnusual || !text || typeof text !== 'string' || !Array.isArray(values)) return null
   if (values.length === 0 || values.length > MAX_VALUES) return null
 
