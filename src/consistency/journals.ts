@@ -4,7 +4,7 @@ import type { Changes } from '../footprint/footprint.js'
  * What the clients in one process tell each other. Other copies and later versions of this package read and write these
  * very objects, so they are plain data, and a change of their meaning takes a new key.
  */
-const KEY = Symbol.for('postgres-resolver.journals.v1')
+const KEY = Symbol.for('postgres-resolver.journals.v2')
 
 /** The journals of this many clients that have ended or were collected are kept. */
 const MAX_CLOSED = 100
