@@ -5,10 +5,11 @@ type Table = 'parsers' | 'serializers'
 
 const FIRST_USER_OID = 16384
 /**
- * name, int8, text, macaddr, inet, cidr, char, varchar, time, interval, numeric and uuid. The driver has no entry for a
- * type that it leaves as text, and looks for one for each column of an unprepared query.
+ * name, text, macaddr, inet, cidr, char, varchar, time, interval, numeric and uuid. The driver has no entry for a
+ * type that it leaves as text, and looks for one for each column of an unprepared query. An entry for int8 would stop it
+ * from fetching arrays of those in binary.
  */
-const OFTEN_LEFT_AS_TEXT = [19, 20, 25, 829, 869, 650, 1042, 1043, 1083, 1186, 1700, 2950]
+const OFTEN_LEFT_AS_TEXT = [19, 25, 829, 869, 650, 1042, 1043, 1083, 1186, 1700, 2950]
 
 /** A pool that is being asked does not ask the others in turn. */
 let isAsking = false
