@@ -77,10 +77,8 @@ export class LazyConnection implements Owner {
   }
 
   onDone(): void {
-    const wasSent = this.pooled?.query.sent
     this.pooled = null
-    if (wasSent) this.turns.pass()
-    else this.turns.passSoon()
+    this.turns.pass()
   }
 
   private endTurnAfter(pending: Promise<void> | null, onEnded: () => void): void {

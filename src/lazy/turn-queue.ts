@@ -22,16 +22,8 @@ export class TurnQueue {
 
   /** Ends the turn. One that is waiting starts a microtask later, when this one's caller has had its answer. */
   pass(): void {
-    if (this.queue.length > 0) this.passSoon()
+    const next = this.queue.shift()
+    if (next) queueMicrotask(next)
     else this.isTaken = false
-  }
-
-  /** Ends the turn a microtask later, so that a callback that is about to run cannot start the next one inside it. */
-  passSoon(): void {
-    queueMicrotask(() => {
-      const start = this.queue.shift()
-      if (start) start()
-      else this.isTaken = false
-    })
   }
 }

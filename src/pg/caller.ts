@@ -14,10 +14,6 @@ export function enter(frame: unknown, callback: () => void): void {
   }
 }
 
-export function refuse(query: PgQuery, error: unknown): void {
-  process.nextTick(() => query.reject(error))
-}
-
 /** The body of a `query` method. */
 export function call(
   caller: Caller,
@@ -27,7 +23,7 @@ export function call(
   callback: unknown,
 ): unknown {
   const { query, returned, refusal } = createQuery(caller, currentFrame(), config, values, callback)
-  if (refusal) refuse(query, refusal)
+  if (refusal) query.reject(refusal)
   else receiver.submit(query)
   return returned
 }

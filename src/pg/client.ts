@@ -81,7 +81,7 @@ export class Client extends pg.Client {
     // An accessor on each client would turn it into a hash table. pg's constructor assigns to this one.
     Object.defineProperty(Client.prototype, 'processID', {
       get(this: Client) {
-        return selfOf(this).#session.processId
+        return this === Client.prototype ? null : selfOf(this).#session.processId
       },
       set: ignore,
       configurable: true,

@@ -12,7 +12,7 @@ import { LazyConnection } from '../lazy/lazy-connection.js'
 import type { Resolver } from '../resolver.js'
 import { type Frame, type Scope, scopeIn } from '../scope/scope.js'
 import { now } from '../time.js'
-import { enter, refuse } from './caller.js'
+import { enter } from './caller.js'
 import { carryOutCancel, forgetCanceller, registerCanceller } from './process-ids.js'
 
 export const sessions = new WeakMap<object, ClientSession>()
@@ -92,8 +92,8 @@ export class ClientSession implements Caller {
   }
 
   submit(query: PgQuery): void {
-    if (!this.state._queryable) refuse(query, usedAfterLoss())
-    else if (this.state._ending) refuse(query, usedAfterEnd())
+    if (!this.state._queryable) query.reject(usedAfterLoss())
+    else if (this.state._ending) query.reject(usedAfterEnd())
     else {
       carryOutCancel(query)
       this.open.push(query)

@@ -106,6 +106,24 @@ describe('a client that is checked out', () => {
     })
   })
 
+  test('tells of a refusal only after query has returned, with a connection in hand or without', async () => {
+    const pool = patient()
+    await withClient(pool, async (client) => {
+      const refusalOf = (text) => {
+        const controller = new AbortController()
+        return pool.with({ signal: controller.signal }, () => {
+          controller.abort()
+          return once(client.query(new ours.Query(text)), 'error')
+        })
+      }
+      await isOnReplica(client)
+      const [ofRead] = await refusalOf('select pg_is_in_recovery()')
+      await insert(client)
+      const [ofWrite] = await refusalOf('insert into items default values returning id')
+      expect([ofRead.name, ofWrite.name]).toEqual(['AbortError', 'AbortError'])
+    })
+  })
+
   test('reads what a notification tells of', async () => {
     const pool = poolOn(cluster)
     await withClient(pool, async (client) => {

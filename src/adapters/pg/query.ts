@@ -138,7 +138,10 @@ export abstract class PgQuery implements Query, Subject {
     this.stopped = true
     if (!this.answer()) return
     if (this.backend) this.attempt?.mute()
-    this.caller.enter(this.context, () => this.fail(error))
+    const tell = (): void => this.caller.enter(this.context, () => this.fail(error))
+    // It may have been refused inside `query`, before its caller could listen. pg too waits a tick.
+    if (this.sent) tell()
+    else process.nextTick(tell)
   }
 
   onSent(backend: Backend): void {
