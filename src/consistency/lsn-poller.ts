@@ -65,9 +65,9 @@ export class LsnPoller {
   }
 
   /** Sees to it, in the background, that a tick gets sampled and that replicas can reach the sample. */
-  expect(tick: number): void {
+  expect(tick: number, time: number = now()): void {
     this.wantedTick = Math.max(this.wantedTick, tick)
-    if (this.tracker === null && now() < this.trackUntil) this.tracker = later(SHORTEST_PACE, this.keepTrack)
+    if (this.tracker === null && time < this.trackUntil) this.tracker = later(SHORTEST_PACE, this.keepTrack)
     if (this.timer !== null || this.cluster.source === null) return
     const { wantedTick } = this
     this.timer = later(this.isSampleDue ? 0 : PAUSE, () => {

@@ -45,7 +45,7 @@ export class WriteLog {
       session.state.operationTime = operationTime
       session.state.written = operationTime
     }
-    if (this.cluster.isMonitored) this.poller.expect(operationTime.tick)
+    if (this.cluster.isMonitored) this.poller.expect(operationTime.tick, operationTime.at)
   }
 
   noteNotification(): void {

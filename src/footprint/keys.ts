@@ -60,17 +60,19 @@ export function keyOf(value: string, type: KeyType): string | undefined {
 }
 
 export function keysOf(sources: readonly KeySource[], statement: BoundStatement | null): Keys {
-  const keys: Key[] = []
+  // An array that grows has room to spare, which a write's would keep.
+  const keys = new Array<Key>(sources.length)
+  let count = 0
   for (const source of sources) {
     const values = valuesOf(source, statement)
     if (values === undefined) continue
-    const key = { column: source.id, values }
-    const at = keys.findIndex(({ column }) => column === source.id)
-    if (at < 0) keys.push(key)
-    else if (countOf(values) < countOf((keys[at] as Key).values)) keys[at] = key
+    let at = 0
+    while (at < count && (keys[at] as Key).column !== source.id) at++
+    if (at === count) count++
+    else if (countOf(values) >= countOf((keys[at] as Key).values)) continue
+    keys[at] = { column: source.id, values }
   }
-  // An array that has grown has room to spare, which a write's would keep.
-  return keys.slice()
+  return count === keys.length ? keys : keys.slice(0, count)
 }
 
 /** Undefined unless all are certain. */

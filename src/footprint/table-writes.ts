@@ -59,21 +59,30 @@ export class TableWrites<T extends Ticked> {
     }
     this.newest = write
     group.newest = write
-    for (const [column, floor] of floors) group.floors.set(column, Math.min(floor, group.floors.get(column) ?? floor))
+    if (floors.size > 0) lower(group.floors, floors)
     let count = 0
     for (const { column, values } of keys) {
       const links = group.columns.get(column) as Map<string, Link<T>>
-      for (const value of eachOf(values)) links.set(value, { write, keys, previous: links.get(value) ?? null })
+      if (typeof values === 'string') link(links, values, write, keys)
+      else for (const value of values) link(links, value, write, keys)
       count += countOf(values)
     }
     return count
   }
 }
 
+function link<T>(links: Map<string, Link<T>>, value: string, write: T, keys: Keys): void {
+  links.set(value, { write, keys, previous: links.get(value) ?? null })
+}
+
+function lower(lowest: Map<string, number>, floors: Rows['floors']): void {
+  for (const [column, floor] of floors) lowest.set(column, Math.min(floor, lowest.get(column) ?? floor))
+}
+
 function belongsTo(group: WriteGroup<Ticked>, { keys, floors, changed }: Rows): boolean {
   if (group.columns.size !== keys.length || group.floors.size !== floors.size) return false
   for (const { column } of keys) if (!group.columns.has(column)) return false
-  for (const column of floors.keys()) if (!group.floors.has(column)) return false
+  if (floors.size > 0 && ![...floors.keys()].every((column) => group.floors.has(column))) return false
   const { changed: own } = group
   return (
     own === changed ||
@@ -101,9 +110,9 @@ export function newestIn<T extends Ticked>(group: WriteGroup<T>, keys: Keys): T 
 }
 
 function firstMeeting<T>(first: Link<T> | null, keys: Keys, shared: string): T | null {
-  let link = first
-  for (let step = 0; link && step < MAX_STEPS && isApart(link.keys, keys, shared); step++) link = link.previous
-  return link?.write ?? null
+  let at = first
+  for (let step = 0; at && step < MAX_STEPS && isApart(at.keys, keys, shared); step++) at = at.previous
+  return at?.write ?? null
 }
 
 function isApart(written: Keys, read: Keys, shared: string): boolean {
