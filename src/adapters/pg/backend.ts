@@ -47,6 +47,7 @@ export class Backend {
   idleSince = 0
   uses = 0
 
+  private isReferenced = true
   private current: Exchange | null = null
   private readonly queue: Exchange[] = []
   private cancelling: Promise<void> | null = null
@@ -113,6 +114,8 @@ export class Backend {
 
   /** Whether it keeps the process alive. */
   setReferenced(isReferenced: boolean): void {
+    if (isReferenced === this.isReferenced) return
+    this.isReferenced = isReferenced
     if (isReferenced) this.wire.stream.ref?.()
     else this.wire.stream.unref?.()
   }

@@ -10,6 +10,9 @@ import { lentFor } from './lending.js'
 import type { Settings } from './login.js'
 import { runOn, type Target } from './target.js'
 
+/** In milliseconds. A busy pool uses a connection again before then, and so does not call into the runtime twice a query. */
+const UNREFERENCE_DELAY = 20
+
 /** Waits for a connection: one exchange, or a holder. */
 type Claim = Exchange | { take(backend: Backend): void; fail(error: unknown): void }
 
@@ -36,6 +39,7 @@ export class BackendPool implements Pool, Target, BackendOwner {
   private readonly limits: Limits
   private opening = 0
   private sweeper: NodeJS.Timeout | null = null
+  private unreferencer: NodeJS.Timeout | null = null
   private isEnded = false
 
   constructor(
@@ -112,9 +116,8 @@ export class BackendPool implements Pool, Target, BackendOwner {
     else if (this.claims.size > 0) this.give(backend, this.nextClaim() as Claim)
     else {
       backend.idleSince = time
-      // Whether an idle pool keeps the process alive is for the clients in front of it to say.
-      backend.setReferenced(false)
       this.idle.push(backend)
+      this.unreferencer ??= later(UNREFERENCE_DELAY, this.unreferenceIdle)
       if (this.sweeper === null) this.scheduleSweep(time)
     }
   }
@@ -125,6 +128,12 @@ export class BackendPool implements Pool, Target, BackendOwner {
     this.backends.delete(backend)
     if (index >= 0 && error) backend.lastCaller?.onIdleLoss(this.source, error)
     this.grow()
+  }
+
+  /** Whether an idle pool keeps the process alive is for the clients in front of it to say. */
+  private readonly unreferenceIdle = (): void => {
+    this.unreferencer = null
+    for (const backend of this.idle) backend.setReferenced(false)
   }
 
   private takeIdle(): Backend | undefined {
