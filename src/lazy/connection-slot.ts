@@ -35,9 +35,13 @@ export class ConnectionSlot {
     private readonly watcher: LazyWatcher | null,
   ) {}
 
-  /** Whether the one in hand should go back, since a statement needs another. */
-  isUnsuited(target: Target): boolean {
-    return this.real?.isReplaceable === true && !suits(this.real, target)
+  /** The one in hand where it suits the statement, and otherwise another. It is a promise only where that takes waiting. */
+  takeFor(step: Step): RealConnection | Promise<RealConnection> {
+    const target = this.targetFor(step)
+    const isUnsuited = this.real?.isReplaceable && !suits(this.real, target)
+    const leaving = isUnsuited ? this.giveBack() : null
+    if (leaving) return leaving.then(() => this.take(step.scope, target, step.query))
+    return this.real ?? this.take(step.scope, target, step.query)
   }
 
   /** At the end of a checkout. With a watcher, one with state is kept. */
@@ -46,7 +50,8 @@ export class ConnectionSlot {
   }
 
   /** Where the real connection should be, if this statement is the one to take it. */
-  targetFor({ statement, target, changes }: Step): Target {
+
+  private targetFor({ statement, target, changes }: Step): Target {
     if (typeof target === 'object') return target
     const opens = statement.outline.effects?.transaction === 'open' && transactionControlOf(statement) === 'only'
     if (changes || !opens) return 'auto'
@@ -54,7 +59,7 @@ export class ConnectionSlot {
     return target === 'replica' || isReadOnly ? 'replica' : 'auto'
   }
 
-  take(scope: Scope, target: Target, query: Query): RealConnection | Promise<RealConnection> {
+  private take(scope: Scope, target: Target, query: Query): RealConnection | Promise<RealConnection> {
     // It may outlast this caller, whose session only decides how fresh a replica must be.
     const session = target === 'replica' ? scope.session : null
     const own = scope.settings === null && scope.session === session ? scope : { ...scope, settings: null, session }

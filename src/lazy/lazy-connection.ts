@@ -14,7 +14,7 @@ import { Settings } from '../statement/settings.js'
 import type { ReadReason } from '../telemetry/reasons.js'
 import { ConnectionSlot, type LazyWatcher, type SlotParts } from './connection-slot.js'
 import { claimsConnection, leavesState, takesLocalSettings } from './needs.js'
-import type { Step } from './real-connection.js'
+import { RealConnection, type Step } from './real-connection.js'
 import { RememberedSettings } from './remembered-settings.js'
 import { TurnQueue } from './turn-queue.js'
 
@@ -27,6 +27,7 @@ export interface LazyParts extends SlotParts, PoolQueryParts {}
 export class LazyConnection implements Owner {
   private readonly turns = new TurnQueue()
   private readonly settings = new RememberedSettings()
+  private readonly endTurn = (): void => this.turns.pass()
   private readonly slot: ConnectionSlot
   /** The statement that is running on the pool. */
   private pooled: Step | null = null
@@ -72,7 +73,7 @@ export class LazyConnection implements Owner {
     if (real?.node !== node || real.reservation.isLost || pooled === null) return false
     if (pooled.target === 'replica' && pooled.verdict?.mayWrite) return false
     this.pooled = null
-    void this.runOnReal(pooled, reason)
+    this.runOnReal(pooled, reason)
     return true
   }
 
@@ -120,7 +121,7 @@ export class LazyConnection implements Owner {
       real !== null &&
       (real.isInTransaction || real.hasState || (single?.needsAsking === true && statement.outline.kind === 'read'))
     if (changes || isBound) {
-      void this.runOnReal(step, real?.isInTransaction ? 'transaction' : 'session-state')
+      this.runOnReal(step, real?.isInTransaction ? 'transaction' : 'session-state')
       return
     }
     const verdict = planner.verdictFor(statement, target)
@@ -146,11 +147,11 @@ export class LazyConnection implements Owner {
       !leavesState(statement, verdict, query) &&
       !claimsConnection(statement, verdict)
     if (isAlone) this.runOnPool(step)
-    else void this.runOnReal(step, verdict.reason)
+    else this.runOnReal(step, verdict.reason)
   }
 
   private runRead(step: Step, objectionToReplica: Verdict | null): void {
-    if (objectionToReplica || this.slot.real?.hasState) void this.runOnReal(step, 'session-state')
+    if (objectionToReplica || this.slot.real?.hasState) this.runOnReal(step, 'session-state')
     else this.runOnPool(step)
   }
 
@@ -162,14 +163,22 @@ export class LazyConnection implements Owner {
     }
   }
 
-  /** It awaits only what is really pending, so that a free connection gets the statement at once. Never rejects. */
-  private async runOnReal(step: Step, reason: ReadReason): Promise<void> {
+  private runOnReal(step: Step, reason: ReadReason): void {
+    const inHand = this.slot.real
+    const taken = this.slot.takeFor(step)
+    if (taken instanceof RealConnection && taken.canRunBare(step)) taken.runBare(step, reason, this.endTurn)
+    else void this.runOnceTaken(taken, step, reason, taken !== inHand && step.changes !== null)
+  }
+
+  /** Never rejects. */
+  private async runOnceTaken(
+    taken: RealConnection | Promise<RealConnection>,
+    step: Step,
+    reason: ReadReason,
+    isBorrowed: boolean,
+  ): Promise<void> {
     try {
-      const target = this.slot.targetFor(step)
-      if (this.slot.isUnsuited(target)) await this.slot.giveBack()
-      const isBorrowed = this.slot.real === null && step.changes !== null
-      const taken = this.slot.real ?? this.slot.take(step.scope, target, step.query)
-      const real = taken instanceof Promise ? await taken : taken
+      const real = await taken
       try {
         if (!step.query.stopped) await real.run(step, reason)
       } finally {
@@ -179,6 +188,6 @@ export class LazyConnection implements Owner {
     } catch (error) {
       step.query.reject(error)
     }
-    this.turns.pass()
+    this.endTurn()
   }
 }

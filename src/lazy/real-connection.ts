@@ -27,6 +27,21 @@ export interface Step {
   verdict: Verdict | null
 }
 
+/** What a statement asks of the connection. */
+interface Needs {
+  /** It leaves what a replica cannot be given. */
+  readonly state: boolean
+  readonly claim: boolean
+  /** It meets, or may change, the session's own settings. */
+  readonly session: boolean
+}
+
+function needsOf({ statement, verdict, query, changes }: Step): Needs {
+  if (changes) return { state: false, claim: false, session: true }
+  const state = leavesState(statement, verdict, query)
+  return { state, claim: claimsConnection(statement, verdict), session: state || !takesLocalSettings(statement) }
+}
+
 const COMMITS = new Set(['COMMIT', 'END'])
 
 /** The connection that a lazy one has taken, and what its statements have left there. They come one at a time. */
@@ -72,22 +87,41 @@ export class RealConnection {
     return (text) => this.reservation.runOwn(this.connection, text)
   }
 
+  /** Whether a statement needs nothing of ours before or after it. Nearly all are so, and are spared the promises of `run`. */
+  canRunBare({ changes, query }: Step): boolean {
+    const { reservation } = this
+    return (
+      changes === null &&
+      this.settings.isEmpty &&
+      !reservation.isLost &&
+      reservation.target !== 'replica' &&
+      !query.stopped
+    )
+  }
+
+  runBare(step: Step, reason: ReadReason, onOver: () => void): void {
+    const needs = needsOf(step)
+    if (!this.isInTransaction) this.isInSession = needs.session || this.hasState
+    this.onSending(needs)
+    const leased = this.send(step, null, reason)
+    leased.whenOver(() => {
+      this.onEnded(step, leased.hasSucceeded)
+      this.isTouched &&= this.isInTransaction
+      onOver()
+    })
+  }
+
   /** Resolves when the statement is done with the connection. Rejects where a statement of ours has failed. */
   async run(step: Step, reason: ReadReason): Promise<void> {
     const { settings } = this
-    const { statement, changes, verdict, query } = step
+    const { statement, changes } = step
     // The caller gets the driver's own error for a connection that is gone.
     if (this.reservation.isLost) return this.send(step, null, reason).whenLeft()
     if (changes && !this.isInTransaction) return this.change(step, changes)
 
-    const hasState = !changes && leavesState(statement, verdict, query)
-    const needsSession = hasState || !takesLocalSettings(statement)
-    const usesSession = needsSession || this.hasState
-    if (!this.isInTransaction && settings.isEmpty) this.isInSession = usesSession
-    else if (!this.isInTransaction) await this.chooseMode(usesSession)
-    this.hasState ||= hasState
-    this.isClaimed ||= !changes && claimsConnection(statement, verdict)
-    this.isTouched ||= changes !== null || needsSession
+    const needs = needsOf(step)
+    if (!this.isInTransaction) await this.chooseMode(needs.session || this.hasState)
+    this.onSending(needs)
 
     const isCommit = this.isTouched && !this.isInSession && COMMITS.has(statement.outline.command)
     const beforeCommit = isCommit ? await settings.peek(this.runOwn) : null
@@ -108,6 +142,12 @@ export class RealConnection {
     settings.onSessionGone()
     reservation.release()
     return null
+  }
+
+  private onSending(needs: Needs): void {
+    this.hasState ||= needs.state
+    this.isClaimed ||= needs.claim
+    this.isTouched ||= needs.session
   }
 
   private async cleanUp(): Promise<void> {

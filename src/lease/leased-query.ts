@@ -15,6 +15,7 @@ import type { Effects } from '../statement/effects.js'
 import type { Settings } from '../statement/settings.js'
 import type { ReadReason } from '../telemetry/reasons.js'
 import type { Telemetry } from '../telemetry/telemetry.js'
+import { queueMicrotask } from '../time.js'
 import { BARE, type HeldTransaction } from './held-transaction.js'
 
 const COMMITS = new Set(['COMMIT', 'END'])
@@ -59,6 +60,7 @@ export interface ConnectionHolder {
 export class LeasedQuery implements QueryObserver {
   /** Called once, when the caller has its outcome. */
   onAnswered: () => void = ignore
+
   isAnswered = false
   hasSucceeded = false
   /** What it sets is undone before anybody else has the connection. */
@@ -73,6 +75,7 @@ export class LeasedQuery implements QueryObserver {
   private hasLeft = false
   private startedAt = 0
   private left: Promise<void> | null = null
+  private onOver: (() => void) | null = null
   private onLeft: () => void = ignore
   private stopWatching: () => void = ignore
 
@@ -96,6 +99,11 @@ export class LeasedQuery implements QueryObserver {
   whenLeft(): Promise<void> {
     this.left ??= this.hasLeft ? Promise.resolve() : new Promise((resolve) => (this.onLeft = resolve))
     return this.left
+  }
+
+  /** Calls back once it has left and its caller has the outcome. Unlike `whenLeft`, it must be called as the query starts. */
+  whenOver(callback: () => void): void {
+    this.onOver = callback
   }
 
   markLeft(): void {
@@ -144,6 +152,7 @@ export class LeasedQuery implements QueryObserver {
     this.holder.onQueryLeft(this)
     this.query.resolve(value)
     this.answer(null)
+    this.tellOver()
   }
 
   onError(error: unknown): void {
@@ -151,6 +160,7 @@ export class LeasedQuery implements QueryObserver {
     this.query.reject(error)
     this.answer({ error })
     this.holder.onQueryLeft(this, this.query.isCallersError(error) ? undefined : error)
+    this.tellOverSoon()
   }
 
   onCancel(error: Error): void {
@@ -178,6 +188,18 @@ export class LeasedQuery implements QueryObserver {
     this.holder.onQueryLeft(this)
     this.query.reject(error)
     this.answer({ error })
+    this.tellOverSoon()
+  }
+
+  private tellOver(): void {
+    const { onOver } = this
+    this.onOver = null
+    onOver?.()
+  }
+
+  /** After a failure, which its holder may still be dealing with, or which came before anybody could listen. */
+  private tellOverSoon(): void {
+    queueMicrotask(() => this.tellOver())
   }
 
   private get isRollback(): boolean {

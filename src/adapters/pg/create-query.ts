@@ -51,7 +51,9 @@ function wrap(caller: Caller, context: unknown, object: Submittable): PgQuery {
 
 function promiseFor(object: Submittable): Promise<unknown> {
   return new Promise((resolve, reject) => {
-    object.callback = (error, result) => (error ? reject(error) : resolve(result))
+    // V8 puts a function that is assigned straight to a property in old space, where it would keep the result alive.
+    const settle: Callback = (error, result) => (error ? reject(error) : resolve(result))
+    object.callback = settle
   }).catch(rethrowFromCaller)
 }
 

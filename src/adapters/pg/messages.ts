@@ -1,3 +1,4 @@
+import { Buffer } from 'node:buffer'
 import pg from 'pg'
 import type { NativeQuery } from './internals.js'
 

@@ -66,7 +66,7 @@ export class PgParameters implements Parameters {
 
   returned(result: unknown, limit: number): ReturnedKeys | null {
     const { rows } = this
-    const { fields, rowCount } = Object(result) as Partial<pg.QueryResult>
+    const { fields, rowCount } = (result ?? {}) as Partial<pg.QueryResult>
     if (!rows || !fields?.length || rows.length !== rowCount || rows.length > limit) return null
     const columns = new Map<number, (string | null)[]>()
     for (const [index, { tableID, columnID, dataTypeID, format }] of fields.entries()) {
