@@ -2,7 +2,7 @@ import type pg from 'pg'
 import type { TransactionStatus } from 'pg'
 import { ignore } from '../../errors.js'
 import { clearTimeout, now, queueMicrotask, setTimeout } from '../../time.js'
-import { readDirectly } from '../direct-reads.js'
+import { readDirectly, withOneReadBuffer } from '../direct-reads.js'
 import { asConnectFailure, asLoss, terminated, usedAfterLoss } from './errors.js'
 import { internalsOf, type Wire } from './internals.js'
 import { createClient, requestCancel, type Settings } from './login.js'
@@ -59,6 +59,7 @@ export class Backend {
   ) {
     this.client = createClient(settings)
     this.wire = internalsOf(this.client).connection
+    if (!settings.stream && !settings.Client && !this.client.ssl) this.wire.stream = withOneReadBuffer(this.wire.stream)
     this.closed = new Promise((resolve) => this.wire.once('end', resolve))
     this.watchBarriers()
   }

@@ -8,7 +8,7 @@ export type Callback = (error: unknown, result?: unknown) => void
 
 /** pg's `Connection`, which writes protocol messages and emits those that it reads. */
 export interface Wire extends EventEmitter {
-  readonly stream: Duplex & { ref?(): void; unref?(): void }
+  stream: Duplex & { ref?(): void; unref?(): void }
   parsedStatements: Record<string, string | undefined>
   /** Only in the versions that can pipeline. */
   submittedNamedStatements?: Record<string, string | undefined>
