@@ -7,7 +7,7 @@ const words = (list: string) => list.split(' ')
 
 /** A part may import only from those before it. */
 const CORE = words(
-  'errors.ts process-wide.ts shared-shape.ts time.ts driver options statement routing selection wal topology telemetry cluster monitor catalog router footprint consistency scope dispatch execution lease transaction lazy resolver.ts api',
+  'errors.ts process-wide.ts layout.ts time.ts driver options statement routing selection wal topology telemetry cluster monitor catalog router footprint consistency scope dispatch execution lease transaction lazy resolver.ts api',
 )
 const ORDER = [...CORE, ...words('adapters client pg http sharding cli index.ts')]
 

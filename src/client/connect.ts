@@ -2,8 +2,8 @@ import { resolveConfig } from '../adapters/postgres-js/config.js'
 import { PostgresJsDriver } from '../adapters/postgres-js/driver.js'
 import { hostOf } from '../api/host.js'
 import { nodeViews } from '../api/node-view.js'
+import { withCommonLayout } from '../layout.js'
 import { Resolver } from '../resolver.js'
-import { withSharedShape } from '../shared-shape.js'
 import { createClient, type SqlHost } from './client.js'
 import type { ResolverSql } from './types.js'
 
@@ -13,6 +13,6 @@ export function connect(first: unknown, second: unknown): ResolverSql {
   const driver: PostgresJsDriver = new PostgresJsDriver(resolveConfig(first, second), primary)
   const viewOf = nodeViews((node) => createClient(host, node))
   const resolver: Resolver = new Resolver(driver, driver.config, viewOf)
-  const host: SqlHost = withSharedShape({ ...hostOf(resolver), template: driver.template })
+  const host: SqlHost = withCommonLayout({ ...hostOf(resolver), template: driver.template })
   return createClient(host)
 }

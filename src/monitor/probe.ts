@@ -1,7 +1,7 @@
 import type { Node } from '../cluster/node.js'
 import type { ControlConnection } from '../driver/port.js'
+import { withCommonLayout } from '../layout.js'
 import type { CheckResult, HealthCheck, NodeView } from '../options/types.js'
-import { withSharedShape } from '../shared-shape.js'
 import { now } from '../time.js'
 import { identityIn, type ProbeResult, type ServerDescription } from '../topology/description.js'
 import {
@@ -43,7 +43,7 @@ export async function probe(control: ControlConnection, node: Node): Promise<Pro
   )
   const hasXids = [instance, endedXid, standby || nextXid].every(Boolean)
   const subscriber = answers.subscriber === 't'
-  const description = withSharedShape({ ...identity, subscriber, hasLsns, hasXids, assumed: false })
+  const description = withCommonLayout({ ...identity, subscriber, hasLsns, hasXids, assumed: false })
   return { description, answers, geometry, lag: null }
 }
 

@@ -1,7 +1,7 @@
 // This entry point loads in a fifth of the time of zod's others, which bring every locale.
 import { z } from 'zod/v3'
 import { ResolverError } from '../errors.js'
-import { withSharedShape } from '../shared-shape.js'
+import { withCommonLayout } from '../layout.js'
 import type { BalancerFunction, BalancerName, HealthCheck, Logger, NamePattern } from './types.js'
 
 /** Timers take 32 bits of milliseconds. */
@@ -109,7 +109,7 @@ export function invalidOption(message: string): ResolverError {
 /** Messages name the option and what it takes, never the value given, which may hold a password. */
 export function parsePolicy(options: object): Policy {
   const result = schema.safeParse(options)
-  if (result.success) return withSharedShape(result.data)
+  if (result.success) return withCommonLayout(result.data)
   const problems = result.error.issues.map((issue) => {
     const extra = issue.code === 'unrecognized_keys' ? `, not ${issue.keys.join(' or ')}` : ''
     const path = issue.path.map((step) => (typeof step === 'number' ? `[${step}]` : `.${step}`)).join('')

@@ -27,7 +27,7 @@ export function addScopeMembers(owner: object, host: Host): void {
   hosts.set(owner, host)
 }
 
-/** One getter for all, so that V8 gives all clients one shape. */
+/** One getter for all, so that V8 gives all clients one layout. */
 function cluster(this: object): unknown {
   return clusterViewOf((hosts.get(selfOf(this)) as Host).resolverFor(undefined))
 }

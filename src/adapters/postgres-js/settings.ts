@@ -1,5 +1,5 @@
 import postgres from 'postgres'
-import { withSharedShape } from '../../shared-shape.js'
+import { withCommonLayout } from '../../layout.js'
 import { dialect, dialectOf } from './dialect.js'
 import { adapter } from './installed.js'
 import { type Client, handleOf, type Settings, settingsOf } from './internals.js'
@@ -23,7 +23,7 @@ export function createClient(settings: Settings, changes: Partial<Settings> = {}
     shared: { retries: 0, typeArrayMap: { ...settings.shared.typeArrayMap } },
     ...changes,
   }
-  const client = connect(withSharedShape(own))
+  const client = connect(withCommonLayout(own))
   if (changes.parsers === undefined) adapter().copyTypeHandlers(settings, settingsOf(client))
   return client
 }
