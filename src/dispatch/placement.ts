@@ -26,10 +26,7 @@ export abstract class Placement implements Waiter, SelectionRequest<Node> {
   shareBy = 0
   /** What the attempt in hand has to prove on its own connection. */
   check: FreshnessCheck | null = null
-  attempts = 0
   retries = 0
-  /** The retries of attempts that had been sent. */
-  resends = 0
   declines = 0
   /** The nodes that have failed it, in order. */
   failures: { node: Node; error: unknown }[] | null = null

@@ -35,8 +35,13 @@ export interface RoutedQueryParts extends OperationParts {
 /** What a query on the pool needs of a node before it runs, and what is recorded when it has. `PoolQuery` runs it. */
 export abstract class RoutedQuery<Parts extends RoutedQueryParts> extends Operation<Parts> {
   protected readonly statement: Statement | null
+  // These three are `PoolQuery`'s. Declared there, they would cost each query one more constructor call.
   /** The caller has had its error, and the server has yet to let go of the query. */
   protected isAborted = false
+  protected attempts = 0
+  /** The retries of attempts that had been sent. */
+  protected resends = 0
+
   private observation: Observation | null
   private mayLearn = true
   /** The full requirement, while the read is tried under its provisional one. */

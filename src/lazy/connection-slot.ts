@@ -50,7 +50,6 @@ export class ConnectionSlot {
   }
 
   /** Where the real connection should be, if this statement is the one to take it. */
-
   private targetFor({ statement, target, changes }: Step): Target {
     if (typeof target === 'object') return target
     const opens = statement.outline.effects?.transaction === 'open' && transactionControlOf(statement) === 'only'

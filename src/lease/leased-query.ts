@@ -60,7 +60,6 @@ export interface ConnectionHolder {
 export class LeasedQuery implements QueryObserver {
   /** Called once, when the caller has its outcome. */
   onAnswered: () => void = ignore
-
   isAnswered = false
   hasSucceeded = false
   /** What it sets is undone before anybody else has the connection. */

@@ -24,9 +24,9 @@ const STOCK_SUBMIT: unknown = Object.hasOwn(submit, 'prototype') ? null : submit
 
 /** Null for any other query, which has to write itself. Its values have been through pg's `prepareValue`. */
 export function messagesOf(query: NativeQuery): Buffer | null {
+  if (query.submit !== STOCK_SUBMIT) return null
   const { text, values } = query
   const isUnusual = query.name || query.portal || query.rows || (query.types as unknown[] | undefined)?.length
-  if (query.submit !== STOCK_SUBMIT) return null
   if (isUnusual || !text || typeof text !== 'string' || !Array.isArray(values)) return null
   if (values.length === 0 || values.length > MAX_VALUES) return null
 
