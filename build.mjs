@@ -1,15 +1,22 @@
 import { execSync } from 'node:child_process'
-import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { build } from 'esbuild'
 import { writeCommonJs } from './build/commonjs.mjs'
 import { embedWasm } from './build/embed-wasm.mjs'
 import { noticesFor } from './build/notices.mjs'
 
-/** These need postgres.js, whose version 4 is ESM only. */
-const ESM_ONLY = ['index', 'sharding/index', 'cli/main']
-const ALSO_COMMONJS = ['pg/index', 'http/index', 'telemetry/prometheus', 'telemetry/opentelemetry'].filter((entry) =>
-  existsSync(`src/${entry}.ts`),
-)
+/** Each file in dist, with its source. These need postgres.js, whose version 4 is ESM only. */
+const ESM_ONLY = {
+  index: 'src/index.ts',
+  'sharding/index': 'src/integrations/sharding/index.ts',
+  'cli/main': 'src/integrations/cli/main.ts',
+}
+const ALSO_COMMONJS = {
+  'pg/index': 'src/drivers/pg/index.ts',
+  'http/index': 'src/integrations/http/index.ts',
+  'telemetry/prometheus': 'src/integrations/metrics/prometheus.ts',
+  'telemetry/opentelemetry': 'src/integrations/metrics/opentelemetry.ts',
+}
 
 /**
  * Copied into dist: libpg-query for the sake of bundlers, the others since Node is slow to import many files.
@@ -22,7 +29,7 @@ const { dependencies, peerDependencies } = JSON.parse(readFileSync('package.json
 rmSync('dist', { recursive: true, force: true })
 // Node takes about five times as long to import the source as separate modules.
 const { metafile } = await build({
-  entryPoints: [...ESM_ONLY, ...ALSO_COMMONJS].map((entry) => `src/${entry}.ts`),
+  entryPoints: { ...ESM_ONLY, ...ALSO_COMMONJS },
   outdir: 'dist',
   chunkNames: '[name]-[hash]',
   bundle: true,
@@ -39,4 +46,4 @@ const { metafile } = await build({
 })
 writeFileSync('dist/THIRD_PARTY_LICENSES.txt', noticesFor(INLINED))
 execSync('npx --no-install tsc', { stdio: 'inherit' })
-writeCommonJs(ALSO_COMMONJS, metafile)
+writeCommonJs(Object.keys(ALSO_COMMONJS), metafile)

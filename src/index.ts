@@ -1,9 +1,9 @@
 import driver from 'postgres'
-import { connect } from './client/connect.js'
-import type * as types from './client/driver-types.js'
-import type { ResolverOptions } from './client/options.js'
-import type { ResolverSql as Client, NoTypes } from './client/types.js'
-import { ResolverError as OwnError } from './errors.js'
+import { ResolverError as OwnError } from './base/errors.js'
+import { connect } from './drivers/postgres-js/client/connect.js'
+import type * as types from './drivers/postgres-js/client/driver-types.js'
+import type { ResolverOptions } from './drivers/postgres-js/client/options.js'
+import type { ResolverSql as Client, NoTypes } from './drivers/postgres-js/client/types.js'
 
 type CustomTypes = Record<string, driver.PostgresType>
 
@@ -114,23 +114,23 @@ export type PostgresError = driver.PostgresError
 
 export default postgres
 
-export type { Route, SessionOptions, WaitOptions } from './api/types.js'
-export type * from './client/driver-types.js'
-export type { ClusterNode, NodeInput, NodeOptions, ResolverOptions } from './client/options.js'
+export { ResolverError, type ResolverErrorCode } from './base/errors.js'
+export type { CheckResult, Consistency, Logger } from './base/options/types.js'
+export type { ClusterEvents, ClusterStatus, NodeStatus, QueryEvent } from './base/telemetry/events.js'
+export type { OffloadReport } from './base/telemetry/read-report.js'
+export type { ReadReason as Reason } from './base/telemetry/reasons.js'
+export type { Route, SessionOptions, WaitOptions } from './client/types.js'
+export type { Criterion } from './cluster/status.js'
+export type { FootprintSummary } from './consistency/footprint/explain.js'
+export type * from './drivers/postgres-js/client/driver-types.js'
+export type { ClusterNode, NodeInput, NodeOptions, ResolverOptions } from './drivers/postgres-js/client/options.js'
 export type {
   ClusterView,
   PreparedStatement,
   ResolverSql,
   Transaction,
-} from './client/types.js'
-export type { Criterion } from './cluster/status.js'
-export { ResolverError, type ResolverErrorCode } from './errors.js'
-export type { FootprintSummary } from './footprint/explain.js'
-export type { CheckResult, Consistency, Logger } from './options/types.js'
-export type { ScopeOptions } from './scope/options.js'
-export type { ClusterEvents, ClusterStatus, NodeStatus, QueryEvent } from './telemetry/events.js'
-export type { OffloadReport } from './telemetry/read-report.js'
-export type { ReadReason as Reason } from './telemetry/reasons.js'
-export type { TransactionOptions } from './transaction/options.js'
+} from './drivers/postgres-js/client/types.js'
+export type { ScopeOptions } from './execution/scope/options.js'
+export type { TransactionOptions } from './execution/transaction/options.js'
 // `require` gives the function itself, as it does for the driver.
 export { postgres as 'module.exports' }

@@ -1,6 +1,6 @@
 import { setTimeout as pause } from 'node:timers/promises'
 import type { ResolverSql } from 'postgres-resolver'
-import { statusTable } from '../../src/cli/table.js'
+import { statusTable } from '../../src/integrations/cli/table.js'
 import { USERS } from './tour.js'
 
 export interface Step {

@@ -1,55 +1,40 @@
-import type postgres from 'postgres'
-import type { Route, SessionOptions, ClusterView as SharedClusterView } from '../api/types.js'
-import type { ScopeOptions } from '../scope/options.js'
-import type { TransactionOptions } from '../transaction/options.js'
+import type { NodeView } from '../base/options/types.js'
+import type { ClusterStatus, EventName, Listener } from '../base/telemetry/events.js'
+import type { OffloadReport } from '../base/telemetry/read-report.js'
+import type { Criterion } from '../cluster/status.js'
+import type { FootprintSummary } from '../consistency/footprint/explain.js'
 
-// biome-ignore lint/complexity/noBannedTypes: the driver's own default for "no custom types"
-export type NoTypes = {}
-
-export interface PreparedStatement<Rows extends postgres.Row[] = postgres.Row[]> {
-  execute(args?: readonly unknown[]): postgres.PendingQuery<Rows>
-  /** After it, `execute` rejects. The connections keep the statement until the driver drops it. */
-  close(): Promise<void>
+export interface Route {
+  target: 'primary' | 'replica'
+  /** In words, with the function or relation that decided. */
+  reason: string
+  /** Under `wait_for: 'related'`, the tables and key columns that decide which reads wait for which writes. */
+  footprint?: FootprintSummary
 }
 
-export interface ClusterView extends SharedClusterView<postgres.Sql> {}
-
-export type Transaction<Types extends Record<string, unknown> = NoTypes> = postgres.TransactionSql<Types> & {
-  /** Runs after the outermost transaction has committed, unless this savepoint was rolled back. */
-  afterCommit(hook: () => unknown): void
-  /** Runs after the outermost transaction has ended, if it or this savepoint was rolled back. */
-  afterRollback(hook: () => unknown): void
+export interface SessionOptions {
+  /** A token from `sql.token()`. An absent one is no constraint. */
+  after?: string | null | undefined
 }
 
-type Settled<T> =
-  Awaited<T> extends infer Result
-    ? Result extends readonly Promise<unknown>[]
-      ? { -readonly [K in keyof Result]: Awaited<Result[K]> }
-      : Result
-    : never
-
-export interface ResolverMembers<Types extends Record<string, unknown> = NoTypes> {
-  /** The same client with every query on the primary. */
-  readonly primary: ResolverSql<Types>
-  /** The same client with every query and transaction on a replica that is fresh enough. */
-  readonly replica: ResolverSql<Types>
-  readonly cluster: ClusterView
-  /** Tells where a statement would go, and runs nothing. */
-  route(text: string): Promise<Route>
-  /** Has every reachable node parse and describe the statement. */
-  prepareStatement<Rows extends postgres.Row[] = postgres.Row[]>(text: string): Promise<PreparedStatement<Rows>>
-  /** Runs `fn` in a scope, and returns what it returns. */
-  with<T>(options: ScopeOptions, fn: () => T): T
-  /** Runs `fn` in a scope whose reads wait only for its own writes, and for the token `after`. */
-  session<T>(fn: () => T): T
-  session<T>(options: SessionOptions, fn: () => T): T
-  /** A short string that covers the session's writes so far, or outside one, the client's. */
-  token(): Promise<string>
-  /** A transaction that every query on this client inside `fn` joins. */
-  transaction<T>(fn: (sql: Transaction<Types>) => T): Promise<Settled<T>>
-  transaction<T>(options: TransactionOptions, fn: (sql: Transaction<Types>) => T): Promise<Settled<T>>
+export interface WaitOptions {
+  /** In seconds. Defaults to `failover_timeout`. */
+  timeout?: number | undefined
+  signal?: AbortSignal | undefined
 }
 
-export interface ResolverSql<Types extends Record<string, unknown> = NoTypes>
-  extends postgres.Sql<Types>,
-    ResolverMembers<Types> {}
+export interface ClusterView<Client = unknown> {
+  /** What is known now. It counts as use of the client, and starts the probes, unless `wake` is false. */
+  status(options?: { wake?: boolean }): ClusterStatus
+  /** Where reads have run, what keeps some on the primary, and how many would move at `offload: 1`. */
+  report(): OffloadReport
+  /** Probes every node now. */
+  ping(): Promise<ClusterStatus>
+  /** One node that is known to meet the criterion now. */
+  pick(criterion: Criterion): NodeView<Client> | undefined
+  nodes(criterion?: Criterion): NodeView<Client>[]
+  /** Rejects with NO_PRIMARY or NO_REPLICA when the time is up. */
+  waitFor(criterion: Criterion, options?: WaitOptions): Promise<NodeView<Client>>
+  on<Name extends EventName>(name: Name, listener: Listener<Name>): this
+  off<Name extends EventName>(name: Name, listener: Listener<Name>): this
+}

@@ -1,6 +1,6 @@
-import { NEVER } from '../time.js'
-import { isSameHistory, type ServerIdentity } from '../topology/description.js'
-import { Replay } from '../wal/replay.js'
+import { NEVER } from '../base/time.js'
+import { isSameHistory, type ServerIdentity } from './topology/description.js'
+import { Replay } from './wal/replay.js'
 
 const MAX_SERVERS = 32
 /**

@@ -1,7 +1,7 @@
-import type { Role } from '../options/types.js'
-import type { Telemetry } from '../telemetry/telemetry.js'
-import type { Topology } from '../topology/topology.js'
+import type { Role } from '../base/options/types.js'
+import type { Telemetry } from '../base/telemetry/telemetry.js'
 import type { Node } from './node.js'
+import type { Topology } from './topology/topology.js'
 
 /** Emits the events that lie between two topologies. `roles` are those that the nodes had before. */
 export function announce(

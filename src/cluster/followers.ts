@@ -1,11 +1,11 @@
-import { now } from '../time.js'
-import { standbyTypeOf } from '../topology/server-type.js'
-import type { Topology } from '../topology/topology.js'
-import type { Lineage } from '../wal/lineage.js'
-import { MARKER_TRANSACTIONS, type Marker, writeMarker } from '../wal/marker.js'
-import { isRefusal, type Unit } from '../wal/questions.js'
+import { now } from '../base/time.js'
 import type { Server } from './address.js'
 import type { Node } from './node.js'
+import { standbyTypeOf } from './topology/server-type.js'
+import type { Topology } from './topology/topology.js'
+import type { Lineage } from './wal/lineage.js'
+import { MARKER_TRANSACTIONS, type Marker, writeMarker } from './wal/marker.js'
+import { isRefusal, type Unit } from './wal/questions.js'
 
 /** The server forgets old transactions in the end, and a crash that nobody saw may have lost them. */
 const MARKER_LIFETIME = 600_000

@@ -1,10 +1,10 @@
-import type { TextRow } from '../driver/port.js'
-import { now } from '../time.js'
-import { identityIn, type ServerIdentity } from '../topology/description.js'
-import { answersIn, IDENTITY, type Question, selectOf } from '../wal/questions.js'
+import type { TextRow } from '../base/driver/port.js'
+import { now } from '../base/time.js'
 import type { Server } from './address.js'
 import type { Cluster } from './cluster.js'
 import type { Node } from './node.js'
+import { identityIn, type ServerIdentity } from './topology/description.js'
+import { answersIn, IDENTITY, type Question, selectOf } from './wal/questions.js'
 
 const QUESTIONS: readonly Question[] = [...IDENTITY, 'processId']
 

@@ -1,5 +1,5 @@
-import type { Endpoint, TextRow } from '../driver/port.js'
-import type { Config, NodeSpec } from '../options/config.js'
+import type { Endpoint, TextRow } from '../base/driver/port.js'
+import type { Config, NodeSpec } from '../base/options/config.js'
 import { Node } from './node.js'
 import { type Identity, NodePool } from './node-pool.js'
 

@@ -1,5 +1,5 @@
-import type { Endpoint, Pool, PoolWatcher } from '../driver/port.js'
-import { ignore } from '../errors.js'
+import type { Endpoint, Pool, PoolWatcher } from '../base/driver/port.js'
+import { ignore } from '../base/errors.js'
 
 export type Identity = Pick<PoolWatcher, 'identification' | 'onConnection'>
 

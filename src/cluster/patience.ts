@@ -1,5 +1,5 @@
-import type { Policy } from '../options/schema.js'
-import { runningTime } from '../time.js'
+import type { Policy } from '../base/options/schema.js'
+import { runningTime } from '../base/time.js'
 import type { Cluster } from './cluster.js'
 import type { Node } from './node.js'
 

@@ -1,11 +1,11 @@
-import type { TextRow } from '../driver/port.js'
-import { now } from '../time.js'
-import { identityIn } from '../topology/description.js'
-import { answersIn, IDENTITY, PROGRESS, parseProgress, type Question, selectOf } from '../wal/questions.js'
+import type { TextRow } from '../base/driver/port.js'
+import { now } from '../base/time.js'
 import type { Server } from './address.js'
 import type { Cluster } from './cluster.js'
 import { noteServer } from './identity.js'
 import type { Node } from './node.js'
+import { identityIn } from './topology/description.js'
+import { answersIn, IDENTITY, PROGRESS, parseProgress, type Question, selectOf } from './wal/questions.js'
 
 /** Behind a shared address a server's history is asked for this often. It costs three reads of the control file. */
 const IDENTIFY_EVERY = 100

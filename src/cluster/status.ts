@@ -1,6 +1,6 @@
-import { summarize } from '../errors.js'
-import type { ClusterStatus, NodeStatus } from '../telemetry/events.js'
-import type { Telemetry } from '../telemetry/telemetry.js'
+import { summarize } from '../base/errors.js'
+import type { ClusterStatus, NodeStatus } from '../base/telemetry/events.js'
+import type { Telemetry } from '../base/telemetry/telemetry.js'
 import type { Cluster } from './cluster.js'
 import type { Node } from './node.js'
 

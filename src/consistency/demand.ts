@@ -1,7 +1,7 @@
 import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
-import { differ } from '../topology/description.js'
-import type { Replay } from '../wal/replay.js'
+import { differ } from '../cluster/topology/description.js'
+import type { Replay } from '../cluster/wal/replay.js'
 import type { OperationTime, ReceivedToken, Session } from './session.js'
 import { unitOf } from './token.js'
 

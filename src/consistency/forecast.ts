@@ -1,6 +1,6 @@
-import { NEVER, wallTime } from '../time.js'
-import type { WalHistory } from '../wal/history.js'
-import type { Replay } from '../wal/replay.js'
+import { NEVER, wallTime } from '../base/time.js'
+import type { WalHistory } from '../cluster/wal/history.js'
+import type { Replay } from '../cluster/wal/replay.js'
 import type { Demand } from './demand.js'
 
 /** That a server was behind is believed for this long. */

@@ -1,6 +1,6 @@
+import { now, wallTime } from '../base/time.js'
 import type { Cluster } from '../cluster/cluster.js'
-import { now, wallTime } from '../time.js'
-import type { LsnPoller } from './lsn-poller.js'
+import type { LsnPoller } from '../cluster/wal/lsn-poller.js'
 import type { OperationTime, ReceivedToken } from './session.js'
 import { encodeToken, NO_WRITES, type Token, unitOf, XID_TIMELINE } from './token.js'
 

@@ -1,4 +1,4 @@
-import type { Changes } from '../footprint/footprint.js'
+import type { Changes } from './footprint/footprint.js'
 
 /**
  * What the clients in one process tell each other. Other copies and later versions of this package read and write these

@@ -1,6 +1,6 @@
+import { clearTimeout, later, now } from '../base/time.js'
 import type { Node } from '../cluster/node.js'
-import { clearTimeout, later, now } from '../time.js'
-import type { LsnPoller } from './lsn-poller.js'
+import type { LsnPoller } from '../cluster/wal/lsn-poller.js'
 
 /** How long after the server was last asked the reads behind a pooler need no check. */
 const TRUST = 30

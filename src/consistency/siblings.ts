@@ -1,10 +1,10 @@
+import { now } from '../base/time.js'
 import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
-import type { Changes } from '../footprint/footprint.js'
-import { countOf } from '../footprint/keys.js'
-import { ALL_ROWS } from '../footprint/table-writes.js'
-import { now } from '../time.js'
 import { coverOf, EndedClients, instanceOf } from './ended-clients.js'
+import type { Changes } from './footprint/footprint.js'
+import { countOf } from './footprint/keys.js'
+import { ALL_ROWS } from './footprint/table-writes.js'
 import { type Journal, openJournal, sharedRegistry } from './journals.js'
 
 /** A client that has missed more of another's writes than this counts them as everything. */

@@ -1,5 +1,5 @@
-import { ResolverError } from '../errors.js'
-import type { Unit } from '../wal/questions.js'
+import { ResolverError } from '../base/errors.js'
+import type { Unit } from '../cluster/wal/questions.js'
 
 /** Where some writes end. All but `writtenAt` are zero where the primary could not be sampled. */
 export interface Token {

@@ -1,7 +1,7 @@
+import { isOutage, isReplicaFault, isServerError, isStandbyRefusal } from '../base/driver/faults.js'
+import { codeOf } from '../base/errors.js'
 import type { Node } from '../cluster/node.js'
-import type { Target } from '../dispatch/target.js'
-import { isOutage, isReplicaFault, isServerError, isStandbyRefusal } from '../driver/faults.js'
-import { codeOf } from '../errors.js'
+import type { Target } from './dispatch/target.js'
 
 /**
  * What an error says of the node that gave it.

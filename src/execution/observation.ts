@@ -1,12 +1,12 @@
 import { AsyncResource } from 'node:async_hooks'
+import { codeOf } from '../base/errors.js'
+import type { Role } from '../base/options/types.js'
+import type { Outcome } from '../base/telemetry/events.js'
+import type { ReadReason } from '../base/telemetry/reasons.js'
+import type { Telemetry } from '../base/telemetry/telemetry.js'
+import { now } from '../base/time.js'
 import type { Node } from '../cluster/node.js'
-import { codeOf } from '../errors.js'
-import type { Role } from '../options/types.js'
-import type { Scope } from '../scope/scope.js'
-import type { Outcome } from '../telemetry/events.js'
-import type { ReadReason } from '../telemetry/reasons.js'
-import type { Telemetry } from '../telemetry/telemetry.js'
-import { now } from '../time.js'
+import type { Scope } from './scope/scope.js'
 
 const OUTCOMES = new Map<string | undefined, Outcome>([
   ['OVERLOADED', 'shed'],

@@ -1,4 +1,4 @@
-import { displayName, type Name } from '../statement/facts.js'
+import { displayName, type Name } from '../sql/facts.js'
 import {
   HARMLESS_IN_EXTENSIONS,
   HARMLESS_VOLATILE,

@@ -1,5 +1,5 @@
-import type { NamePattern } from '../options/types.js'
-import { displayName, type Name } from '../statement/facts.js'
+import type { NamePattern } from '../base/options/types.js'
+import { displayName, type Name } from '../sql/facts.js'
 import { toPrimary, type Verdict } from './verdict.js'
 
 type Matcher = (name: Pick<Name, 'schema' | 'name'>) => boolean

@@ -1,5 +1,5 @@
-import type { Facts } from '../statement/facts.js'
-import type { Outline } from '../statement/outline.js'
+import type { Facts } from '../sql/facts.js'
+import type { Outline } from '../sql/outline.js'
 
 /** Why a statement ran where it did. Few and fixed, so that they can label metrics. */
 export type Reason =

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
 import { createServer, Socket } from 'node:net'
 import { expect, onTestFinished, test } from 'vitest'
-import { readDirectly, withOneReadBuffer } from '../../src/adapters/direct-reads.js'
+import { readDirectly, withOneReadBuffer } from '../../src/drivers/direct-reads.js'
 import { seededRandom } from '../support/random.js'
 
 const SENT = randomBytes(8 * 2 ** 20)

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest'
-import { isConnectionLoss, isFull, isOutage, isServerError, markConnectionLoss } from '../../src/driver/faults.js'
+import { isConnectionLoss, isFull, isOutage, isServerError, markConnectionLoss } from '../../src/base/driver/faults.js'
 
 const failure = (message: string, fields: object) => Object.assign(new Error(message), fields)
 

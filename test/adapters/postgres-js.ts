@@ -1,5 +1,5 @@
-import { resolveConfig } from '../../src/adapters/postgres-js/config.js'
-import { PostgresJsDriver } from '../../src/adapters/postgres-js/driver.js'
+import { resolveConfig } from '../../src/drivers/postgres-js/config.js'
+import { PostgresJsDriver } from '../../src/drivers/postgres-js/driver.js'
 import type { Started } from './port-contract.js'
 
 /** The adapter alone, with no router behind it. */

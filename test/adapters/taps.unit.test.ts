@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest'
-import { assignOption, tap } from '../../src/adapters/postgres-js/taps.js'
+import { assignOption, tap } from '../../src/drivers/postgres-js/taps.js'
 
 test('a tapped option is heard whatever the user assigns to it, and gives what the user gave', () => {
   const [settings, heard] = [{ max_lifetime: 5, onclose: undefined, max: 1 }, []]

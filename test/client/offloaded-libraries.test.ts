@@ -3,7 +3,7 @@ import { getMigrations } from 'better-auth/db/migration'
 import { Kysely, sql as raw } from 'kysely'
 import { PostgresJSDialect } from 'kysely-postgres-js'
 import { expect, onTestFinished, test } from 'vitest'
-import { handler } from '../../src/http/index.js'
+import { handler } from '../../src/integrations/http/index.js'
 import { connect, everyNodeUp, ITEMS, sharedCluster } from '../support/index.js'
 
 const cluster = sharedCluster({ replicas: 1, schema: ITEMS, settings: { log_statement: 'all' } })

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest'
 import { decodeToken, encodeToken } from '../../src/consistency/token.js'
-import { rendezvous } from '../../src/sharding/hash.js'
-import { joinTokens, splitToken, tagOf } from '../../src/sharding/tokens.js'
+import { rendezvous } from '../../src/integrations/sharding/hash.js'
+import { joinTokens, splitToken, tagOf } from '../../src/integrations/sharding/tokens.js'
 
 // Users store these, so no expected value in this file may ever change.
 

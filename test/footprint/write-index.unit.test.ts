@@ -1,7 +1,7 @@
 import fc from 'fast-check'
 import { expect, test } from 'vitest'
-import { newestIn } from '../../src/footprint/table-writes.js'
-import { MAX_KEYS, MAX_TABLES, WriteIndex } from '../../src/footprint/write-index.js'
+import { newestIn } from '../../src/consistency/footprint/table-writes.js'
+import { MAX_KEYS, MAX_TABLES, WriteIndex } from '../../src/consistency/footprint/write-index.js'
 
 const keysOf = (record: Record<string, unknown[]>) =>
   Object.entries(record).map(([column, values]) => ({

@@ -5,7 +5,7 @@ import { serve } from '@hono/node-server'
 import express from 'express'
 import fastify from 'fastify'
 import { Hono } from 'hono'
-import { fastifyPlugin, handler, middleware } from '../../src/http/index.js'
+import { fastifyPlugin, handler, middleware } from '../../src/integrations/http/index.js'
 
 // The same small application on each framework. Every POST adds an item, and then answers in a way of its own.
 

@@ -1,5 +1,5 @@
+import pg from '../../src/drivers/pg/index.js'
 import postgres from '../../src/index.js'
-import pg from '../../src/pg/index.js'
 import { APPS, itemsOn, itemsOnPool } from './app.js'
 
 // One process of a deployment. It serves each framework on each driver, and prints the ports.

@@ -1,7 +1,7 @@
 import { once } from 'node:events'
 import { type AddressInfo, connect, createServer } from 'node:net'
 import { expect, onTestFinished, test, vi } from 'vitest'
-import { resolveConfig } from '../../src/adapters/postgres-js/config.js'
+import { resolveConfig } from '../../src/drivers/postgres-js/config.js'
 import { LOGIN, urlFor } from '../harness/server.js'
 import { closing, isOnReplica, postgres, sharedCluster, until } from '../support/index.js'
 

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest'
-import { resolveConfig } from '../../src/adapters/postgres-js/config.js'
+import { resolveConfig } from '../../src/drivers/postgres-js/config.js'
 import postgres from '../../src/index.js'
 
 const PRIMARY = 'postgres://me:s3cret@one.test:6000/shop'

@@ -87,7 +87,7 @@ describe('pools and clients behave as on pg', () => {
 
 test('the module has every member of pg, and its classes extend those of pg', async () => {
   expect(Object.keys(ours)).toEqual(expect.arrayContaining(Object.keys(bare).filter((key) => key[0] !== '_')))
-  const exported = Object.keys(await import('../../src/pg/index.js'))
+  const exported = Object.keys(await import('../../src/drivers/pg/index.js'))
   expect(exported).toEqual(expect.arrayContaining(Object.keys(await import('pg'))))
   for (const module of [ours, ours.withOptions({ max_wait: 1 })]) {
     const pool = new module.Pool()

@@ -1,7 +1,7 @@
 import fc from 'fast-check'
 import pg from 'pg'
 import { expect, onTestFinished, test, vi } from 'vitest'
-import { messagesOf } from '../../src/adapters/pg/messages.js'
+import { messagesOf } from '../../src/drivers/pg/adapter/messages.js'
 
 function writtenByPg(config) {
   const chunks = []

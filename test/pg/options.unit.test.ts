@@ -1,8 +1,8 @@
 import { inspect } from 'node:util'
 import bare from 'pg'
 import { expect, test } from 'vitest'
-import { resolveConfig } from '../../src/adapters/pg/config.js'
-import pg from '../../src/pg/index.js'
+import { resolveConfig } from '../../src/drivers/pg/adapter/config.js'
+import pg from '../../src/drivers/pg/index.js'
 
 const connectionString = 'postgres://ann:secret@db-1:6000/shop?sslmode=no-verify&application_name=till'
 const replicaOf = (replica, options = {}) =>

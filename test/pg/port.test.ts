@@ -1,8 +1,8 @@
 import { beforeEach } from 'vitest'
-import { resolveConfig } from '../../src/adapters/pg/config.js'
-import { createQuery } from '../../src/adapters/pg/create-query.js'
-import { enter } from '../../src/pg/caller.js'
-import { createDriver } from '../../src/pg/driver.js'
+import { resolveConfig } from '../../src/drivers/pg/adapter/config.js'
+import { createQuery } from '../../src/drivers/pg/adapter/create-query.js'
+import { enter } from '../../src/drivers/pg/caller.js'
+import { createDriver } from '../../src/drivers/pg/driver.js'
 import { portContract } from '../adapters/port-contract.js'
 import { bare } from './support.js'
 

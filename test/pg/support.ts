@@ -1,6 +1,6 @@
 import bare from 'pg'
 import { onTestFinished } from 'vitest'
-import ours from '../../src/pg/index.js'
+import ours from '../../src/drivers/pg/index.js'
 
 export { bare, ours }
 

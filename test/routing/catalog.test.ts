@@ -1,5 +1,5 @@
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
-import { loadParser } from '../../src/statement/parsers.js'
+import { loadParser } from '../../src/sql/parsers.js'
 import {
   connect,
   errorOf,

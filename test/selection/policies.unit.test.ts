@@ -1,9 +1,9 @@
 import { expect, test } from 'vitest'
 import { afterFailure, afterSuccess, CLOSED, letsThrough } from '../../src/cluster/breaker.js'
-import { MAX_WAITING, WaitQueue } from '../../src/dispatch/wait-queue.js'
+import { Eviction } from '../../src/cluster/monitor/eviction.js'
+import { MAX_WAITING, WaitQueue } from '../../src/execution/dispatch/wait-queue.js'
 import { RetryBudget } from '../../src/execution/retry-budget.js'
-import { Eviction } from '../../src/monitor/eviction.js'
-import { createBalancer } from '../../src/selection/balancers.js'
+import { createBalancer } from '../../src/execution/selection/balancers.js'
 import { seededRandom } from '../support/random.js'
 
 test.each([

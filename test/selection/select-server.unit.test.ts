@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest'
-import { parsePolicy } from '../../src/options/schema.js'
-import { selectServer } from '../../src/selection/select-server.js'
+import { parsePolicy } from '../../src/base/options/schema.js'
+import { selectServer } from '../../src/execution/selection/select-server.js'
 
 const NOW = 100_000
 const node = (name, load = {}) => ({ name, inFlight: 0, lowInFlight: 0, connections: 10, ...load })

@@ -1,5 +1,5 @@
 import { beforeEach, expect, onTestFinished, test } from 'vitest'
-import { sharded } from '../../src/sharding/index.js'
+import { sharded } from '../../src/integrations/sharding/index.js'
 import { connect, errorOf, ITEMS, isOnReplica, isVersion4, portOf, sharedCluster } from '../support/index.js'
 
 const clusters = {

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest'
-import { outlineOf } from '../../src/statement/outline.js'
+import { outlineOf } from '../../src/sql/outline.js'
 
 test.each([
   String.raw`select 'it\'s', pg_try_advisory_lock(1) -- '`,

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest'
-import { readBody } from '../../src/statement/function-body.js'
+import { readBody } from '../../src/sql/function-body.js'
 
 test.each([
   ['begin new.updated_at := now(); return new; end', ['updated_at']],

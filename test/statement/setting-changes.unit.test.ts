@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest'
-import { outlineOf } from '../../src/statement/outline.js'
-import { settingChangesOf } from '../../src/statement/setting-changes.js'
+import { outlineOf } from '../../src/sql/outline.js'
+import { settingChangesOf } from '../../src/sql/setting-changes.js'
 
 test.each([
   [

@@ -7,9 +7,9 @@ import { BasicTracerProvider, InMemorySpanExporter, SimpleSpanProcessor } from '
 import pino from 'pino'
 import { Registry } from 'prom-client'
 import { expect, onTestFinished, test } from 'vitest'
-import { sharded } from '../../src/sharding/index.js'
-import { opentelemetry } from '../../src/telemetry/opentelemetry.js'
-import { prometheus } from '../../src/telemetry/prometheus.js'
+import { opentelemetry } from '../../src/integrations/metrics/opentelemetry.js'
+import { prometheus } from '../../src/integrations/metrics/prometheus.js'
+import { sharded } from '../../src/integrations/sharding/index.js'
 import { LOGIN } from '../harness/server.js'
 import {
   closing,

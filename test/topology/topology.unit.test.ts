@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest'
+import { markDown, markUp } from '../../src/cluster/monitor/health.js'
 import { Node } from '../../src/cluster/node.js'
-import { markDown, markUp } from '../../src/monitor/health.js'
-import { serverTypeOf } from '../../src/topology/server-type.js'
-import { DETACHED_EMBARGO, decideTopology, GRACE, initialTopology } from '../../src/topology/topology.js'
+import { serverTypeOf } from '../../src/cluster/topology/server-type.js'
+import { DETACHED_EMBARGO, decideTopology, GRACE, initialTopology } from '../../src/cluster/topology/topology.js'
 
 const writable = (timeline = 1, more = {}) => ({ standby: false, timeline, ...more })
 const standby = (timeline = 1, more = {}) => ({ standby: true, timeline, ...more })

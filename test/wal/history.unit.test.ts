@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest'
-import { replayable, WalHistory } from '../../src/wal/history.js'
-import { Replay } from '../../src/wal/replay.js'
+import { replayable, WalHistory } from '../../src/cluster/wal/history.js'
+import { Replay } from '../../src/cluster/wal/replay.js'
 
 const GEOMETRY = { pageSize: 8192, segmentSize: 2 ** 24 }
 

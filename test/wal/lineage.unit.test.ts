@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest'
-import { WalHistory } from '../../src/wal/history.js'
-import { Lineage } from '../../src/wal/lineage.js'
+import { WalHistory } from '../../src/cluster/wal/history.js'
+import { Lineage } from '../../src/cluster/wal/lineage.js'
 
 const GENERATION = 1
 

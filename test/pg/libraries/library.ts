@@ -1,5 +1,5 @@
-import type ours from '../../../src/pg/index.js'
-import type { PoolConfig } from '../../../src/pg/index.js'
+import type ours from '../../../src/drivers/pg/index.js'
+import type { PoolConfig } from '../../../src/drivers/pg/index.js'
 
 export const BOOKS =
   'create table books (id serial primary key, title text, price numeric, tags text[], details jsonb, published timestamptz)'

@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs'
-import { hosts } from '../../../src/api/host.js'
-import pg from '../../../src/pg/index.js'
+import { hosts } from '../../../src/client/host.js'
+import pg from '../../../src/drivers/pg/index.js'
 import { Statement, withCode } from './statement.js'
 
 /**
@@ -8,7 +8,7 @@ import { Statement, withCode } from './statement.js'
  * so that the suites for routing, consistency and faults run on both. It decides nothing itself.
  */
 
-export { ResolverError } from '../../../src/errors.js'
+export { ResolverError } from '../../../src/base/errors.js'
 
 function tagFor(client) {
   const sql = (strings, ...args) =>

@@ -1,7 +1,7 @@
 import { from as copyFrom } from 'pg-copy-streams'
 import Cursor from 'pg-cursor'
-import { isConnectionLoss } from '../../../src/driver/faults.js'
-import { currentFrame, runInFrame } from '../../../src/scope/scope.js'
+import { isConnectionLoss } from '../../../src/base/driver/faults.js'
+import { currentFrame, runInFrame } from '../../../src/execution/scope/scope.js'
 
 /** The shared suites know a lost connection by the code that postgres.js gives it. */
 export function withCode(error) {

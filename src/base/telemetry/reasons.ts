@@ -1,0 +1,33 @@
+import type { Reason } from '../../routing/verdict.js'
+
+/** Why a statement ran where it did: its verdict's reason, or `offload` for a read that this option held back. */
+export type ReadReason = Reason | 'offload'
+
+const ASKED_FOR = 'Nothing, if that is what you want.'
+const BY_CATALOG = 'Ask sql.route. Declare a function that only reads stable, or list it in read_functions.'
+const BY_NODES = 'Read the errors in sql.cluster.status().'
+const BY_PARSER = 'Shorten it, or mark it with /* route: replica */.'
+
+/** What would move a read off the primary. */
+export const CURES: Readonly<Record<ReadReason, string>> = {
+  read: ASKED_FOR,
+  write: 'Nothing: it writes or locks rows.',
+  function: BY_CATALOG,
+  relation: 'Nothing, unless the table can be a logged one or leave primary_tables.',
+  'unknown-name': 'Check that the name exists.',
+  'catalog-unavailable': 'Let the role read pg_catalog.',
+  'not-understood': BY_PARSER,
+  'too-large': BY_PARSER,
+  hint: ASKED_FOR,
+  classify: ASKED_FOR,
+  target: ASKED_FOR,
+  refused: 'Ask sql.route, and look for an error that the statement gets on a standby.',
+  'session-state': "Give settings by the driver's connection option, or by sql.with({ role, settings }).",
+  transaction: "Declare it read-only and set read_only_transactions: 'replica', or use sql.with({ role, settings }).",
+  reserved: "Set reserve: 'lazy'.",
+  'single-server': 'Add a replica.',
+  'not-fresh': 'Lower the lag or raise max_wait. The waitedFor field of query events names the write.',
+  'no-replica': BY_NODES,
+  retry: BY_NODES,
+  offload: 'Raise offload.',
+}

@@ -1,0 +1,263 @@
+import { isFull, isOutage } from '../../base/driver/faults.js'
+import type { ControlConnection, Pool } from '../../base/driver/port.js'
+import { ignore } from '../../base/errors.js'
+import type { Config, NodeSpec } from '../../base/options/config.js'
+import type { Policy } from '../../base/options/schema.js'
+import type { NodeView, Role } from '../../base/options/types.js'
+import type { Telemetry } from '../../base/telemetry/telemetry.js'
+import { clearInterval, clearTimeout, every, later, now, runningTime, watchStalls } from '../../base/time.js'
+import type { Cluster } from '../cluster.js'
+import type { Node } from '../node.js'
+import type { NodeList } from '../node-list.js'
+import type { ProbeResult } from '../topology/description.js'
+import { GRACE } from '../topology/topology.js'
+import { Announcer } from './announcer.js'
+import { Confirmation } from './confirmation.js'
+import { Discovery } from './discovery.js'
+import { Eviction } from './eviction.js'
+import { assumedResult, markDown, markUp } from './health.js'
+import { NodeMonitor, type NodeMonitorOwner } from './node-monitor.js'
+import { Pace } from './pace.js'
+import { probe, probeWith, resultWithout } from './probe.js'
+import type { ProbeOutcome, Route } from './prober.js'
+
+/** The monitor stops after this many intervals without a query, so that a serverless database can suspend. */
+const IDLE_INTERVALS = 30
+const SHORTEST_IDLE = 10_000
+const HEARTBEAT = 200
+
+/** Runs the probes while the client is in use, and turns their outcomes into changes of the cluster. */
+export class Monitor {
+  /** Listeners need the monitor without sending queries. */
+  readonly holders = new Set<object>()
+  onSleep: () => void = ignore
+  /** Whether any operation is open, also one that has no node yet. */
+  hasWork: () => boolean = () => false
+  /** False while a connection of the pool may be in a transaction that the application opened by hand. */
+  mayBorrow: () => boolean = () => true
+  readonly discovery: Discovery | null
+
+  private awake: { heartbeat: NodeJS.Timeout; stopWatchingStalls(): void } | null = null
+  private wasUsed = false
+  private usedAt = 0
+  private isEnded = false
+  private wasPrimaryLost = false
+  private isAnyRefused = false
+  private graceTimer: NodeJS.Timeout | undefined
+  private firstAnswerAt = Number.POSITIVE_INFINITY
+  private readonly monitors = new Map<Node, NodeMonitor>()
+  private readonly announcer: Announcer
+  private readonly confirmation: Confirmation
+  private readonly eviction: Eviction
+  private readonly pace: Pace
+  private readonly owner: NodeMonitorOwner
+  private readonly health: Policy['health']
+
+  constructor(
+    private readonly cluster: Cluster,
+    private readonly nodeList: NodeList,
+    config: Config,
+    private readonly telemetry: Telemetry,
+    private readonly viewOf: (node: Node) => NodeView,
+  ) {
+    this.health = config.policy.health
+    const { interval, timeout, abandon_after } = this.health
+    cluster.onSurprise = (node) => void this.monitors.get(node)?.probeAfresh()
+    this.announcer = new Announcer(cluster, telemetry)
+    this.confirmation = new Confirmation(cluster)
+    this.eviction = new Eviction(cluster, timeout * 1000, abandon_after * 1000)
+    this.pace = new Pace(cluster, interval * 1000)
+    this.discovery =
+      config.discover && new Discovery(config.discover, interval * 1000, telemetry, (specs) => this.onDiscovered(specs))
+    this.owner = {
+      timeout: timeout * 1000,
+      abandonAfter: abandon_after * 1000,
+      ask: (node, connection, route) => this.ask(node, connection, route),
+      tick: () => cluster.tick,
+      onOutcome: (node, outcome) => this.onOutcome(node, outcome),
+      onConnectionLost: (node) => this.suspect(node, node.spec.endpoint.connectionError('CONNECTION_CLOSED')),
+      mayBorrow: () => this.mayBorrow(),
+      pause: (node, failures) => this.pace.pause(node, failures),
+      connectionLifetime: (node) => this.pace.connectionLifetime(node),
+    }
+  }
+
+  /** Notes that the client is in use. */
+  wake(): void {
+    this.wasUsed = true
+    if (this.awake === null && !this.isEnded) this.telemetry.apart(() => this.start())
+    else if (this.isAnyRefused) this.telemetry.apart(() => this.retryLogins())
+  }
+
+  private start(): void {
+    this.awake = { heartbeat: every(HEARTBEAT, () => this.onHeartbeat()), stopWatchingStalls: watchStalls() }
+    this.firstAnswerAt = Number.POSITIVE_INFINITY
+    this.announcer.startRound()
+    this.discovery?.start()
+    this.cluster.history.hasGap = true
+    for (const node of this.cluster.nodes) {
+      node.health = 'unknown'
+      node.slow = null
+    }
+    this.watch(this.cluster.nodes)
+  }
+
+  /** While the first probes run, connects to the node that a statement will probably use once it has been looked up. */
+  openEarly(role: Role): void {
+    const { cluster } = this
+    const node = this.awake && !cluster.isSettled ? cluster.nodes.find((node) => node.role === role) : undefined
+    if (node?.health === 'unknown') this.telemetry.apart(() => node.pools.openEarly())
+  }
+
+  /** Resolves when the node has been probed afresh. */
+  probe(node: Node): Promise<void> {
+    return this.monitors.get(node)?.probe() ?? Promise.resolve()
+  }
+
+  /** Asks on a new connection, since the address may by now lead to another server than the open one does. */
+  async isDemoted(node: Node): Promise<boolean> {
+    if (!this.cluster.isMonitored) return false
+    await this.monitors.get(node)?.probeAfresh()
+    return node.description?.standby === true
+  }
+
+  /** Takes a node out until a probe has answered. */
+  suspect(node: Node, error: unknown): void {
+    if (node.health !== 'up' || !this.cluster.isMonitored) return
+    node.health = 'suspect'
+    node.failure = error
+    this.monitors.get(node)?.hurry()
+    this.cluster.update()
+  }
+
+  /** A connection of the node's pool failed. `wasInUse` tells a broken one from one that never opened. */
+  onConnectionLoss(node: Node, pool: Pool, error: unknown, wasInUse: boolean): void {
+    if (isOutage(error)) this.suspect(node, error)
+    if (wasInUse && !pool.survivesBrokenConnection) node.pools.retire(pool)
+  }
+
+  /** After a node was too full for a connection. Returns whether it is worth trying again. */
+  makeRoom(node: Node): boolean {
+    return this.telemetry.apart(() => this.monitors.get(node)?.shortage.makeRoom() ?? false)
+  }
+
+  /** Gives up our connection to the node if that seems to be what `opening` is waiting for. */
+  whileConnecting<T>(node: Node, opening: Promise<T>): Promise<T> {
+    return this.telemetry.apart(() => this.monitors.get(node)?.shortage.whileConnecting(opening) ?? opening)
+  }
+
+  sleep(): void {
+    clearInterval(this.awake?.heartbeat)
+    this.awake?.stopWatchingStalls()
+    this.awake = null
+    clearTimeout(this.graceTimer)
+    this.discovery?.stop()
+    for (const node of [...this.monitors.keys()]) this.unwatch(node)
+    this.onSleep()
+    this.cluster.update(false)
+  }
+
+  end(): void {
+    this.isEnded = true
+    this.sleep()
+  }
+
+  private onHeartbeat(): void {
+    const monitors = [...this.monitors.values()]
+    const isInUse =
+      this.hasWork() || this.holders.size > 0 || this.nodeList.occupied.some(({ inFlight }) => inFlight > 0)
+    if (isInUse || this.wasUsed || monitors.some(({ isAwaited }) => isAwaited)) this.usedAt = now()
+    if (this.holders.size > 0 && this.isAnyRefused) this.retryLogins()
+    this.wasUsed = false
+    this.eviction.check()
+    for (const { shortage } of monitors) shortage.check()
+    const idleTimeouts = this.cluster.nodes.map(({ spec }) => spec.endpoint.limits.idleTimeout)
+    const longestIdle = Math.max(IDLE_INTERVALS * this.health.interval * 1000, SHORTEST_IDLE)
+    if (now() - this.usedAt >= Math.min(longestIdle, ...idleTimeouts)) this.sleep()
+  }
+
+  private retryLogins(): void {
+    const isUrgent = this.cluster.writers.length === 0
+    // Work that would fail at once for the old refusal waits for the new answer.
+    for (const [node, monitor] of this.monitors)
+      if (monitor.retryLogin(isUrgent) && isUrgent && node.description === null) node.health = 'unknown'
+  }
+
+  private watch(nodes: readonly Node[]): void {
+    const startedAt = now()
+    for (const node of nodes) {
+      const monitor = new NodeMonitor(node, this.owner)
+      this.monitors.set(node, monitor)
+      monitor.start(startedAt)
+    }
+  }
+
+  private unwatch(node: Node): void {
+    this.monitors.get(node)?.stop()
+    this.monitors.delete(node)
+    this.eviction.forget(node)
+  }
+
+  private async ask(node: Node, connection: ControlConnection, route: Route): Promise<ProbeResult> {
+    const { check } = this.health
+    if (!check) return probe(connection, node)
+    if (route !== 'borrowed') return this.telemetry.apart(() => probeWith(check, connection, this.viewOf(node), node))
+    // The check needs a client of its own, so its last word stands.
+    if (node.description === null || node.health === 'down') throw node.failure
+    return resultWithout({ ...node.description, hasLsns: false, hasXids: false, assumed: true })
+  }
+
+  private onOutcome(node: Node, outcome: ProbeOutcome): void {
+    const { cluster, eviction } = this
+    const mayAssume = outcome.kind === 'failed' && (!this.health.check || (outcome.isAtLogin && isFull(outcome.error)))
+    const result = outcome.kind === 'answered' ? outcome.result : mayAssume ? assumedResult(node, outcome.error) : null
+    if (node.slow && result) node.recoveredAt = runningTime()
+    node.slow = outcome.kind === 'silent' ? outcome.slow : null
+    if (result) {
+      const before = node.description
+      const isOtherServer = markUp(node, result.description, outcome, now())
+      node.failure ??= this.monitors.get(node)?.obstacle ?? null
+      this.firstAnswerAt = Math.min(this.firstAnswerAt, runningTime())
+      if (cluster.isMonitored) eviction.onUp(node, before, outcome, isOtherServer)
+      cluster.absorb(node, result, outcome.tick, outcome.startedAt)
+    } else if (outcome.kind !== 'answered') markDown(node, outcome, now())
+    this.reconsider()
+    if (!result && outcome.kind !== 'answered' && cluster.isMonitored) eviction.onDown(node, outcome)
+    this.isAnyRefused = [...this.monitors.values()].some(({ isRefused }) => isRefused)
+    this.announcer.onOutcome(node, outcome)
+    this.confirmation.check(node)
+  }
+
+  private reconsider(): void {
+    const { cluster } = this
+    const isGraceOver = runningTime() >= this.firstAnswerAt + GRACE
+    const areAllHeard =
+      this.discovery?.hasAnswered !== false && cluster.nodes.every(({ health }) => health !== 'unknown')
+    const { knownPrimary } = cluster.topology
+    cluster.update(cluster.isSettled || areAllHeard || isGraceOver)
+
+    const { topology } = cluster
+    this.pace.onChange()
+    this.eviction.followPrimary()
+    // A new primary is asked for its LSN at once, and a lost one is sought among all the others.
+    const isPrimaryLost =
+      topology.knownPrimary?.node.health === 'down' || topology.knownPrimary?.node.description?.standby === true
+    const isTurn = topology.knownPrimary !== knownPrimary || (isPrimaryLost && !this.wasPrimaryLost)
+    this.wasPrimaryLost = isPrimaryLost
+    for (const node of isTurn ? cluster.nodes : topology.awaited) {
+      const monitor = this.monitors.get(node)
+      if (node.health !== 'unknown' && !monitor?.isRefused) monitor?.hurry()
+    }
+    clearTimeout(this.graceTimer)
+    if (!cluster.isSettled || topology.awaited.length > 0) this.graceTimer = later(GRACE / 5, () => this.reconsider())
+  }
+
+  private onDiscovered(specs: NodeSpec[] | null): void {
+    const { joined, left } = specs ? this.nodeList.replaceDiscovered(specs) : { joined: [], left: [] }
+    this.watch(joined)
+    this.reconsider()
+    // A node that has left stays watched until its work is done, in case it goes silent meanwhile.
+    for (const node of left) this.nodeList.dismiss(node, () => this.unwatch(node))
+    this.announcer.onNodesChanged(joined, left)
+  }
+}

@@ -1,0 +1,160 @@
+import type { ControlConnection, TextRow } from '../../base/driver/port.js'
+import type { Node } from '../node.js'
+import { BorrowedConnection } from './borrowed-connection.js'
+
+interface Call {
+  send(connection: ControlConnection): Promise<TextRow[]>
+  resolve(rows: TextRow[]): void
+  reject(error: unknown): void
+}
+
+const signsOfLife = ({ answers, pools }: Node): number => answers + pools.opened
+
+/**
+ * Runs our own statements on a node: on the probe's connection, and while there is none on one of the pool's.
+ * Calls that are made together run in order on one connection.
+ */
+export class NodeControl implements ControlConnection {
+  /** The probe's connection. */
+  own: ControlConnection | null = null
+  closed = false
+  private newest: ControlConnection | null = null
+  private failure: { error: unknown } | null = null
+  private waiting: Call[] = []
+  private readonly sent = new Map<Call, ControlConnection>()
+  private loan: BorrowedConnection | null = null
+  /** The pool's signs of life when it last failed us. Until there are more, the pool would only dial again. */
+  private signsAtFailure = 0
+
+  constructor(
+    private readonly node: Node,
+    private readonly mayBorrow: () => boolean,
+  ) {}
+
+  get client(): unknown {
+    return this.own?.client
+  }
+
+  get isAwaitingPassword(): boolean {
+    return this.newest?.isAwaitingPassword === true
+  }
+
+  get hasLoggedIn(): boolean {
+    return this.newest?.hasLoggedIn === true
+  }
+
+  get hasConnection(): boolean {
+    return (
+      this.own !== null || [...this.sent.values()].some((connection) => !(connection instanceof BorrowedConnection))
+    )
+  }
+
+  run(text: string, values?: string[]): Promise<TextRow[]> {
+    return this.call((connection) => connection.run(text, values))
+  }
+
+  runOften(text: string): Promise<TextRow[]> {
+    return this.call((connection) => connection.runOften(text))
+  }
+
+  /** Null where the pool is not known to work, or may be in a transaction of the application's. */
+  borrow(): BorrowedConnection | null {
+    const { node } = this
+    const pool = node.pools.current
+    if (pool === null || signsOfLife(node) === this.signsAtFailure || !this.mayBorrow()) return null
+    const loan = new BorrowedConnection(node, pool, this.mayBorrow)
+    loan.granted.catch(() => {
+      if (!loan.closed) this.signsAtFailure = signsOfLife(node)
+    })
+    return loan
+  }
+
+  /** The pool is about to get the connection that was ours. */
+  trustPool(): void {
+    this.signsAtFailure = -1
+  }
+
+  /** A connection is being opened, so calls may wait for it. */
+  expect(connection: ControlConnection): void {
+    this.newest = connection
+    this.failure = null
+  }
+
+  adopt(connection: ControlConnection): void {
+    if (connection !== this.own) this.release()
+    this.own = connection
+    this.failure = null
+    this.withdraw()
+    for (const call of this.waiting.splice(0)) this.send(call, connection)
+  }
+
+  /** Closes the probe's connection, once the calls on it have been answered. */
+  release(): void {
+    const { own } = this
+    this.own = null
+    if (own) this.closeIfDone(own)
+  }
+
+  /** Rejects every call. The probe's connection is the caller's to close. */
+  fail(error: unknown): void {
+    const { own } = this
+    const sent = [...this.sent]
+    this.own = null
+    this.failure = { error }
+    this.sent.clear()
+    this.withdraw()
+    for (const call of [...this.waiting.splice(0), ...sent.map(([call]) => call)]) call.reject(error)
+    for (const [, connection] of sent) if (connection !== own) connection.close(error)
+  }
+
+  close(error: unknown = this.node.spec.endpoint.connectionError('CONNECTION_CLOSED')): void {
+    this.closed = true
+    this.own?.close(error)
+    this.fail(error)
+  }
+
+  private call(send: Call['send']): Promise<TextRow[]> {
+    return new Promise((resolve, reject) => {
+      const call = { send, resolve, reject }
+      if (this.own) return this.send(call, this.own)
+      if (!this.closed) this.loan ??= this.requestLoan()
+      if (this.failure && !this.loan) reject(this.failure.error)
+      else this.waiting.push(call)
+    })
+  }
+
+  /** A loan serves only the calls that waited for it, so that steady polling cannot keep it from the application. */
+  private requestLoan(): BorrowedConnection | null {
+    const loan = this.borrow()
+    loan?.granted.then(
+      () => {
+        if (this.loan !== loan) return
+        this.loan = null
+        for (const call of this.waiting.splice(0)) this.send(call, loan)
+      },
+      (error) => {
+        if (this.loan !== loan) return
+        this.loan = null
+        for (const call of this.waiting.splice(0)) call.reject(error)
+      },
+    )
+    return loan
+  }
+
+  private withdraw(): void {
+    this.loan?.close()
+    this.loan = null
+  }
+
+  private send(call: Call, connection: ControlConnection): void {
+    this.sent.set(call, connection)
+    void call
+      .send(connection)
+      .then(call.resolve, call.reject)
+      .then(() => this.sent.delete(call) && connection !== this.own && this.closeIfDone(connection))
+  }
+
+  private closeIfDone(connection: ControlConnection): void {
+    if (![...this.sent.values()].includes(connection)) connection.close()
+  }
+}

@@ -1,0 +1,50 @@
+import { jitteredBackoff, now } from '../../base/time.js'
+import type { Cluster } from '../cluster.js'
+import type { Node } from '../node.js'
+
+/** The pause between probes while a primary is being sought, or a standby has yet to be confirmed. */
+const EAGER_PAUSE = 200
+const EAGER_CONFIRMATION = 10_000
+const FIRST_BACKOFF = 50
+const LONGEST_BACKOFF = 1500
+
+/** An open connection stays where it is when its name moves, so the name is dialled again after this long. */
+const CONNECTION_LIFETIME = 10_000
+/** The same while a primary is being sought: for a name that led to it before, and for the others. */
+const SEEKING_LIFETIME = { writer: 250, other: 2000 }
+
+/** How often nodes are probed and dialled, in milliseconds. */
+export class Pace {
+  private topology = { generation: 0, since: 0 }
+
+  constructor(
+    private readonly cluster: Cluster,
+    private readonly interval: number,
+  ) {}
+
+  /** Call it after each change of the topology. */
+  onChange(): void {
+    const { generation } = this.cluster.topology
+    if (generation !== this.topology.generation) this.topology = { generation, since: now() }
+  }
+
+  pause(node: Node, failures: number): number {
+    const { isSeeking, interval } = this
+    const isEager = isSeeking || (node.serverType === 'unconfirmed' && now() - this.topology.since < EAGER_CONFIRMATION)
+    const usual = isEager ? Math.min(interval, EAGER_PAUSE) : interval
+    return failures === 0
+      ? usual
+      : jitteredBackoff(failures, FIRST_BACKOFF, isSeeking ? usual : Math.max(usual, LONGEST_BACKOFF))
+  }
+
+  connectionLifetime(node: Node): number {
+    const { isSettled, topology } = this.cluster
+    if (!this.isSeeking || !isSettled) return CONNECTION_LIFETIME
+    const isWriter = node.declared === 'primary' || node === topology.knownPrimary?.node
+    return isWriter && topology.awaited.length === 0 ? SEEKING_LIFETIME.writer : SEEKING_LIFETIME.other
+  }
+
+  private get isSeeking(): boolean {
+    return this.cluster.writers.length === 0 && this.cluster.topology.splitBrain.length === 0
+  }
+}

@@ -1,0 +1,215 @@
+import { isConnectionLoss } from '../../base/driver/faults.js'
+import type { ControlConnection } from '../../base/driver/port.js'
+import { now, runningTime } from '../../base/time.js'
+import type { Node } from '../node.js'
+import type { ProbeResult } from '../topology/description.js'
+import type { NodeControl } from './node-control.js'
+import { ProbeTimer } from './probe-timer.js'
+
+/** The connection that a probe is sent on: the one that the last probe used, a new one, or one of the pool's. */
+export type Route = 'kept' | 'dialled' | 'borrowed'
+
+export type ProbeOutcome = { readonly startedAt: number; readonly tick: number } & (
+  | {
+      readonly kind: 'answered'
+      readonly result: ProbeResult
+      readonly latency: number
+      readonly route: Route
+      /** Older connections fell silent and stayed so, while a later probe was answered on another. */
+      readonly isRerouted: boolean
+      /** Why the probe could not have a connection of its own. */
+      readonly refusal: unknown
+    }
+  | { readonly kind: 'failed'; readonly error: unknown; readonly isAtLogin: boolean }
+  | { readonly kind: 'silent'; readonly error: unknown; readonly slow: NonNullable<Node['slow']> }
+)
+
+export interface ProberOwner {
+  /** In milliseconds, like `abandonAfter`. */
+  readonly timeout: number
+  readonly abandonAfter: number
+  ask(node: Node, connection: ControlConnection, route: Route): Promise<ProbeResult>
+  /** The logical clock, which a primary's LSN covers if it is read first. */
+  tick(): number
+  onConnectionLost(node: Node): void
+}
+
+interface Probe {
+  readonly startedAt: number
+  readonly tick: number
+  /** Its start in running time. */
+  readonly since: number
+  readonly tried: Set<Route>
+  /** Why no new connection could be opened. */
+  refusal: { error: unknown } | null
+}
+
+interface Attempt {
+  readonly probe: Probe
+  readonly route: Route
+  readonly connection: ControlConnection
+  isOpen: boolean
+}
+
+/**
+ * Gets one node's answer to a probe by whichever route works. A late probe is left running beside the next ones: it
+ * keeps its place in a pooler's queue, and its answer shows that the open connections have survived.
+ */
+export class Prober {
+  private current: Probe | null = null
+  /** The first that was late, since the last answer. */
+  private firstLate: Probe | null = null
+  /** Oldest first. */
+  private attempts: Attempt[] = []
+  private timer: ProbeTimer | null = null
+
+  constructor(
+    private readonly node: Node,
+    private readonly control: NodeControl,
+    private readonly owner: ProberOwner,
+    /** Null where only the probe is stuck, and the node goes on answering queries. */
+    private readonly onOutcome: (outcome: ProbeOutcome | null) => void,
+  ) {}
+
+  get isDialling(): boolean {
+    return this.attempts.some(({ route }) => route === 'dialled')
+  }
+
+  start(startedAt: number, route: Route): void {
+    const probe: Probe = { startedAt, tick: this.owner.tick(), since: runningTime(), tried: new Set(), refusal: null }
+    const { own } = this.control
+    this.current = probe
+    this.timer = new ProbeTimer(this.node, this.owner.timeout, {
+      isPaused: () => this.attempts.some((attempt) => attempt.probe === probe && attempt.connection.isAwaitingPassword),
+      onQuarter: () => this.tryAnotherRoute(probe),
+      onTimeUp: (isAnswering) =>
+        probe.refusal && !isAnswering ? this.fail(probe, probe.refusal.error) : this.onLate(probe, isAnswering),
+    })
+    if (own && route !== 'dialled') this.attempt(probe, 'kept', own)
+    else if (route !== 'borrowed' || !this.borrow(probe)) this.dial(probe)
+  }
+
+  stop(): void {
+    this.timer?.stop()
+    this.current = null
+    for (const { connection } of this.attempts.splice(0)) connection.close()
+  }
+
+  private dial(probe: Probe): void {
+    const { node, control } = this
+    control.release()
+    const connection = node.spec.endpoint.openControlConnection(() => {
+      if (control.own !== connection) return
+      control.release()
+      this.owner.onConnectionLost(node)
+    })
+    control.expect(connection)
+    this.attempt(probe, 'dialled', connection)
+  }
+
+  private borrow(probe: Probe): boolean {
+    if (this.attempts.some(({ route }) => route === 'borrowed')) return false
+    const loan = probe.tried.has('borrowed') ? null : this.control.borrow()
+    if (loan) this.attempt(probe, 'borrowed', loan)
+    return loan !== null
+  }
+
+  /** The pool may have no connection to lend, and a pooler none but the pool's. */
+  private tryAnotherRoute(probe: Probe): void {
+    const isOpening = (route: Route): boolean =>
+      this.attempts.some((attempt) => attempt.probe === probe && attempt.route === route && !attempt.isOpen)
+    if (isOpening('dialled')) this.borrow(probe)
+    else if (isOpening('borrowed') && !probe.tried.has('dialled')) this.dial(probe)
+  }
+
+  private attempt(probe: Probe, route: Route, connection: ControlConnection): void {
+    const attempt = { probe, route, connection, isOpen: route === 'kept' }
+    probe.tried.add(route)
+    this.attempts.push(attempt)
+    this.ask(attempt).then(
+      (answer) => this.remove(attempt) && this.onAnswer(attempt, answer),
+      (error) => this.remove(attempt) && this.onFailure(attempt, error),
+    )
+  }
+
+  private async ask(attempt: Attempt): Promise<{ result: ProbeResult; latency: number }> {
+    const { connection, route } = attempt
+    // Connecting first keeps the handshake out of the latency.
+    if (!attempt.isOpen) await connection.run('')
+    attempt.isOpen = true
+    const askedAt = now()
+    const result = await this.owner.ask(this.node, connection, route)
+    return { result, latency: now() - askedAt }
+  }
+
+  private remove(attempt: Attempt): boolean {
+    const index = this.attempts.indexOf(attempt)
+    return index >= 0 && this.attempts.splice(index, 1).length > 0
+  }
+
+  private onAnswer({ probe, route, connection }: Attempt, answer: { result: ProbeResult; latency: number }): void {
+    // A borrowed connection may be new too, but only an open one's silence tells that from a pooler with none to spare.
+    const hasOvertaken = route === 'dialled' || this.attempts.some((attempt) => attempt.route === 'kept')
+    const isRerouted = hasOvertaken && this.firstLate !== null && this.firstLate !== probe
+    this.firstLate = null
+    this.stop()
+    if (route === 'borrowed') connection.close()
+    else if (!connection.closed) this.control.adopt(connection)
+    const { startedAt, tick, refusal } = probe
+    this.onOutcome({ startedAt, tick, kind: 'answered', route, isRerouted, refusal: refusal?.error ?? null, ...answer })
+  }
+
+  private onFailure({ probe, route, connection, isOpen }: Attempt, error: unknown): void {
+    if (connection === this.control.own) this.control.release()
+    connection.close()
+    if (probe !== this.current) return
+    // Losing an old connection says little: an administrator or a proxy may have ended it.
+    const isLost = route === 'kept' ? isConnectionLoss(error) : route === 'borrowed'
+    if (isLost && !probe.tried.has('dialled')) this.dial(probe)
+    else if (route === 'dialled' && !isOpen) this.onRefusal(probe, error)
+    else if (route !== 'borrowed') this.fail(probe, error)
+    else if (probe.refusal) this.fail(probe, probe.refusal.error)
+  }
+
+  /** The pool's open connections may work all the same. */
+  private onRefusal(probe: Probe, error: unknown): void {
+    probe.refusal = { error }
+    if (this.borrow(probe) || this.attempts.some(({ route }) => route === 'borrowed')) this.timer?.shorten()
+    else this.fail(probe, error)
+  }
+
+  private fail(probe: Probe, error: unknown): void {
+    this.timer?.stop()
+    this.current = null
+    this.control.fail(error)
+    const { startedAt, tick, refusal } = probe
+    this.onOutcome({ startedAt, tick, kind: 'failed', error, isAtLogin: refusal !== null })
+  }
+
+  private onLate(probe: Probe, isAnswering: boolean): void {
+    const { node, owner } = this
+    // A pooler that completes a login is alive, and the driver would wait in its queue without a limit.
+    const isQueued = this.attempts.some(({ route, connection }) => route === 'dialled' && connection.hasLoggedIn)
+    const patience = isQueued ? owner.abandonAfter : node.spec.endpoint.limits.connectTimeout
+    const error = node.spec.endpoint.connectionError('CONNECT_TIMEOUT')
+    error.message = `no answer to a probe within ${owner.timeout / 1000} s`
+    this.current = null
+    this.control.fail(error)
+    this.keepOldest(Math.min(patience, owner.abandonAfter))
+    if (isAnswering) this.onOutcome(null)
+    else {
+      this.firstLate ??= probe
+      const slow = { since: this.firstLate.since, patience }
+      this.onOutcome({ startedAt: probe.startedAt, tick: probe.tick, kind: 'silent', error, slow })
+    }
+  }
+
+  /** Leaves one connection of our own running, and the request for one of the pool's. */
+  private keepOldest(patience: number): void {
+    const young = this.attempts.filter(({ probe }) => runningTime() - probe.since < patience)
+    const oldest = young.find(({ route }) => route !== 'borrowed')
+    const kept = young.filter((attempt) => attempt === oldest || attempt.route === 'borrowed')
+    for (const attempt of this.attempts) if (!kept.includes(attempt)) attempt.connection.close()
+    this.attempts = kept
+  }
+}

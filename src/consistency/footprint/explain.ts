@@ -1,0 +1,34 @@
+import { keepingAlive } from '../../base/time.js'
+import type { Statement } from '../../routing/statement-cache.js'
+import { footprintByOutline } from './footprints.js'
+import type { Plan } from './plan.js'
+import { isLack, type Lack, MAX_ROUNDS, type Plans } from './plans.js'
+
+/** A statement's footprint without its values. */
+export interface FootprintSummary {
+  /** The tables that it reads or, if it is a write, may change, with the columns that may narrow each to some rows. */
+  tables: { name: string; keys: string[] }[]
+  /** Why it counts as every table instead, if it does. */
+  everything: string | null
+}
+
+export async function summarizeFootprint(
+  statement: Statement,
+  isWrite: boolean,
+  plans: Plans,
+): Promise<FootprintSummary> {
+  const settled = isWrite ? footprintByOutline(statement) : null
+  if (settled) return { tables: [], everything: settled.unknown }
+  const planOf = (): Plan | Lack => (isWrite ? plans.ofWrite(statement.text) : plans.ofRead(statement))
+  let plan = planOf()
+  for (let round = 0; isLack(plan) && round < MAX_ROUNDS; round++) {
+    await keepingAlive(plans.learn(plan))
+    plan = planOf()
+  }
+  if (isLack(plan)) return { tables: [], everything: 'the catalog could not be read' }
+  const tables = plan.uses.flatMap(({ roots, sources, defaulted }) => {
+    const keys = [...new Set([...sources, ...defaulted].flatMap(({ column }) => column ?? []))]
+    return roots.map((name) => ({ name, keys }))
+  })
+  return { tables, everything: plan.unknown }
+}

@@ -1,0 +1,130 @@
+import { isConnectionLoss } from '../../base/driver/faults.js'
+import type { ControlConnection, TextRow } from '../../base/driver/port.js'
+import { ignore } from '../../base/errors.js'
+import { setImmediate } from '../../base/time.js'
+import { connectionError } from './errors.js'
+import { adapter } from './installed.js'
+import { type Client, handleOf, type Settings, settingsOf } from './internals.js'
+import { runOwnQuery } from './own-query.js'
+import { createClient } from './settings.js'
+import { Sockets } from './sockets.js'
+import { type DriverTarget, targetOf } from './target.js'
+
+/** Everything of the user's that could see, change or time out the resolver's own statements. */
+const UNOBSERVED = {
+  max: 1,
+  min: 0,
+  debug: false,
+  fetch_types: false,
+  eager_types: false,
+  shared_types: undefined,
+  no_subscribe: true,
+  target_session_attrs: null,
+  idle_timeout: null,
+  max_lifetime: null,
+  connect_timeout: 0,
+  query_timeout: 0,
+  queue_timeout: 0,
+  unref_sockets: false,
+  backoff: 0,
+  onnotice: ignore,
+  onnotify: undefined,
+  onparameter: undefined,
+  transform: { column: {}, value: {}, row: {} },
+}
+
+export class PostgresJsControlConnection implements ControlConnection {
+  readonly client: Client
+  isAwaitingPassword = false
+  private readonly target: DriverTarget
+  private readonly sockets: Sockets
+  private readonly pending = new Set<(error: unknown) => void>()
+  private failure: { error: unknown } | null = null
+  private hasDialled = false
+  private canPrepare = true
+
+  constructor(
+    private readonly settings: Settings,
+    private readonly onLost: () => void = ignore,
+  ) {
+    this.sockets = new Sockets(settings, 'control')
+    const own = { ...settings, pass: typeof settings.pass === 'function' ? this.password : settings.pass }
+    this.client = createClient(own, {
+      ...UNOBSERVED,
+      ...adapter().controlSettings(own, this.sockets),
+      types: {},
+      parsers: {},
+      serializers: {},
+      ...(this.sockets.canCreate && { socket: this.dial }),
+      onclose: () => this.lose(),
+    })
+    this.target = targetOf(handleOf(this.client), settingsOf(this.client), false)
+  }
+
+  get closed(): boolean {
+    return this.failure !== null
+  }
+
+  get hasLoggedIn(): boolean {
+    return 'server_version' in this.parameters
+  }
+
+  /** What the server reported about itself on connecting. */
+  get parameters(): Record<string, string> {
+    return this.target.settings.parameters
+  }
+
+  run(text: string, values: string[] = [], prepare = false): Promise<TextRow[]> {
+    if (this.failure) return Promise.reject(this.failure.error)
+    return new Promise((resolve, reject) => {
+      this.pending.add(reject)
+      runOwnQuery(this.target, text, values, prepare)
+        .finally(() => this.pending.delete(reject))
+        .then(resolve, reject)
+    })
+  }
+
+  async runOften(text: string): Promise<TextRow[]> {
+    try {
+      return await this.run(text, [], this.canPrepare)
+    } catch (error) {
+      if (!this.canPrepare || isConnectionLoss(error)) throw error
+      this.canPrepare = false
+      return this.run(text)
+    }
+  }
+
+  close(error: unknown = connectionError('CONNECTION_CLOSED', this.settings)): void {
+    if (this.failure) return
+    this.failure = { error }
+    const wasIdle = this.pending.size === 0
+    for (const reject of this.pending) reject(error)
+    this.pending.clear()
+    this.client.end({ timeout: 0 }).catch(ignore)
+    // An idle connection gets a moment to tell the server that it is leaving.
+    if (wasIdle) setImmediate(() => this.sockets.destroy())
+    else this.sockets.destroy()
+  }
+
+  private readonly password = async (...args: unknown[]): Promise<unknown> => {
+    this.isAwaitingPassword = true
+    try {
+      return await (this.settings.pass as (...args: unknown[]) => unknown)(...args)
+    } finally {
+      this.isAwaitingPassword = false
+    }
+  }
+
+  private readonly dial: Sockets['create'] = (settings, ...address) => {
+    if (this.hasDialled) this.lose()
+    if (this.failure) return Promise.reject(this.failure.error)
+    this.hasDialled = true
+    return this.sockets.create(settings, ...address)
+  }
+
+  private lose(): void {
+    if (this.failure) return
+    this.close()
+    this.onLost()
+  }
+}

@@ -1,0 +1,110 @@
+import type {
+  ConnectionErrorCode,
+  Driver,
+  Endpoint,
+  Handle,
+  Limits,
+  Query,
+  Receiver,
+  WaitLimit,
+} from '../../base/driver/port.js'
+import type { Config, NodeSpec } from '../../base/options/config.js'
+import type { TypeSources } from './adapter.js'
+import type { ResolvedOptions } from './config.js'
+import { limitsOf, PostgresJsEndpoint } from './endpoint.js'
+import { connectionError } from './errors.js'
+import { adapter } from './installed.js'
+import type { Client, Settings } from './internals.js'
+import type { NodeSettings } from './nodes.js'
+import type { PostgresJsPool } from './pool.js'
+import type { Submission } from './submission.js'
+import { createSurface } from './surface.js'
+import { TemplateClient } from './template-client.js'
+
+/** postgres.js behind the port, for one client. */
+export class PostgresJsDriver implements Driver {
+  readonly config: Config
+  readonly limits: Limits
+  readonly template: TemplateClient
+  private readonly pools = new Map<PostgresJsPool, PostgresJsEndpoint>()
+
+  constructor(
+    { policy, nodes, discover, template, monitored }: ResolvedOptions,
+    private readonly primary: () => Endpoint | undefined,
+  ) {
+    this.limits = limitsOf(template)
+    this.template = new TemplateClient(template, { pools: () => this.poolSettings, parameters: () => this.parameters })
+    const specsOf = (list: readonly NodeSettings[]): NodeSpec[] => list.map((node) => this.specOf(node))
+    this.config = { policy, monitored, nodes: specsOf(nodes), discover: discover && (() => discover().then(specsOf)) }
+  }
+
+  /** The driver's own clients behind the open pools. */
+  get clients(): Client[] {
+    return [...this.pools.keys()].map(({ client }) => client)
+  }
+
+  get poolSettings(): Settings[] {
+    return [...this.pools.keys()].map(({ settings }) => settings)
+  }
+
+  connectionError(code: ConnectionErrorCode): Error {
+    return connectionError(code, this.template.settings)
+  }
+
+  cutTransactionError(hasQueries: boolean): Error {
+    return this.connectionError(adapter().cutTransactionCode(hasQueries))
+  }
+
+  queueLimit(query: Query | null): WaitLimit | null {
+    return query ? (query as Submission).waitLimit : adapter().leaseLimit(this.template.settings)
+  }
+
+  createHandle(receiver: Receiver): Handle {
+    return createSurface(this.template, receiver)
+  }
+
+  lastCall(): Promise<unknown> {
+    return this.template.lastCall()
+  }
+
+  /** The primary's, even if only replicas have had a query so far. */
+  private get parameters(): Record<string, string> {
+    const primary = this.primary() as PostgresJsEndpoint | undefined
+    const sources = [
+      ...[...this.pools].flatMap(([pool, endpoint]) => (endpoint === primary ? [pool.settings] : [])),
+      ...(primary?.control ? [primary.control] : []),
+      ...this.poolSettings,
+    ]
+    return (
+      sources.find(({ parameters }) => 'server_version' in parameters)?.parameters ?? this.template.settings.parameters
+    )
+  }
+
+  /** A standby's types have the primary's ids. Those of a logical replica do not. */
+  private typeSourcesOf(pool: PostgresJsPool, endpoint: PostgresJsEndpoint): TypeSources {
+    const isPhysical = ([{ settings }, owner]: [PostgresJsPool, PostgresJsEndpoint]): boolean =>
+      owner === this.primary() || settings.parameters.in_hot_standby === 'on'
+    return {
+      peers: () =>
+        isPhysical([pool, endpoint])
+          ? [...this.pools].flatMap((entry) => (entry[0] !== pool && isPhysical(entry) ? [entry[0].settings] : []))
+          : [],
+      askPrimary: async (text) => {
+        const primary = this.primary() as PostgresJsEndpoint | undefined
+        return primary?.control && primary !== endpoint && isPhysical([pool, endpoint]) ? primary.control.run(text) : []
+      },
+    }
+  }
+
+  private specOf(node: NodeSettings): NodeSpec {
+    const { key, name, declared, weight, balanced } = node
+    const endpoint = new PostgresJsEndpoint(node, (pool, owner) => {
+      this.template.adopt(pool.settings)
+      this.pools.set(pool, owner)
+      if (this.config.monitored && !pool.isBorrowed)
+        adapter().shareTypes(pool.settings, this.typeSourcesOf(pool, owner))
+      pool.onEnded = () => this.pools.delete(pool)
+    })
+    return { key, name, declared, weight, balanced, endpoint }
+  }
+}

@@ -1,0 +1,88 @@
+import type { Prelude, TextRow } from '../../base/driver/port.js'
+import { ignore } from '../../base/errors.js'
+import { dialect } from './dialect.js'
+import { attributeTo } from './errors.js'
+import { adapter } from './installed.js'
+import type { Query } from './internals.js'
+import { createOwnQuery } from './own-query.js'
+import type { DriverTarget } from './target.js'
+
+export type Outcome = { readonly value: unknown } | { readonly error: unknown }
+
+/**
+ * One attempt at a query behind its prelude. It stands between the driver and the attempt's `resolve` and `reject`.
+ * Here the connection is in a transaction already, so a failed prelude makes the server refuse the query.
+ */
+export class PreludeRun {
+  protected readonly resolve: Query['resolve']
+  protected readonly reject: Query['reject']
+  /** The attempt has had its outcome, or has been given up. */
+  protected isOver = false
+  protected cancelling: Promise<void> | null = null
+  private isAnswered = false
+  private onAnswered: () => void = ignore
+
+  constructor(
+    protected readonly attempt: Query,
+    protected readonly target: DriverTarget,
+    protected readonly prelude: Prelude,
+    private readonly onDeclined: () => void,
+  ) {
+    const { resolve, reject, cursorFn } = attempt
+    this.resolve = resolve
+    this.reject = reject
+    if (cursorFn) attempt.cursorFn = (rows) => (this.isOver ? dialect().CLOSE : cursorFn(rows))
+    adapter().forbidRepeat(attempt)
+  }
+
+  start(): void {
+    this.target.handler(this.createPrelude(this.prelude.statements, ignore))
+    if (!this.isOver) this.target.handler(this.attempt)
+  }
+
+  abandon(): void {
+    this.isOver = true
+  }
+
+  /** The request waits for the prelude's answer, since it would stop whichever statement is running. */
+  cancel(): Promise<void> {
+    this.cancelling ??= new Promise<void>((resolve) => {
+      this.onAnswered = resolve
+      if (this.isAnswered) resolve()
+    }).then(() => this.interrupt())
+    return this.cancelling
+  }
+
+  protected interrupt(): Promise<void> {
+    return adapter().interrupt(this.attempt, this.target)
+  }
+
+  protected createPrelude(statements: readonly string[], then: (hasFailed: boolean) => void): Query {
+    const { attempt, target, prelude } = this
+    const answered = (hasFailed: boolean): void => {
+      if (this.isOver && !adapter().isSent(attempt)) adapter().unsend(attempt, target)
+      this.isAnswered = true
+      this.onAnswered()
+      then(hasFailed)
+    }
+    const onRows = (rows: TextRow[]): void => {
+      if (!this.isOver && prelude.accepts?.(rows) === false) {
+        this.isOver = true
+        this.onDeclined()
+      }
+      answered(false)
+    }
+    this.isAnswered = false
+    return createOwnQuery(target, statements.join(';\n'), onRows, (error) => {
+      this.settle({ error: attributeTo(attempt, error) })
+      answered(true)
+    })
+  }
+
+  protected settle(outcome: Outcome): void {
+    if (this.isOver) return
+    this.isOver = true
+    if ('error' in outcome) this.reject.call(this.attempt, outcome.error)
+    else this.resolve.call(this.attempt, outcome.value)
+  }
+}

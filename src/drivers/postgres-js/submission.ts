@@ -1,0 +1,249 @@
+import { isConnectionLoss, markLoginRefusal } from '../../base/driver/faults.js'
+import type { Parameters } from '../../base/driver/parameters.js'
+import type { Query as PortQuery, Prelude, QueryObserver, QueryTarget, WaitLimit } from '../../base/driver/port.js'
+import { ignore, ResolverError } from '../../base/errors.js'
+import type { Timeouts } from './adapter.js'
+import { attemptOf, copyOf, rejectParts, resolveParts } from './copies.js'
+import { discardStream, isStream, postponeErrors, watchStream } from './copy-stream.js'
+import { cancellationError } from './errors.js'
+import { adapter } from './installed.js'
+import { type CopyStream, type Listener, type Query, type Settings, SUBMISSION } from './internals.js'
+import { PostgresJsParameters } from './parameters.js'
+import { PreludeRun } from './prelude.js'
+import { PreludeTransaction } from './prelude-transaction.js'
+import { QueryDescription } from './query-description.js'
+import { RowGate } from './row-gate.js'
+import type { DriverTarget } from './target.js'
+import { buildFor } from './text.js'
+
+function interceptResolve(this: Query, value: unknown): void {
+  this[SUBMISSION]?.onResolve(this, value)
+}
+
+function interceptReject(this: Query, error: unknown): void {
+  this[SUBMISSION]?.onReject(this, error)
+}
+
+/**
+ * A query that its caller has started, across all attempts to run it. The first attempt of a plain query sends
+ * the caller's own object, which is cheapest. Any other sends a copy, so that a node we gave up on can deliver nothing.
+ */
+export class Submission extends QueryDescription implements Listener, PortQuery {
+  observer: QueryObserver | null = null
+  stopped = false
+
+  /** The object that the driver holds now. */
+  private attempt: Query | null = null
+  private target: DriverTarget | null = null
+  private copySource: Query | null = null
+  private nativeResolve: Query['resolve'] | null = null
+  private nativeReject: Query['reject'] | null = null
+  private gate: RowGate | null = null
+  private stream: CopyStream | null = null
+  private lastAttempt: Query | null = null
+  private preludeRun: PreludeRun | null = null
+  private readonly timeouts: Timeouts | null
+  private answered = false
+
+  constructor(query: Query, settings: Settings) {
+    super(query, settings)
+    query[SUBMISSION] = this
+    this.timeouts = adapter().startTimeouts(query, settings)
+  }
+
+  get sent(): boolean {
+    const attempt = this.attempt ?? this.lastAttempt
+    return attempt !== null && adapter().isSent(attempt)
+  }
+
+  get delivered(): boolean {
+    return this.stream !== null || this.gate?.delivered === true
+  }
+
+  isCallersError(error: unknown): boolean {
+    return this.gate?.threw(error) === true
+  }
+
+  get parameters(): Parameters {
+    return new PostgresJsParameters(this.query, this.settings, this.attempt ?? this.lastAttempt)
+  }
+
+  get waitLimit(): WaitLimit | null {
+    return this.timeouts?.waitLimit(this.settings) ?? null
+  }
+
+  /** Has the row callbacks run through `enter`. The driver calls them from its socket's async context. */
+  bindCallbacks(enter: <T>(callback: () => T) => T): void {
+    this.gate = new RowGate(this.query, enter, () => this.observer?.onFirstRows?.())
+  }
+
+  send(destination: QueryTarget, exclusive: boolean, prelude: Prelude | null): void {
+    const { target } = destination as QueryTarget & { target: DriverTarget }
+    const attempt = this.nextAttempt(prelude !== null, target.isHeld)
+    this.attempt = attempt
+    this.target = target
+    this.nativeResolve ??= attempt === this.query ? attempt.resolve : null
+    this.nativeReject ??= attempt === this.query ? attempt.reject : null
+    if (attempt === this.query) {
+      attempt.resolve = interceptResolve
+      attempt.reject = interceptReject
+    }
+    // A transaction handles the rejections of what it is given, which here is the copy.
+    if (target.isHeld && attempt !== this.query) Promise.prototype.then.call(this.query, undefined, ignore)
+    if (target.hasNamedTypes) buildFor(attempt, target)
+    this.timeouts?.limit(attempt, this.settings, () => this.onTimedOut(attempt))
+    this.preludeRun = null
+    if (prelude && !adapter().batchWithPrelude(attempt, target, prelude)) {
+      const Run = prelude.opensTransaction ? PreludeTransaction : PreludeRun
+      this.preludeRun = new Run(attempt, target, prelude, () => this.onDeclined(attempt))
+      this.preludeRun.start()
+    } else if (exclusive) adapter().sendAlone(attempt, target)
+    else target.handler(attempt)
+    if (this.timeouts && !target.isHeld && !this.sent)
+      this.timeouts.limitQueue(
+        this.settings,
+        (error) => attempt.connection === undefined && this.failUnsent(attempt, error),
+      )
+  }
+
+  abandon(): void {
+    const { attempt, target, sent } = this
+    if (attempt === null || target === null) return
+    this.detach(attempt)
+    this.gate?.close(attempt)
+    this.preludeRun?.abandon()
+    if (sent) return
+    if (attempt === this.query) this.copySource = copyOf(attempt)
+    adapter().unsend(attempt, target)
+  }
+
+  interrupt(): Promise<void> {
+    // The driver takes a COPY for finished once it has handed over the stream, and would never send the request.
+    if (this.attempt && this.stream) this.attempt.active = true
+    if (this.attempt && this.preludeRun) return this.preludeRun.cancel()
+    return this.attempt && this.target ? adapter().interrupt(this.attempt, this.target) : Promise.resolve()
+  }
+
+  resolve(value: unknown): void {
+    if (this.answered) return
+    this.answered = true
+    const { query, lastAttempt } = this
+    if (lastAttempt !== null && lastAttempt !== query) query.state = lastAttempt.state
+    if (lastAttempt?.source) query.source = lastAttempt.source
+    if (query.parts) resolveParts(query, value)
+    ;(this.nativeResolve ?? query.resolve).call(query, value)
+    // Version 3's queries outlive several collections, and so would all that they refer to.
+    if (this.attempt === null) this.observer = null
+    else this.keepListening()
+  }
+
+  resolveAs(command: string): void {
+    this.resolve(Object.assign([], { command, count: null }))
+  }
+
+  reject(error: unknown): void {
+    this.stream?.destroy(error instanceof Error ? error : undefined)
+    if (this.answered) return
+    this.answered = true
+    this.stopped = true
+    const { query, lastAttempt } = this
+    if (lastAttempt?.timedOut) query.timedOut = true
+    if (error instanceof ResolverError && query.origin) error.stack += query.origin.replace(/.*\n/, '\n')
+    if (query.parts) rejectParts(query, lastAttempt, error)
+    ;(this.nativeReject ?? query.reject).call(query, error)
+    this.keepListening()
+    this.gate?.fail(error)
+  }
+
+  cancel(): Promise<void> {
+    const { attempt, target, sent } = this
+    if (this.answered && attempt === null) return Promise.resolve()
+    this.stopped = true
+    if (attempt && target && sent) {
+      const request = this.preludeRun?.cancel() ?? adapter().cancel(attempt, target)
+      // Version 3 discards this promise.
+      request.catch(ignore)
+      return request
+    }
+    this.abandon()
+    if (this.observer) this.observer.onCancel(cancellationError())
+    else this.reject(cancellationError())
+    return Promise.resolve()
+  }
+
+  onResolve(attempt: Query, value: unknown): void {
+    if (attempt.streaming && isStream(value)) this.follow(attempt, value)
+    else this.complete(attempt, value)
+  }
+
+  onReject(attempt: Query, error: unknown): void {
+    if (attempt !== this.attempt) return
+    const { target } = this
+    if (!this.preludeRun && !this.sent) markLoginRefusal(error)
+    this.detach(attempt)
+    if (attempt.timedOut) this.stopped = true
+    if (isConnectionLoss(error) && !this.isCallersError(error)) this.gate?.close(attempt)
+    this.observer?.onError(error)
+    if (!this.isCallersError(error)) target?.onError?.(error)
+  }
+
+  private onTimedOut(attempt: Query): void {
+    if (attempt !== this.attempt) return
+    attempt.timedOut = this.stopped = true
+    if (this.sent) (this.preludeRun?.cancel() ?? this.target?.cancel(attempt))?.catch(ignore)
+    else this.failUnsent(attempt, cancellationError())
+  }
+
+  private failUnsent(attempt: Query, error: Error): void {
+    if (attempt !== this.attempt) return
+    this.abandon()
+    this.observer?.onError(error)
+  }
+
+  private onDeclined(attempt: Query): void {
+    if (attempt !== this.attempt) return
+    this.abandon()
+    this.observer?.onDeclined?.()
+  }
+
+  private nextAttempt(hasPrelude: boolean, isHeld: boolean): Query {
+    const { query } = this
+    if (!hasPrelude && !this.hasCallbacks && !query.parts && this.lastAttempt === null) return query
+
+    const copy = attemptOf(this.copySource ?? query, this, isHeld)
+    if (this.hasCallbacks) {
+      if (this.gate === null) this.bindCallbacks((callback) => callback())
+      this.gate?.open(copy)
+    }
+    return copy
+  }
+
+  /** A COPY hands over its stream at once, and is finished when the stream is. */
+  private follow(attempt: Query, stream: CopyStream): void {
+    const isCurrent = attempt === this.attempt
+    if (isCurrent) this.stream = stream
+    postponeErrors(stream)
+    watchStream(stream, () => this.complete(attempt, stream))
+    if (isCurrent && !this.answered) this.resolve(stream)
+    else discardStream(stream)
+  }
+
+  private complete(attempt: Query, value: unknown): void {
+    if (attempt !== this.attempt) return
+    this.detach(attempt)
+    adapter().mend?.(value)
+    this.observer?.onResult(value)
+  }
+
+  /** Version 4 says nothing more of a settled query. After a time-out or at the start of a COPY, we still need to hear its end. */
+  private keepListening(): void {
+    if (this.attempt?.settled) this.attempt.settled = false
+  }
+
+  private detach(attempt: Query): void {
+    this.timeouts?.stop(attempt, this.settings, this.sent)
+    this.attempt = null
+    this.lastAttempt = attempt
+    if (this.answered && attempt.settled === false) attempt.settled = true
+  }
+}

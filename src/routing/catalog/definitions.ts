@@ -1,0 +1,75 @@
+import type { KeyType } from '../../base/driver/parameters.js'
+import type { Name } from '../../sql/facts.js'
+import type { Body } from '../../sql/function-body.js'
+import type { Event } from '../../sql/shape.js'
+
+/** A name without a schema stands for every object of that name, so each definition holds for all of them together. */
+
+export interface Column {
+  /** Null unless every table of this name has the column, of one type, and equal values are equal as text. */
+  readonly type: KeyType | null
+  /** Its number in the table, where that is the same in all of them. */
+  readonly number: number | null
+  readonly isGenerated: boolean
+  /** Whether every table of this name has it. */
+  readonly isCertain: boolean
+}
+
+export interface Trigger {
+  readonly events: readonly Event[]
+  readonly function: Name
+}
+
+/** A foreign key's action on the referring table. */
+export interface Cascade {
+  readonly on: 'update' | 'delete'
+  readonly referenced: readonly string[]
+  readonly table: Name
+  readonly event: 'update' | 'delete'
+  readonly referring: readonly string[]
+}
+
+export interface RelationDefinition {
+  /** Why nothing can be said of a read of it, such as that it is a foreign table. */
+  readonly unreadable: string | null
+  /** The same for a write. */
+  readonly unwritable: string | null
+  /** The tables that stand for its rows: itself, or the topmost of those that it inherits from or is a partition of. */
+  readonly roots: readonly string[]
+  readonly isView: boolean
+  readonly hasChildren: boolean
+  readonly locksRows: boolean
+  readonly hasPolicies: boolean
+  /** In the table's order. */
+  readonly columns: ReadonlyMap<string, Column>
+  /** The relations and functions in its definition, if it is a view. */
+  readonly viewReaches: readonly Name[]
+  /** Those in its policies, for any role and any command. */
+  readonly policiesReach: readonly Name[]
+  /** The functions in its defaults, generated columns, constraints and indexes. */
+  readonly writesCall: readonly Name[]
+  readonly triggers: readonly Trigger[]
+  readonly cascades: readonly Cascade[]
+}
+
+/** A function, or the functions behind an operator. */
+export type FunctionDefinition = Body
+
+/** What any statement may run without naming it. */
+export interface Implicit {
+  /** The user's functions behind casts, domains and overloads of the standard operators. */
+  readonly calls: readonly Name[]
+  /** The user's functions that can be written as a row's column. */
+  readonly rowFunctions: readonly string[]
+  /** Whether the user has defined `=` between types that keys are made of. */
+  readonly redefinesEquality: boolean
+}
+
+export interface Definitions {
+  /** Null for one that is not in the catalog. */
+  readonly relations: readonly (RelationDefinition | null)[]
+  readonly functions: readonly FunctionDefinition[]
+  readonly implicit: Implicit
+  /** For each relation, by column: a number that the column's default will exceed from now on. */
+  readonly serials: readonly ReadonlyMap<string, number>[]
+}
