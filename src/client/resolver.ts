@@ -3,19 +3,15 @@ import type { Config } from '../base/options/config.js'
 import type { Policy } from '../base/options/schema.js'
 import type { NodeView } from '../base/options/types.js'
 import { Telemetry } from '../base/telemetry/telemetry.js'
-import { Cluster } from '../cluster/cluster.js'
-import { identification, onConnection } from '../cluster/identity.js'
-import { Monitor } from '../cluster/monitor/monitor.js'
+import type { Cluster } from '../cluster/cluster.js'
+import { createCluster } from '../cluster/create-cluster.js'
+import type { Monitor } from '../cluster/monitor/monitor.js'
 import type { Node } from '../cluster/node.js'
-import { NodeList } from '../cluster/node-list.js'
-import { LsnPoller } from '../cluster/wal/lsn-poller.js'
-import { provenTickOf } from '../consistency/client-writes.js'
-import { Footprints } from '../consistency/footprint/footprints.js'
-import { PendingWrites } from '../consistency/footprint/pending-writes.js'
-import { Plans } from '../consistency/footprint/plans.js'
-import { Freshness } from '../consistency/freshness.js'
-import type { OperationTime } from '../consistency/session.js'
-import { WriteLog } from '../consistency/write-log.js'
+import type { NodeList } from '../cluster/node-list.js'
+import { createConsistency } from '../consistency/create-consistency.js'
+import type { Footprints } from '../consistency/footprint/footprints.js'
+import type { Plans } from '../consistency/footprint/plans.js'
+import type { WriteLog } from '../consistency/write-log.js'
 import { balancerFor } from '../execution/dispatch/balancer.js'
 import { ClusterWaiter } from '../execution/dispatch/cluster-waiter.js'
 import { Dispatcher } from '../execution/dispatch/dispatcher.js'
@@ -25,11 +21,9 @@ import { OrderedQueue } from '../execution/dispatch/ordered-queue.js'
 import type { Operation } from '../execution/operation.js'
 import { Planner } from '../execution/planner.js'
 import { RetryBudget } from '../execution/retry-budget.js'
-import { Catalog } from '../routing/catalog/catalog.js'
-import { CatalogReader } from '../routing/catalog/reader.js'
-import { createOverrides } from '../routing/overrides.js'
-import { Router } from '../routing/router.js'
-import { Statements } from '../routing/statement-cache.js'
+import { createRouting } from '../routing/create-routing.js'
+import type { Router } from '../routing/router.js'
+import type { Statements } from '../routing/statement-cache.js'
 import { PoolState } from '../session/pool-state.js'
 import { SingleConnection } from '../session/single-connection.js'
 
@@ -55,7 +49,7 @@ export class Resolver {
   readonly lifecycle: Lifecycle
   readonly waiter: ClusterWaiter
   readonly withholds: () => boolean
-  readonly statements = new Statements()
+  readonly statements: Statements
   readonly retryBudget = new RetryBudget()
   /** What an entry point has to close with the client, such as its listeners. */
   readonly onDestroy: (() => Promise<unknown>)[] = []
@@ -67,33 +61,20 @@ export class Resolver {
   ) {
     const { policy, monitored } = config
     const telemetry = new Telemetry(policy.logger, config.nodes.length > 1 || config.discover !== null)
-    const nodeList: NodeList = new NodeList(config, {
-      identification: (node) =>
-        single && node.role === 'primary' ? single.carried.restoring(identification(node)) : identification(node),
-      onConnection: (node, row, processId) => onConnection(cluster, node, row, processId),
-    })
-    const cluster: Cluster = new Cluster(nodeList, policy, telemetry, monitored)
-    const monitor = new Monitor(cluster, nodeList, config, telemetry, viewOf)
+    const extendFirstStatement = (statement: string): string => single?.carried.restoring(statement) ?? statement
+    const { nodeList, cluster, monitor } = createCluster({ config, telemetry, viewOf, extendFirstStatement })
     const wake = (): void => void (monitored && monitor.wake())
     const lifecycle = new Lifecycle(driver, wake, (timeout) => this.destroy(timeout))
     const waiter = new ClusterWaiter(cluster, lifecycle, policy, wake)
 
-    const reader = new CatalogReader(cluster, policy.health.timeout * 1000)
-    const overrides = createOverrides(policy)
-    const catalog = new Catalog(reader, overrides, telemetry)
     const isSingle = driver.limits.connections === 1
-    const state = new PoolState(isSingle, policy.session_state === 'pin', catalog, telemetry)
-    const router = new Router(policy, this.statements, catalog, state, telemetry, () => waiter.whenSettled())
-
-    const poller = new LsnPoller(cluster, (node, error) => monitor.suspect(node, error))
-    const freshness = new Freshness(cluster, poller, policy)
-    const isRelated = monitored && policy.wait_for === 'related'
-    const footprints = new Footprints(isRelated)
-    const plans = new Plans(router, catalog.schema, overrides)
-    const pending = isRelated
-      ? new PendingWrites<OperationTime>(plans, catalog.schema, () => provenTickOf(cluster))
-      : null
-    const writeLog = new WriteLog(cluster, poller, pending)
+    const inputs = { policy, telemetry, cluster, monitor, whenSettled: () => waiter.whenSettled() }
+    const routing = createRouting(
+      inputs,
+      (catalog) => new PoolState(isSingle, policy.session_state === 'pin', catalog, telemetry),
+    )
+    const { statements, catalog, state, router } = routing
+    const { poller, freshness, footprints, plans, writeLog } = createConsistency({ ...inputs, ...routing })
 
     const primaryPool = () => cluster.writers[0]?.pools.current ?? null
     const single: SingleConnection | null =
@@ -119,6 +100,7 @@ export class Resolver {
     this.lifecycle = lifecycle
     this.waiter = waiter
     this.state = state
+    this.statements = statements
     this.router = router
     this.footprints = footprints
     this.plans = plans
@@ -126,7 +108,7 @@ export class Resolver {
     this.single = single
     this.writeLog = writeLog
     this.dispatcher = dispatcher
-    this.planner = new Planner({ cluster, monitor, router, state, statements: this.statements, telemetry, single })
+    this.planner = new Planner({ cluster, monitor, router, state, statements, telemetry, single })
     this.orderedQueue = isSingle && monitored ? new OrderedQueue() : null
   }
 

@@ -7,10 +7,15 @@ import type { Node } from '../cluster/node.js'
 import { type ReplayAnswer, ReplayQuery } from '../cluster/replay-query.js'
 import type { LsnPoller } from '../cluster/wal/lsn-poller.js'
 import type { Replay } from '../cluster/wal/replay.js'
-import type { Readiness } from '../execution/selection/select-replica.js'
 import { type Demand, demandOn, meets, type ReadRequirement, tickFor } from './demand.js'
 import { dueAt, isInReach, isStalled, MEMORY } from './forecast.js'
 import { PoolerTrust } from './pooler-trust.js'
+
+/**
+ * Whether a replica has what a read must see, can show that on the read's own connection, may have it within the wait,
+ * or will not.
+ */
+export type Readiness = 'fresh' | 'checkable' | 'catching-up' | 'behind'
 
 export type { ReadRequirement }
 

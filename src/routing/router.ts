@@ -2,7 +2,6 @@ import { summarize } from '../base/errors.js'
 import type { Policy } from '../base/options/schema.js'
 import type { Telemetry } from '../base/telemetry/telemetry.js'
 import { keepingAlive } from '../base/time.js'
-import type { PoolState } from '../session/pool-state.js'
 import type { Name, Parser } from '../sql/facts.js'
 import { examine, loadParser } from '../sql/parsers.js'
 import { type Catalog, UNAVAILABLE } from './catalog/catalog.js'
@@ -13,6 +12,15 @@ import { judgeOutline, judgeSyntax, overruleOf, READ, toPrimary, type Verdict, w
 const MAX_LOOKUPS = 3
 
 export const REFUSED = toPrimary('refused', 'a standby refused it')
+
+/** What this client has left on the primary's pooled connections, as far as routing needs it. */
+export interface PrimaryState {
+  /** Counts the DDL run through this client. */
+  readonly catalogChanges: number
+  /** Why a name cannot be read on a replica, or undefined where the catalog decides. */
+  objectionTo(name: Name): Verdict | undefined
+  objectionToText(text: string): Verdict | null
+}
 
 type Lack = 'parser' | Name[]
 
@@ -26,7 +34,7 @@ export class Router {
     private readonly policy: Policy,
     private readonly statements: Statements,
     private readonly catalog: Catalog,
-    private readonly state: PoolState,
+    private readonly state: PrimaryState,
     private readonly telemetry: Telemetry,
     private readonly whenSettled: () => Promise<void>,
   ) {}

@@ -1,27 +1,8 @@
+import type { Reason } from '../base/telemetry/reasons.js'
 import type { Facts } from '../sql/facts.js'
 import type { Outline } from '../sql/outline.js'
 
-/** Why a statement ran where it did. Few and fixed, so that they can label metrics. */
-export type Reason =
-  | 'read'
-  | 'write'
-  | 'function'
-  | 'relation'
-  | 'unknown-name'
-  | 'catalog-unavailable'
-  | 'not-understood'
-  | 'too-large'
-  | 'hint'
-  | 'classify'
-  | 'target'
-  | 'refused'
-  | 'session-state'
-  | 'transaction'
-  | 'reserved'
-  | 'single-server'
-  | 'not-fresh'
-  | 'no-replica'
-  | 'retry'
+export type { Reason }
 
 export interface Verdict {
   readonly target: 'primary' | 'replica'

@@ -1,4 +1,24 @@
-import type { Reason } from '../../routing/verdict.js'
+/** Why a statement ran where it did. Few and fixed, so that they can label metrics. */
+export type Reason =
+  | 'read'
+  | 'write'
+  | 'function'
+  | 'relation'
+  | 'unknown-name'
+  | 'catalog-unavailable'
+  | 'not-understood'
+  | 'too-large'
+  | 'hint'
+  | 'classify'
+  | 'target'
+  | 'refused'
+  | 'session-state'
+  | 'transaction'
+  | 'reserved'
+  | 'single-server'
+  | 'not-fresh'
+  | 'no-replica'
+  | 'retry'
 
 /** Why a statement ran where it did: its verdict's reason, or `offload` for a read that this option held back. */
 export type ReadReason = Reason | 'offload'

@@ -1,10 +1,5 @@
+import type { Readiness } from '../../consistency/freshness.js'
 import { admits, type Claim, type Load } from './admission.js'
-
-/**
- * Whether a replica has what a read must see, can show that on the read's own connection, may have it within the wait,
- * or will not.
- */
-export type Readiness = 'fresh' | 'checkable' | 'catching-up' | 'behind'
 
 export interface ReplicaSnapshot<Node> {
   readonly node: Node
