@@ -9,7 +9,7 @@ import type {
 import { ignore } from '../../../base/errors.js'
 import { PgControlConnection } from './control-connection.js'
 import { connectionError } from './errors.js'
-import type { ParameterStatus } from './internals.js'
+import type { ParameterStatus, PgModule } from './internals.js'
 import type { Settings } from './login.js'
 import { BackendPool, type PoolSource } from './pool.js'
 
@@ -26,7 +26,10 @@ export class PgEndpoint implements Endpoint, PoolSource {
   readonly parameters = new Map<string, ParameterStatus>()
   readonly settings: () => Settings
 
-  constructor(current: () => Settings) {
+  constructor(
+    current: () => Settings,
+    readonly pg?: PgModule,
+  ) {
     const { host = '', port, database, max, connectionTimeoutMillis, idleTimeoutMillis } = current()
     // A node is known by its address, so that stays as it was.
     this.settings = () => ({ ...current(), host, port, database })

@@ -4,6 +4,9 @@ import pg from 'pg'
 
 /** The parts of pg that its published types leave out. */
 
+/** One copy of the `pg` package. A program may load several. */
+export type PgModule = typeof pg
+
 export type Callback = (error: unknown, result?: unknown) => void
 
 /** pg's `Connection`, which writes protocol messages and emits those that it reads. */
