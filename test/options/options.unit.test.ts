@@ -1,4 +1,5 @@
-import { expect, test } from 'vitest'
+import { afterEach, expect, test, vi } from 'vitest'
+import { replicaUrlsFrom } from '../../src/base/options/environment.js'
 import { resolveConfig } from '../../src/drivers/postgres-js/config.js'
 import postgres from '../../src/index.js'
 
@@ -9,7 +10,11 @@ test.each([
   [{ replicas: [PRIMARY, ' '] }, 'replicas[1] has no address'],
   [{ replicas: [{ url: undefined, port: 5433 }] }, 'replicas[0] has no address'],
   [{ replicas: [{ name: 'a' }] }, 'replicas[0] has no address'],
-  [{ replicas: PRIMARY }, 'replicas must be an array'],
+  [{ replicas: { url: PRIMARY } }, 'replicas must be an array of nodes, or a string of URLs'],
+  [{ replicas: 'two.test' }, 'replicas[0] is not a connection URL'],
+  [{ write_log: PRIMARY }, 'write_log must be a redis:// or rediss:// URL'],
+  [{ write_log: { host: 'cache.test' } }, 'or a client of the redis or ioredis package'],
+  [{ transactions: 'replica' }, "transactions must be one of 'primary', 'split'"],
   [{ replicas: [`${PRIMARY},postgres://three.test/shop`] }, 'replicas[0] holds several URLs'],
   [{ replicas: [`postgres://two.test; postgresql://three.test`] }, 'replicas[0] holds several URLs'],
   [{ replicas: ['two.test:5432'] }, 'replicas[0] is not a connection URL'],
@@ -92,4 +97,67 @@ test('each host of a URL has its own port, or the default', () => {
     [7000, 5432],
     [1, 2],
   ])
+})
+
+afterEach(() => vi.unstubAllEnvs())
+
+const hostsOf = ({ nodes }) => nodes.flatMap(({ settings }) => settings.host)
+
+test.each([
+  [undefined, []],
+  [' ,\n', []],
+  ['postgres://a.test', ['a.test']],
+  ['postgres://a.test,postgresql://b.test,', ['a.test', 'b.test']],
+  [' postgres://a.test/shop ,\n postgres://me:x,y@b.test\tpostgres://c.test\n', ['a.test', 'b.test', 'c.test']],
+  ['postgres://a.test,b.test/shop', ['a.test', 'b.test']],
+])('replicas takes the variable %j as it is', (replicas, hosts) => {
+  const config = resolveConfig(PRIMARY, { replicas })
+  expect([hostsOf(config), config.monitored]).toEqual([['one.test', ...hosts], hosts.length > 0])
+})
+
+test('REPLICA_URL is read where REPLICA_URLS is unset or empty', () => {
+  const REPLICA_URL = 'postgres://b.test'
+  expect(replicaUrlsFrom({ REPLICA_URLS: 'postgres://a.test', REPLICA_URL })).toEqual(['postgres://a.test'])
+  expect(replicaUrlsFrom({ REPLICA_URLS: ' ', REPLICA_URL })).toEqual([REPLICA_URL])
+  expect(replicaUrlsFrom({})).toEqual([])
+})
+
+test('write_log takes a URL or a client, and an empty variable means none', () => {
+  const client = { sendCommand() {} }
+  const logOf = (write_log) => resolveConfig(PRIMARY, { write_log }).policy.write_log
+  expect([undefined, '', ' rediss://:pw@cache.test\n'].map(logOf)).toEqual([
+    undefined,
+    undefined,
+    'rediss://:pw@cache.test',
+  ])
+  expect(logOf(client)).toBe(client)
+})
+
+const recorder = () => ({ debug() {}, info() {}, warn: vi.fn(), error() {} })
+
+test('POSTGRES_RESOLVER_DISABLED leaves the configured primary and nothing else', () => {
+  vi.stubEnv('POSTGRES_RESOLVER_DISABLED', '1')
+  const options = { replicas: ['not a URL'], nodes: () => [], write_log: 'redis://cache.test', fallback: false }
+  const config = resolveConfig(PRIMARY, options)
+  expect(hostsOf(config)).toEqual(['one.test'])
+  expect(config).toMatchObject({ monitored: false, discover: null, policy: { write_log: undefined, fallback: true } })
+})
+
+test('POSTGRES_RESOLVER_DISABLED offloads nothing where the primary has to be found', () => {
+  vi.stubEnv('POSTGRES_RESOLVER_DISABLED', '1')
+  const logger = recorder()
+  const config = resolveConfig({ nodes: [PRIMARY, 'postgres://two.test'], logger }, undefined)
+  expect(config).toMatchObject({ monitored: true, policy: { offload: 0 } })
+  expect(logger.warn.mock.calls).toEqual([[expect.anything(), expect.stringContaining('no primary is configured')]])
+})
+
+test.each([
+  [{ health: { interval: 1000, timeout: 2000 } }, ['health.interval', 'health.timeout']],
+  [{ max_wait: 20, max_lag: 5000, failover_timeout: 10_000 }, ['max_wait', 'max_lag', 'failover_timeout']],
+  [{ max_wait: 5, max_lag: 3600, failover_timeout: 120, health: { interval: 60 } }, []],
+  [{ max_lag: Number.POSITIVE_INFINITY }, []],
+])('%j gets one warning for each time that looks like milliseconds', (options, names) => {
+  const logger = recorder()
+  for (const _ of [1, 2]) resolveConfig(PRIMARY, { ...options, logger })
+  expect(logger.warn.mock.calls.map(([, message]) => message.split(' ')[1])).toEqual(names)
 })

@@ -1,6 +1,8 @@
+import { isDisabled } from './environment.js'
 import { rejectNearMisses } from './near-miss.js'
 import { invalidOption, OPTION_NAMES, type Policy, parsePolicy } from './schema.js'
 import type { Role } from './types.js'
+import { warnOfMilliseconds, warnOfOption } from './warnings.js'
 
 export type DriverOptions = Record<string, unknown>
 
@@ -34,20 +36,29 @@ export interface ResolvedNodes<Node> {
 
 const MONITOR_OPTIONS = ['nodes', 'health', 'failover', 'failover_timeout']
 
+/** What `POSTGRES_RESOLVER_DISABLED` overrules. */
+const WITHOUT_OFFLOAD = {
+  write_log: undefined,
+  fallback: true,
+  transactions: 'primary',
+  read_only_transactions: 'primary',
+} as const
+
 /** Checks the resolver's options and lists the nodes. `createReader` gets the options that are the driver's. */
 export function resolveNodes<Node extends Keyed>(
   options: DriverOptions,
   createReader: (shared: DriverOptions) => NodeReader<Node>,
 ): ResolvedNodes<Node> {
   rejectNearMisses(options, OPTION_NAMES, '')
-  const policy = parsePolicy(options)
+  let policy = parsePolicy(options)
+  warnOfMilliseconds(policy)
   const { isNamed, named, resolve, split } = createReader(
     Object.fromEntries(Object.entries(options).filter(([key]) => !OPTION_NAMES.includes(key))),
   )
   const resolveAll = (inputs: readonly unknown[], role: Role, option: string, model?: Node): Node[] => {
     const nodes: Node[] = []
     for (const [index, input] of Array.from(inputs).entries()) {
-      const path = Array.isArray(options[option]) || option === 'nodes' ? `${option}[${index}]` : option
+      const path = Array.isArray(options[option]) || option !== 'primary' ? `${option}[${index}]` : option
       nodes.push(resolve(input, role, model ?? nodes[0], path))
     }
     return nodes
@@ -58,6 +69,19 @@ export function resolveNodes<Node extends Keyed>(
     primaries = resolveAll([policy.primary].flat(), 'primary', 'primary', isNamed ? named : undefined)
     if (primaries.length === 0)
       throw invalidOption('primary must not be an empty array. Give a node, or leave the option out.')
+  }
+  const [primary] = primaries
+  if (isDisabled() && primary) {
+    // The other nodes are not even checked: the switch must also help where one of them is misconfigured.
+    const plain = { ...policy, ...WITHOUT_OFFLOAD, replicas: [], nodes: undefined }
+    return { policy: plain, nodes: [primary], discover: null, model: primary, monitored: false }
+  }
+  if (isDisabled()) {
+    warnOfOption(
+      policy,
+      'POSTGRES_RESOLVER_DISABLED is set, but no primary is configured. The nodes are still probed to find it, and no read is offloaded.',
+    )
+    policy = { ...policy, ...WITHOUT_OFFLOAD, offload: 0 }
   }
   const listed = Array.isArray(policy.nodes) ? resolveAll(policy.nodes, 'unknown', 'nodes', primaries[0]) : []
   const model = primaries[0] ?? listed[0]
@@ -73,7 +97,9 @@ export function resolveNodes<Node extends Keyed>(
     return resolveAll(found, 'unknown', 'nodes', model).flatMap(split)
   }
 
-  const monitored = all.length > 1 || MONITOR_OPTIONS.some((name) => options[name] !== undefined)
+  // A process with no replica of its own must still announce its writes to those that share its log.
+  const monitored =
+    all.length > 1 || policy.write_log !== undefined || MONITOR_OPTIONS.some((name) => options[name] !== undefined)
   return { policy, nodes: monitored ? all.flatMap(split) : all, discover: source && discover, model, monitored }
 }
 

@@ -2,7 +2,8 @@
 import { z } from 'zod/v3'
 import { ResolverError } from '../errors.js'
 import { withCommonLayout } from '../layout.js'
-import type { BalancerFunction, BalancerName, HealthCheck, Logger, NamePattern } from './types.js'
+import { splitUrls } from './environment.js'
+import type { BalancerFunction, BalancerName, HealthCheck, Logger, NamePattern, RedisClient } from './types.js'
 
 /** Timers take 32 bits of milliseconds. */
 export const MAX_SECONDS = 2_000_000
@@ -17,6 +18,8 @@ const listed = (values: readonly string[]): string => values.map((value) => `'${
 const isFunction = (value: unknown): boolean => typeof value === 'function'
 const isLogger = (value: unknown): boolean =>
   ['debug', 'info', 'warn', 'error'].every((level) => isFunction(Object(value)[level]))
+const isRedisUrl = (text: string): boolean => /^rediss?:\/\//i.test(text) && URL.canParse(text)
+const isRedisClient = (value: unknown): boolean => isFunction(Object(value).sendCommand)
 
 const choice = <const T extends readonly [string, ...string[]]>(values: T) =>
   z.enum(values, expecting(`one of ${listed(values)}`))
@@ -41,7 +44,10 @@ const pattern = z.custom<NamePattern>(
 const patterns = z.array(pattern, expecting('an array of names or regular expressions')).default([])
 
 const schema = z.object({
-  replicas: z.array(z.unknown(), expecting('an array of nodes, such as [process.env.REPLICA_URL]')).default([]),
+  replicas: z.preprocess(
+    (value) => (typeof value === 'string' ? splitUrls(value) : value),
+    z.array(z.unknown(), expecting('an array of nodes, or a string of URLs')).default([]),
+  ),
   primary: z.unknown(),
   nodes: z
     .custom<unknown[] | (() => unknown)>(
@@ -57,6 +63,15 @@ const schema = z.object({
     .default('round-robin'),
   consistency: choice(CONSISTENCIES).default('read-your-writes'),
   wait_for: choice(['related', 'all']).default('related'),
+  write_log: z.preprocess(
+    (value) => (typeof value === 'string' ? value.trim() || undefined : value),
+    z
+      .custom<string | RedisClient>(
+        (value) => (typeof value === 'string' ? isRedisUrl(value) : isRedisClient(value)),
+        'a redis:// or rediss:// URL, or a client of the redis or ioredis package',
+      )
+      .optional(),
+  ),
   max_wait: seconds.default(0.02),
   max_lag: z.number(expecting('a number of seconds, 0 or more')).min(0).default(10),
   fallback: flag.default(true),
@@ -87,6 +102,7 @@ const schema = z.object({
       'a number from 0 to 1, or a function that returns one',
     )
     .default(1),
+  transactions: choice(['primary', 'split']).default('primary'),
   read_only_transactions: choice(['primary', 'replica']).default('primary'),
   reserve: choice(['primary', 'lazy']).default('primary'),
   session_state: choice(['pin', 'ignore']).default('pin'),

@@ -58,9 +58,15 @@ export type LogLevel = 'debug' | 'info' | 'warn' | 'error'
 
 export type Logger = Record<LogLevel, (fields: object, message: string) => void>
 
+/** A client of the `redis` or `ioredis` package, described here so that neither has to be installed. */
+export interface RedisClient {
+  sendCommand(...command: never[]): unknown
+}
+
 /** The options of every entry point. Times are in seconds. docs/options.md has the defaults. */
 export interface SharedOptions<NodeInput, Client> {
-  replicas?: readonly NodeInput[] | undefined
+  /** An array of nodes, or URLs separated by commas or white space. An empty string or `undefined` means none. */
+  replicas?: string | readonly NodeInput[] | undefined
   /** Several for a multi-primary set-up. Defaults to the first argument. */
   primary?: NodeInput | readonly NodeInput[]
   /** Nodes whose roles are to be detected, or a function that is polled for them. */
@@ -69,6 +75,11 @@ export interface SharedOptions<NodeInput, Client> {
   consistency?: Consistency | undefined
   /** Outside a session, which writes a read waits for: those that could change its answer, or all. */
   wait_for?: 'related' | 'all' | undefined
+  /**
+   * A `redis://` or `rediss://` URL, or a client of `redis` or `ioredis`. Processes that share the log see each other's
+   * writes. An empty string or `undefined` means none.
+   */
+  write_log?: string | RedisClient | undefined
   /** How long a read may wait for a replica to catch up before it uses the primary. */
   max_wait?: number | undefined
   /** A replica further behind gets no reads. */
@@ -91,6 +102,8 @@ export interface SharedOptions<NodeInput, Client> {
   primary_tables?: readonly NamePattern[] | undefined
   /** The share of eligible reads that use replicas, from 0 to 1. A function is asked for each read. */
   offload?: number | (() => number) | undefined
+  /** `'split'` lets a transaction's reads use a replica until the transaction first writes or locks. */
+  transactions?: 'primary' | 'split' | undefined
   /** Where a transaction runs that is declared read-only, and not serializable. */
   read_only_transactions?: 'primary' | 'replica' | undefined
   /** `'lazy'` has a reserved connection hold nothing until a statement needs the primary. */
