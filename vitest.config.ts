@@ -1,69 +1,66 @@
 import { fileURLToPath } from 'node:url'
 import { defineConfig } from 'vitest/config'
-import { BaseSequencer } from 'vitest/node'
 import { SHARED_SUITES } from './test/pg/shim/suites.js'
 
-const PACKAGES = { 3: 'postgres3', 4: 'postgres', lowest: 'postgres-lowest' }
-const drivers = (process.env.DRIVERS ?? '3,4,pg').split(',')
+// A file's name and folder decide which projects run it. package.json's scripts choose among the projects.
 
-/** These need no server. */
-const UNIT = ['test/**/*.unit.test.ts']
-/** These do not depend on the version of postgres.js. */
-const ONCE = ['test/{package,pg}/**/*.test.ts', 'test/**/*.once.test.ts']
+/** Tests that need no server. */
+const UNIT = 'test/**/*.unit.test.ts'
+/** Slow tests, and tests of the packed library. */
+const RELEASE = 'test/**/*.release.test.ts'
+/** Tests that do not depend on the version of postgres.js. */
+const ONCE = 'test/**/*.once.test.ts'
+/** Tests of the node-postgres entry point. */
+const PG = 'test/pg/**/*.test.ts'
 
-const withServers = {
+const withServers = (name: string, include: string[], exclude: string[], more = {}) => ({
+  name,
+  include,
+  exclude: [...exclude, '**/node_modules/**'],
   globalSetup: 'test/support/template.ts',
   testTimeout: 60_000,
   hookTimeout: 60_000,
-  // A busy machine can make a server miss a sub-second time-out.
-  retry: process.env.CI ? 1 : 0,
-}
-
-const NOT_PER_DRIVER = [...UNIT, ...ONCE, '**/node_modules/**']
-
-const onPostgresJs = (driver: string) => ({
-  resolve: { alias: [{ find: /^postgres$/, replacement: PACKAGES[driver] }] },
-  test: {
-    name: `driver ${driver}`,
-    include: ['test/**/*.test.ts'],
-    exclude: NOT_PER_DRIVER,
-    env: { DRIVER_PACKAGE: PACKAGES[driver] },
-    ...withServers,
-  },
+  ...more,
 })
 
-const onPg = {
+const onPostgresJs = (name: string, driverPackage: string) => ({
+  resolve: { alias: [{ find: /^postgres$/, replacement: driverPackage }] },
+  test: withServers(name, ['test/**/*.test.ts'], [UNIT, RELEASE, ONCE, PG], { env: { DRIVER_PACKAGE: driverPackage } }),
+})
+
+const sharedSuitesOnPg = {
   resolve: {
     alias: [
       { find: /^.*\/src\/index\.js$/, replacement: fileURLToPath(new URL('test/pg/shim/index.ts', import.meta.url)) },
     ],
   },
-  test: {
-    name: 'driver pg',
-    include: SHARED_SUITES,
-    setupFiles: 'test/pg/shim/setup.ts',
-    exclude: NOT_PER_DRIVER,
-    ...withServers,
-  },
+  test: withServers('driver pg', SHARED_SUITES, [UNIT, RELEASE, ONCE], { setupFiles: 'test/pg/shim/setup.ts' }),
 }
 
-/** Larger files run first, and the soak's is small and the slowest. Started last, it would leave the other workers idle. */
-class SoakFirst extends BaseSequencer {
-  override async sort(files) {
-    const isSoak = ({ moduleId }) => Number(moduleId.endsWith('soak.test.ts'))
-    return (await super.sort(files)).sort((left, right) => isSoak(right) - isSoak(left))
-  }
+const onLowestPg = {
+  resolve: { alias: [{ find: /^pg(?=$|\/)/, replacement: 'pg-lowest' }] },
+  test: withServers('pg-lowest', [PG], [RELEASE, ONCE], { env: { PG_PACKAGE: 'pg-lowest' } }),
 }
+
+const release = withServers('release', [RELEASE], [], {
+  testTimeout: 300_000,
+  hookTimeout: 120_000,
+  env: { NEXT_TELEMETRY_DISABLED: '1', DENO_NO_UPDATE_CHECK: '1', DO_NOT_TRACK: '1' },
+})
 
 export default defineConfig({
   test: {
     // The tests spend much of their time waiting for servers.
     maxWorkers: 3,
-    sequence: { sequencer: SoakFirst },
     projects: [
-      { test: { name: 'unit', include: UNIT, isolate: false, testTimeout: 30_000 } },
-      { test: { name: 'once', include: ONCE, exclude: [...UNIT, '**/node_modules/**'], ...withServers } },
-      ...drivers.map((driver) => (driver === 'pg' ? onPg : onPostgresJs(driver))),
+      { test: { name: 'unit', include: [UNIT], isolate: false, testTimeout: 30_000 } },
+      { test: withServers('once', [ONCE, PG], [UNIT, RELEASE]) },
+      onPostgresJs('driver 3', 'postgres3'),
+      onPostgresJs('driver 4', 'postgres'),
+      sharedSuitesOnPg,
+      onPostgresJs('postgres-lowest', 'postgres-lowest'),
+      onLowestPg,
+      { test: release },
     ],
   },
 })

@@ -2,7 +2,7 @@ import { mkdtempSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join, resolve } from 'node:path'
 import { afterAll, beforeAll } from 'vitest'
-import { install, pack } from '../package/tarball.js'
+import { install, pack } from '../release/tarball.js'
 
 export const DRIVERS = ['postgres', 'postgres3']
 

@@ -106,7 +106,7 @@ describe.each(['postgres', 'postgres3', 'postgres-lowest'])('the tarball, beside
         write('tsconfig.json', JSON.stringify({ compilerOptions, files })),
       ])
     }
-    const consumer = write('consumer.ts', readFileSync('test/package/consumer.ts', 'utf8'))
+    const consumer = write('consumer.ts', readFileSync('test/release/consumer.ts', 'utf8'))
     expect(await compile([consumer], false)).toMatchObject({ code: 0, stdout: '' })
 
     const pages = [

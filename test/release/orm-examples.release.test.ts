@@ -1,10 +1,10 @@
 import { execFileSync } from 'node:child_process'
 import { readdirSync } from 'node:fs'
 import { beforeAll, expect, test } from 'vitest'
+import { BOOKS } from '../pg/libraries/library.js'
+import { generatePrismaClient } from '../pg/prisma-client.js'
 import { sharedCluster } from '../support/index.js'
 import { startScript } from '../support/processes.js'
-import { BOOKS } from './libraries/library.js'
-import { generatePrismaClient } from './prisma-client.js'
 
 const cluster = sharedCluster({ replicas: 1, schema: BOOKS })
 const examples = readdirSync('examples/pg').filter((name) => name.endsWith('.ts'))

@@ -2,9 +2,9 @@ import { existsSync, mkdtempSync, readFileSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join, resolve } from 'node:path'
 import { afterAll, beforeAll, expect, test } from 'vitest'
-import { install, pack } from '../package/tarball.js'
 import { ITEMS, sharedCluster } from '../support/index.js'
 import { run } from '../support/processes.js'
+import { install, pack } from './tarball.js'
 
 const cluster = sharedCluster({ replicas: 1, schema: ITEMS })
 const root = mkdtempSync(join(tmpdir(), 'only-pg-'))

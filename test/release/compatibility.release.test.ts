@@ -6,7 +6,7 @@ import { ownCluster } from '../support/index.js'
 import { run } from '../support/processes.js'
 import { install, pack } from './tarball.js'
 
-const stored = (extension: string) => readFileSync(`test/package/written-for-0.1.0.${extension}`, 'utf8')
+const stored = (extension: string) => readFileSync(`test/release/written-for-0.1.0.${extension}`, 'utf8')
 
 test('a program written for 0.1.0 compiles and prints what it did then', async () => {
   const root = mkdtempSync(join(tmpdir(), 'compatibility-'))
