@@ -1,5 +1,5 @@
 import { GenericContainer } from 'testcontainers'
-import { type Binaries, serverUser } from './binaries.js'
+import { type Binaries, serverUser, throughPgCtl } from './binaries.js'
 
 /** Runs the image's programs on the host's network and folder, so that the rest of the harness is the same. */
 export async function inContainer(image: string, root: string): Promise<Binaries> {
@@ -12,11 +12,9 @@ export async function inContainer(image: string, root: string): Promise<Binaries
     .withUser(String(serverUser?.uid ?? process.getuid?.()))
     .withEntrypoint(['sleep', 'infinity'])
     .start()
-  return {
-    async run(program, args) {
-      const { exitCode, output } = await container.exec([program, ...args])
-      if (exitCode !== 0) throw new Error(`${program} failed: ${output}`)
-    },
-    close: () => container.stop(),
+  async function run(program: string, args: string[]) {
+    const { exitCode, output } = await container.exec([program, ...args])
+    if (exitCode !== 0) throw new Error(`${program} failed: ${output}`)
   }
+  return { run, ...throughPgCtl(run), close: () => container.stop() }
 }

@@ -1,17 +1,17 @@
-import { type ChildProcess, spawn, spawnSync } from 'node:child_process'
+import { type ChildProcess, spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { chmodSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { serverUser } from './binaries.js'
 import { freePort } from './ports.js'
+import { hasProgram, PROGRAM_PATH } from './programs.js'
 import { LOGIN, type Settings, urlFor } from './server.js'
 import { until } from './until.js'
 
-const env = { PATH: `${process.env.PATH}:/usr/sbin` }
+const env = { PATH: PROGRAM_PATH }
 
-/** Always true in CI, so that a missing PgBouncer fails its tests there and does not skip them. */
-export const hasPgBouncer = Boolean(process.env.CI) || spawnSync('pgbouncer', ['--version'], { env }).status === 0
+export const hasPgBouncer = hasProgram('pgbouncer')
 
 const DEFAULTS: Settings = {
   listen_addr: '127.0.0.1',

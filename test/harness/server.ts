@@ -1,7 +1,7 @@
 import { appendFileSync, existsSync, readFileSync, statSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import postgres from 'postgres'
-import { type Binaries, giveToServerUser } from './binaries.js'
+import { type Binaries, giveToServerUser, readPidFile } from './binaries.js'
 import { until } from './until.js'
 
 export type Settings = Record<string, string | number>
@@ -36,13 +36,17 @@ export class Server {
     return existsSync(join(this.folder, 'postmaster.pid'))
   }
 
+  get majorVersion() {
+    return Number(readFileSync(join(this.folder, 'PG_VERSION'), 'utf8'))
+  }
+
   connect(database: string) {
     return postgres({ host: '127.0.0.1', port: this.port, user: 'postgres', database, max: 2, onnotice: () => {} })
   }
 
   async start() {
     await this.binaries
-      .run('pg_ctl', ['start', '-w', '-D', this.folder, '-l', this.logFile, '-o', `-p ${this.port}`])
+      .start(this)
       .catch((cause) => Promise.reject(new Error(`${this.name} did not start:\n${this.log()}`, { cause })))
   }
 
@@ -51,7 +55,7 @@ export class Server {
     const { superuser } = this
     this.superuser = null
     await superuser?.end({ timeout: 0 })
-    if (this.isRunning) await this.binaries.run('pg_ctl', ['stop', '-w', '-D', this.folder, '-m', mode])
+    if (this.isRunning) await this.binaries.stop(this, mode)
   }
 
   kill() {
@@ -61,7 +65,7 @@ export class Server {
   /** For a process that is exiting and cannot wait. */
   signalToQuit() {
     if (!this.isRunning || process.env.POSTGRES_IMAGE) return
-    process.kill(Number.parseInt(readFileSync(join(this.folder, 'postmaster.pid'), 'utf8'), 10), 'SIGQUIT')
+    process.kill(readPidFile(this.folder).pid, 'SIGQUIT')
   }
 
   /** Kills one backend, so that the server ends all the others and recovers, under the same start time. */
@@ -106,6 +110,8 @@ export class Server {
 
   async pauseReplay() {
     await this.admin`select pg_wal_replay_pause()`
+    // Before version 14 a server does not tell whether a pause has taken effect.
+    if (this.majorVersion < 14) return
     await until(async () => (await this.admin`select pg_get_wal_replay_pause_state() as state`)[0].state === 'paused')
   }
 
@@ -139,7 +145,7 @@ export class Server {
     return existsSync(this.logFile) ? readFileSync(this.logFile).subarray(start).toString() : ''
   }
 
-  private get logFile() {
+  get logFile() {
     return `${this.folder}.log`
   }
 }
