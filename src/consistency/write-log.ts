@@ -15,6 +15,14 @@ import { decodeToken } from './token.js'
 
 const NOTIFICATION = everything('a notification')
 
+/** A commit that other processes have been told to expect. Pass it to `noteWrite`, or cancel it. */
+export interface CommitIntent {
+  /** Resolves when the commit may be sent. Never rejects. */
+  readonly ready: Promise<void>
+  /** Withdraws a commit that was never sent. Does nothing after `noteWrite`. */
+  cancel(): void
+}
+
 /** Records when writes end, and tells each read what it must see. A write costs it no round trip. */
 export class WriteLog {
   private readonly clientWrites: ClientWrites
@@ -31,7 +39,34 @@ export class WriteLog {
     this.clientWrites = new ClientWrites(cluster, poller, pending)
   }
 
-  noteWrite(writer: Node | null, session: Session | null, footprint: Footprint): void {
+  /** What a read must see. The statement and the query are null for a transaction or a reservation. Never rejects. */
+  prepareRead(
+    consistency: Consistency,
+    session: Session | null,
+    statement: Statement | null,
+    query: Query | null,
+  ): Requirement | Promise<Requirement> {
+    const requirement = this.requirementOf(consistency, session, statement, query)
+    return requirement.learning?.then(() => this.requirementOf(consistency, session, statement, query)) ?? requirement
+  }
+
+  /** Call before a write outside a transaction, or a writing transaction's COMMIT, is sent. */
+  beforeCommit(_footprint: () => Footprint): CommitIntent | null {
+    return null
+  }
+
+  /** Call after each statement that may write or lock inside an open transaction. */
+  noteUncommitted(node: Node, session: Session | null, _footprint: Footprint): void {
+    if (session) this.noteRead(node, session)
+  }
+
+  /** Call once a write has committed, failed or been lost, and await the result before its caller hears. */
+  noteWrite(
+    writer: Node | null,
+    session: Session | null,
+    footprint: Footprint,
+    _intent: CommitIntent | null = null,
+  ): Promise<void> | null {
     // Of several primaries, the one with the caller's last write stays the one to read from.
     const operationTime = {
       tick: ++this.cluster.tick,
@@ -46,6 +81,7 @@ export class WriteLog {
       session.state.written = operationTime
     }
     if (this.cluster.isMonitored) this.poller.expect(operationTime.tick, operationTime.at)
+    return null
   }
 
   noteNotification(): void {
