@@ -1,12 +1,12 @@
 import { inspect } from 'node:util'
 import bare from 'pg'
 import { expect, test } from 'vitest'
-import { resolveConfig } from '../../src/drivers/pg/adapter/config.js'
+import { readConfig } from '../../src/drivers/pg/adapter/config.js'
 import pg from '../../src/drivers/pg/index.js'
 
 const connectionString = 'postgres://ann:secret@db-1:6000/shop?sslmode=no-verify&application_name=till'
 const replicaOf = (replica, options = {}) =>
-  resolveConfig({ connectionString, replicas: [replica], ...options }).nodes[1].endpoint.settings()
+  readConfig(bare, { connectionString, replicas: [replica], ...options }).nodes[1].endpoint.settings()
 
 test("a node takes the primary's login, TLS and parameters, and never its address", () => {
   const inherited = {

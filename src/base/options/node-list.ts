@@ -52,6 +52,7 @@ export function resolveNodes<Node extends Keyed>(
   rejectNearMisses(options, OPTION_NAMES, '')
   let policy = parsePolicy(options)
   warnOfMilliseconds(policy)
+  rejectUrlAsHost(options, '')
   const { isNamed, named, resolve, split } = createReader(
     Object.fromEntries(Object.entries(options).filter(([key]) => !OPTION_NAMES.includes(key))),
   )
@@ -123,6 +124,7 @@ export function readNode(input: unknown, path: string, forms: string): ReadNode 
   if (typeof fields !== 'object' || Array.isArray(fields) || fields instanceof URL)
     throw invalidOption(`${path} must be ${forms}.`)
   rejectNearMisses(fields, ['url', 'name', 'weight', 'balanced'], `${path}.`)
+  rejectUrlAsHost(fields as DriverOptions, `${path}.`)
 
   const { url, name, weight = 1, balanced = false, ...own } = fields as DriverOptions
   if (url !== undefined && typeof url !== 'string') throw invalidOption(`${path}.url must be a string.`)
@@ -132,6 +134,15 @@ export function readNode(input: unknown, path: string, forms: string): ReadNode 
     throw invalidOption(`${path}.weight must be a number above 0.`)
   if (typeof balanced !== 'boolean') throw invalidOption(`${path}.balanced must be true or false.`)
   return { url, name, weight, balanced, own }
+}
+
+/** A host is shown in the status and the log, so a URL in its place would give the password away. */
+function rejectUrlAsHost(options: DriverOptions, path: string): void {
+  for (const name of ['host', 'hostname'])
+    if ([options[name]].flat().some((host) => typeof host === 'string' && /^[^/@].*(@|:\/\/)/s.test(host)))
+      throw invalidOption(
+        `${path}${name} must be a host's name or address. Give a URL as ${path ? `${path}url` : 'the connection string'}.`,
+      )
 }
 
 function rejectSameNames(nodes: readonly Keyed[]): void {

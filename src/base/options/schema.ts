@@ -64,7 +64,7 @@ const schema = z.object({
   consistency: choice(CONSISTENCIES).default('read-your-writes'),
   wait_for: choice(['related', 'all']).default('related'),
   write_log: z.preprocess(
-    (value) => (typeof value === 'string' ? value.trim() || undefined : value),
+    (value) => (typeof value === 'string' ? value.trim() || undefined : (value ?? undefined)),
     z
       .custom<string | RedisClient>(
         (value) => (typeof value === 'string' ? isRedisUrl(value) : isRedisClient(value)),
