@@ -1,5 +1,6 @@
 import type { Name } from './facts.js'
 import { callsIn, fieldsIn, isIdentifier, opensTable, type Token, tokenize } from './tokens.js'
+import { mentionsTransaction } from './transaction-dependence.js'
 
 /** What the words of a function in SQL or PL/pgSQL show. */
 export interface Body {
@@ -8,6 +9,7 @@ export interface Body {
   readonly mayRunDdl: boolean
   /** Whether it may change the session's settings, also through a trigger that it fires. */
   readonly maySetState: boolean
+  readonly dependsOnTransaction: boolean
   readonly calls: readonly Name[]
   readonly fields: readonly string[]
   /** As a trigger, the columns that it may give another value. Null for any. */
@@ -30,6 +32,7 @@ export const UNREADABLE: Body = {
   mayTouchTables: true,
   mayRunDdl: true,
   maySetState: true,
+  dependsOnTransaction: true,
   calls: [],
   fields: [],
   assigns: null,
@@ -69,6 +72,7 @@ export function readBody(source: string): Body {
     mayTouchTables: mayTouchTables || mayRunDdl,
     mayRunDdl,
     maySetState: mayRunDdl || tokens.some(({ syntax }) => SETTING.has(syntax)),
+    dependsOnTransaction: mentionsTransaction(source),
     assigns,
     calls: callsIn(tokens),
     fields: fieldsIn(tokens),

@@ -25,7 +25,8 @@ export function changesOf(footprint: Footprint, plans: Plans, schema: Schema): C
       missing.push(...plan)
       continue
     }
-    const isShort = plan.expectedCount !== null && plan.expectedCount !== executed.rowCount
+    const isShort =
+      plan.expectedCount !== null && executed.rowCount !== 'unanswered' && plan.expectedCount !== executed.rowCount
     unknown ??= plan.unknown ?? (isShort ? 'an insert that met a conflict' : null)
     mayRunDdl ||= plan.mayRunDdl
     if (unknown !== null) continue

@@ -11,7 +11,8 @@ export interface Executed {
   readonly statement: BoundStatement
   /** No later than when it was sent. */
   readonly startedAt: number
-  readonly rowCount: number | null
+  /** A caller that got no answer has learned nothing of other processes' rows. */
+  readonly rowCount: number | null | 'unanswered'
   readonly returned: ReturnedKeys | null
 }
 
@@ -67,7 +68,7 @@ export function union(left: Footprint, right: Footprint): Footprint {
 }
 
 function withoutValues(footprint: Footprint): Footprint {
-  const countsByText = new Map<string, Set<number | null>>()
+  const countsByText = new Map<string, Set<Executed['rowCount']>>()
   let [statements, size]: [Chain | null, number] = [null, 0]
   for (const { statement, rowCount } of statementsOf(footprint)) {
     const counts = countsByText.get(statement.text) ?? new Set()

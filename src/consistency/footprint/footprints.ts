@@ -1,3 +1,4 @@
+import type { BoundStatement } from '../../base/driver/parameters.js'
 import type { Query } from '../../base/driver/port.js'
 import { now } from '../../base/time.js'
 import type { Statement } from '../../routing/statement-cache.js'
@@ -24,6 +25,8 @@ const WITHOUT_DDL = commands(
 
 export interface WriteOutcome {
   readonly failed: boolean
+  /** The connection was lost, or the write was aborted in flight. Such a write may have been committed. */
+  readonly isLost?: boolean
   readonly rowCount: number | null
   /** What `beforeWrite` returned. */
   readonly startedAt?: number
@@ -44,6 +47,15 @@ export function footprintByOutline({ outline, classified }: Statement): Footprin
   return hint === 'primary' || classified?.answer === 'write' ? { ...CHOSEN, mayRunDdl: !isSingle } : null
 }
 
+/** postgres.js 3 cannot tell the values of an attempt that the server never described. */
+function textOnly(query: Query): BoundStatement[] | null {
+  try {
+    return [{ text: query.text(() => false), valueAt: () => undefined }]
+  } catch {
+    return null
+  }
+}
+
 /** Notes what writes were sent. It neither parses nor waits, so a write pays next to nothing for it. */
 export class Footprints {
   constructor(
@@ -61,6 +73,7 @@ export class Footprints {
   /** Call when a statement that may write has ended. The statement is null on a plain client that nobody observes. */
   ofWrite(statement: Statement | null, query: Query, outcome: WriteOutcome): Footprint {
     if (!this.isEnabled || statement === null) return UNEXAMINED
+    if (outcome.isLost) return this.ofPending(statement, query)
     if (outcome.failed) return mayRunDdl(statement.outline) ? { ...FAILED, mayRunDdl: true } : FAILED
     const byOutline = footprintByOutline(statement)
     if (byOutline) return byOutline
@@ -76,6 +89,21 @@ export class Footprints {
     if (statements.length === 1) return everything('several statements in one text', true)
     return statements
       .map((each) => footprintOf({ statement: each, startedAt, rowCount: null, returned: null }))
+      .reduce(union, NOTHING)
+  }
+
+  /** The footprint of a write whose outcome is not known: one about to be sent, or one that lost its connection. */
+  ofPending(statement: Statement | null, query: Query): Footprint {
+    if (!this.isEnabled || statement === null) return UNEXAMINED
+    const byOutline = footprintByOutline(statement)
+    if (byOutline) return byOutline
+    const statements = query.parameters.bound() ?? textOnly(query)
+    if (statements === null) return UNEXAMINED
+    if (statements.length === 1 && !statement.outline.isSingle)
+      return everything('several statements in one text', true)
+    const startedAt = Number.NEGATIVE_INFINITY
+    return statements
+      .map((each) => footprintOf({ statement: each, startedAt, rowCount: 'unanswered', returned: null }))
       .reduce(union, NOTHING)
   }
 

@@ -15,24 +15,38 @@ export interface Plan {
   /** Why it counts as everything. */
   readonly unknown: string | null
   readonly mayRunDdl: boolean
-  /** Whether code that it runs may change the session's settings, and whether it may read a custom one. */
-  readonly session: { readonly mayChange: boolean; readonly isRead: boolean }
+  readonly session: {
+    /** Whether code that the statement runs may change the session's settings. */
+    readonly mayChange: boolean
+    /** Whether the statement may read a custom setting. */
+    readonly isRead: boolean
+    /** Whether the answer may depend on the surrounding transaction, as `now()` does. True where that is not known. */
+    readonly dependsOnTransaction: boolean
+  }
   readonly uses: readonly TableUse[]
   readonly expectedCount: number | null
 }
 
 export function unknownPlan(unknown: string, mayChange: boolean, mayRunDdl = false): Plan {
-  return { unknown, mayRunDdl, session: { mayChange, isRead: true }, uses: [], expectedCount: null }
+  return {
+    unknown,
+    mayRunDdl,
+    session: { mayChange, isRead: true, dependsOnTransaction: true },
+    uses: [],
+    expectedCount: null,
+  }
 }
 
 /** What a statement reads, or what it writes. Where the schema lacks definitions, their names. */
 export function planOf(
   shape: Shape,
+  mentionsTransaction: boolean,
   access: 'read' | 'write',
   schema: SchemaView,
   overrides: Overrides,
 ): Plan | Name[] {
   const reach = new Reach(schema, overrides)
+  reach.session.dependsOnTransaction = mentionsTransaction
   // The outline tells what a `set_config` in the statement itself does.
   const calls = shape.calls.filter(
     ({ schema, name }) => name !== 'set_config' || (schema ?? 'pg_catalog') !== 'pg_catalog',

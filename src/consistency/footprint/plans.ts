@@ -9,6 +9,7 @@ import { outlineOf, plainWriteOf } from '../../sql/outline.js'
 import { examine } from '../../sql/parsers.js'
 import { coarseShape, type Shape } from '../../sql/shape.js'
 import { callsIn, fieldsIn, tokenize } from '../../sql/tokens.js'
+import { mentionsTransaction } from '../../sql/transaction-dependence.js'
 import { type Plan, planOf, unknownPlan } from './plan.js'
 
 /** A longer text is not parsed for its keys. */
@@ -79,7 +80,7 @@ export class Plans {
       entry = entryOf((isAllowed ? this.parse(text) : null) ?? this.coarseRead(statement))
       if (isAllowed || text.length > MAX_LENGTH) this.cache.read.set(text, entry)
     }
-    return this.plan(entry, 'read')
+    return this.plan(entry, text, 'read')
   }
 
   ofWrite(whole: string): Plan | Lack {
@@ -93,7 +94,7 @@ export class Plans {
       entry = entryOf(shape, shape === null && plainWriteOf(text) === null)
       if (isAllowed) this.cache.write.set(text, entry)
     }
-    return this.plan(entry, 'write')
+    return this.plan(entry, text, 'write')
   }
 
   /** Never rejects. */
@@ -101,13 +102,13 @@ export class Plans {
     return lack === 'parser' ? this.source.loadParser() : this.schema.learn(lack)
   }
 
-  private plan(entry: Entry, access: 'read' | 'write'): Plan | Lack {
+  private plan(entry: Entry, text: string, access: 'read' | 'write'): Plan | Lack {
     const { schema } = this
     if (entry.shape === null)
       return unknownPlan('a statement that was not understood', access === 'write', entry.mayRunDdl)
     const isOutdated = entry.epoch !== schema.epoch || (Array.isArray(entry.plan) && entry.lookups !== schema.lookups)
     if (entry.plan === null || isOutdated) {
-      entry.plan = planOf(entry.shape, access, schema, this.overrides)
+      entry.plan = planOf(entry.shape, mentionsTransaction(text), access, schema, this.overrides)
       entry.epoch = schema.epoch
       entry.lookups = schema.lookups
     }

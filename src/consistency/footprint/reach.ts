@@ -25,7 +25,7 @@ export class Reach {
   /** Why the tables cannot be told. */
   unknown: string | null = null
   mayRunDdl = false
-  readonly session = { mayChange: false, isRead: false }
+  readonly session = { mayChange: false, isRead: false, dependsOnTransaction: false }
   private readonly seen = new Set<string>()
 
   constructor(
@@ -100,6 +100,7 @@ export class Reach {
     this.mayRunDdl ||= definition.mayRunDdl
     this.session.mayChange ||= definition.maySetState
     this.session.isRead ||= name.name === 'current_setting'
+    this.session.dependsOnTransaction ||= definition.dependsOnTransaction
     this.callAll(definition.calls, definition.fields)
     return definition
   }

@@ -1,3 +1,5 @@
+import { TRANSACTION_FUNCTIONS } from '../../sql/transaction-dependence.js'
+
 /** Past this many tables under one name, partitions included, nothing is said of it. */
 export const MAX_TABLES = 2000
 
@@ -16,17 +18,26 @@ const MEANT = `meant as (
   ) c
 )`
 
+/** A stored tree prints a constant as its bytes. */
+const bytesOf = (text: string): string =>
+  [...text].map((letter) => `(${letter.charCodeAt(0)}|${letter.toUpperCase().charCodeAt(0)})`).join(' ')
+
+/** CURRENT_TIMESTAMP and its kin, and constants such as `'now'::text`. Each is counted as a call of `now()`. */
+const LIKE_NOW = `SQLVALUEFUNCTION :op [0-8] | (${['now', 'today', 'tomorrow', 'yesterday'].map(bytesOf).join('|')}) (32 |])| ${bytesOf('transaction_')} `
+const NOW = 1299
+
 /** The relations and functions in the stored trees of `trees (id, part, tree)`. Of the built-ins, only those that matter. */
 const REACHED = `reached as (
   select t.id, t.part, o.kind, case when min(o.namespace) = max(o.namespace) then ${schemaOf('min(o.namespace)')} end as schema, o.name
   from (
     select distinct id, part, found[1] = 'relid' as is_relation, found[2]::oid as oid
-    from trees, regexp_matches(tree collate "C", ' :(relid|funcid|opfuncid|aggfnoid|winfnoid) ([0-9]+)', 'g') found
+    from trees, regexp_matches(concat(tree, case when tree collate "C" ~ '${LIKE_NOW}' then ' :funcid ${NOW}' end) collate "C",
+      ' :(relid|funcid|opfuncid|aggfnoid|winfnoid) ([0-9]+)', 'g') found
   ) t, lateral (
     select 'relation', relnamespace, relname from pg_class where t.is_relation and oid = t.oid
     union all
     select 'function', pronamespace, proname from pg_proc
-    where not t.is_relation and oid = t.oid and (oid >= ${USERS} or provolatile = 'v' or proname ~ 'to_xml|^current_setting$')
+    where not t.is_relation and oid = t.oid and (oid >= ${USERS} or provolatile = 'v' or proname ~ 'to_xml|^current_setting$|${TRANSACTION_FUNCTIONS}')
   ) o (kind, namespace, name)
   group by t.id, t.part, o.kind, o.name
 )`

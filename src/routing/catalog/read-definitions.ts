@@ -4,6 +4,7 @@ import { ignore } from '../../base/errors.js'
 import type { Name } from '../../sql/facts.js'
 import { type Body, readBody, UNREADABLE } from '../../sql/function-body.js'
 import type { Event } from '../../sql/shape.js'
+import { isTransactionFunction } from '../../sql/transaction-dependence.js'
 import { HARMLESS_IN_EXTENSIONS, HARMLESS_IN_WRITES, HARMLESS_VOLATILE, READS_TABLES } from '../built-ins.js'
 import { FUNCTIONS, IMPLICIT, MAX_TABLES, RELATIONS, SERIALS } from './definition-queries.js'
 import type { Cascade, Column, Definitions, Implicit, RelationDefinition, Trigger } from './definitions.js'
@@ -20,6 +21,7 @@ const COMPUTES: Body = {
   mayTouchTables: false,
   mayRunDdl: false,
   maySetState: false,
+  dependsOnTransaction: false,
   calls: [],
   fields: [],
   assigns: [],
@@ -147,6 +149,7 @@ function functionOf(parts: Parts, { kind }: Name): Body {
   return {
     mayTouchTables: bodies.some((body) => body.mayTouchTables) || reached.some(({ kind }) => kind === 'relation'),
     maySetState: bodies.some((body) => body.maySetState),
+    dependsOnTransaction: bodies.some((body) => body.dependsOnTransaction),
     mayRunDdl: bodies.some((body) => body.mayRunDdl),
     calls: [...bodies.flatMap((body) => body.calls), ...reached.filter(({ kind }) => kind === 'function')],
     fields: bodies.flatMap((body) => body.fields),
@@ -166,7 +169,8 @@ function bodyOf(row: FunctionRow, isOperator: boolean): Body {
       (volatility === 's' && (isOperator || name === 'unaccent')) ||
       HARMLESS_IN_EXTENSIONS.has(name)
   const maySetState = row.isBuiltIn ? name === 'set_config' : !isHarmless && volatility === 'v'
-  return { ...(isHarmless ? COMPUTES : TOUCHES), maySetState, assigns: null }
+  const dependsOnTransaction = !isHarmless || (row.isBuiltIn && isTransactionFunction(name))
+  return { ...(isHarmless ? COMPUTES : TOUCHES), maySetState, dependsOnTransaction, assigns: null }
 }
 
 function implicitOf(rows: readonly TextRow[]): Implicit {
