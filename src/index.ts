@@ -114,23 +114,10 @@ export type PostgresError = driver.PostgresError
 
 export default postgres
 
-export { ResolverError, type ResolverErrorCode } from './base/errors.js'
-export type { CheckResult, Consistency, Logger } from './base/options/types.js'
-export type { ClusterEvents, ClusterStatus, NodeStatus, QueryEvent } from './base/telemetry/events.js'
-export type { OffloadReport } from './base/telemetry/read-report.js'
-export type { ReadReason as Reason } from './base/telemetry/reasons.js'
-export type { Route, SessionOptions, WaitOptions } from './client/types.js'
-export type { Criterion } from './cluster/status.js'
-export type { FootprintSummary } from './consistency/footprint/explain.js'
+export { ResolverError } from './base/errors.js'
 export type * from './drivers/postgres-js/client/driver-types.js'
 export type { ClusterNode, NodeInput, NodeOptions, ResolverOptions } from './drivers/postgres-js/client/options.js'
-export type {
-  ClusterView,
-  PreparedStatement,
-  ResolverSql,
-  Transaction,
-} from './drivers/postgres-js/client/types.js'
-export type { ScopeOptions } from './execution/scope/options.js'
-export type { TransactionOptions } from './execution/transaction/options.js'
+export type { ClusterView, PreparedStatement, ResolverSql, Transaction } from './drivers/postgres-js/client/types.js'
+export type * from './drivers/public-types.js'
 // `require` gives the function itself, as it does for the driver.
 export { postgres as 'module.exports' }

@@ -1,0 +1,11 @@
+/** The types that both drivers' entry points export. */
+export type { ResolverErrorCode } from '../base/errors.js'
+export type { CheckResult, Consistency, Logger, RedisClient } from '../base/options/types.js'
+export type { ClusterEvents, ClusterStatus, NodeStatus, QueryEvent } from '../base/telemetry/events.js'
+export type { OffloadReport } from '../base/telemetry/read-report.js'
+export type { ReadReason as Reason } from '../base/telemetry/reasons.js'
+export type { Route, SessionOptions, WaitOptions } from '../client/types.js'
+export type { Criterion } from '../cluster/status.js'
+export type { FootprintSummary } from '../consistency/footprint/explain.js'
+export type { ScopeOptions } from '../execution/scope/options.js'
+export type { TransactionOptions } from '../execution/transaction/options.js'
