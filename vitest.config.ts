@@ -18,6 +18,8 @@ const withServers = (name: string, include: string[], exclude: string[], more = 
   include,
   exclude: [...exclude, '**/node_modules/**'],
   globalSetup: 'test/support/template.ts',
+  // Importing the source again for each file would take longer than most files' tests.
+  isolate: false,
   testTimeout: 60_000,
   hookTimeout: 60_000,
   ...more,

@@ -1,4 +1,5 @@
 import { execFileSync, spawnSync } from 'node:child_process'
+import { createHash, createHmac, pbkdf2Sync, randomBytes } from 'node:crypto'
 import { chmodSync, cpSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
@@ -107,11 +108,22 @@ export class Cluster {
     server.configure(DEFAULTS)
     await server.start()
     const sql = server.connect('postgres')
-    await sql.unsafe(`create role ${LOGIN.user} login password '${LOGIN.password}'`)
+    await sql.unsafe(`create role ${LOGIN.user} login password '${quickVerifier(LOGIN.password)}'`)
     await sql.unsafe(`create database app owner ${LOGIN.user}`)
     await sql.end()
     await server.stop()
   }
+}
+
+/** A SCRAM verifier (RFC 5803) of one round. The usual 4,096 cost the client milliseconds of CPU time at every login. */
+function quickVerifier(password: string) {
+  const salt = randomBytes(16)
+  const key = (name: string) =>
+    createHmac('sha256', pbkdf2Sync(password, salt, 1, 32, 'sha256'))
+      .update(name)
+      .digest()
+  const storedKey = createHash('sha256').update(key('Client Key')).digest('base64')
+  return `SCRAM-SHA-256$1:${salt.toString('base64')}$${storedKey}:${key('Server Key').toString('base64')}`
 }
 
 /** On a data folder `cp` and `rm` take a third of the time that Node's functions do, and `cp` keeps the owner. */
@@ -130,7 +142,7 @@ function removeFolder(path: string) {
 }
 
 async function emptyCluster() {
-  const root = mkdtempSync(join(tmpdir(), 'postgres-resolver-'))
+  const root = mkdtempSync(join(process.env.CLUSTERS_FOLDER ?? tmpdir(), 'postgres-resolver-'))
   giveToServerUser(root)
   const cluster = new Cluster(root, await findBinaries(root))
   running.add(cluster)

@@ -55,7 +55,7 @@ test("the HTTP server's cookie carries a write to another process, and it shuts 
 function startDemo() {
   const folder = mkdtempSync(join(tmpdir(), 'demo-'))
   chmodSync(folder, 0o755)
-  const demo = startScript('examples/demo/main.ts', { TMPDIR: folder })
+  const demo = startScript('examples/demo/main.ts', { CLUSTERS_FOLDER: folder })
   onTestFinished(() => rmSync(folder, { recursive: true }))
   return { ...demo, leftOver: () => readdirSync(folder).filter((name) => name.startsWith('postgres-resolver')) }
 }
