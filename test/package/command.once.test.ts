@@ -1,3 +1,4 @@
+import { readFileSync } from 'node:fs'
 import { expect, test } from 'vitest'
 import { freePort } from '../harness/ports.js'
 import { urlFor } from '../harness/server.js'
@@ -7,7 +8,9 @@ import { run } from '../support/processes.js'
 const cluster = sharedCluster({ replicas: 1, schema: 'create unlogged table scratch ()' })
 const urls = () => cluster.servers.map(({ url }) => url)
 const command = (args, env = {}) =>
-  run(process.execPath, ['dist/cli/main.js', ...args], { env: { DATABASE_URL: '', REPLICA_URLS: '', ...env } })
+  run(process.execPath, ['dist/cli/main.js', ...args], {
+    env: { DATABASE_URL: '', REPLICA_URLS: '', REPLICA_URL: '', ...env },
+  })
 
 test('status prints a table, and exits with 0 when healthy', async () => {
   const { stdout, code } = await command(['status', ...urls().reverse()])
@@ -38,10 +41,37 @@ test('route asks the catalog where it has a URL, and says so where it has none',
   expect(JSON.parse((await command(['route', '--json', 'delete from scratch'])).stdout).target).toBe('primary')
 })
 
-test.each([[[]], [['status']], [['status', 'app:p4ss@host']], [['route']], [['status', '--jsno']]])(
-  '%j is a mistake',
-  async (args) => {
-    const { stderr, code } = await command(args)
-    expect([code, stderr.includes('Usage'), stderr.includes('p4ss')]).toEqual([2, true, false])
-  },
-)
+test('doctor takes REPLICA_URL, and exits with 0 for warnings and 1 for a problem', async () => {
+  const [DATABASE_URL, REPLICA_URL] = urls()
+  const sound = await command(['doctor'], { DATABASE_URL, REPLICA_URL })
+  expect(sound).toMatchObject({ code: 0, stderr: '' })
+  expect(sound.stdout).toMatch(
+    /caught up\n {2}warning {2}hot_standby_feedback is off.*is sound: 0 problems, 1 warning\.\n$/s,
+  )
+
+  const broken = await command(['doctor', '--json'], {
+    DATABASE_URL,
+    REPLICA_URL,
+    REPLICA_URLS: urlFor(await freePort()),
+  })
+  expect([broken.code, JSON.parse(broken.stdout).sound, broken.stdout.includes('p4ss')]).toEqual([1, false, false])
+})
+
+test('--version prints the version of the package', async () => {
+  const { version } = JSON.parse(readFileSync('package.json', 'utf8'))
+  expect(await command(['--version'])).toEqual({ code: 0, stdout: `${version}\n`, stderr: '' })
+})
+
+test.each([
+  [[], {}],
+  [['constructor'], {}],
+  [['doctor'], {}],
+  [['status', 'app:p4ss@host'], {}],
+  [['route'], {}],
+  [['status', '--jsno'], {}],
+  [['doctor', 'postgres://127.0.0.1:1'], { POSTGRES_RESOLVER_OPTIONS: '{"password": p4ss}' }],
+  [['doctor', 'postgres://127.0.0.1:1'], { POSTGRES_RESOLVER_OPTIONS: '{"max_lag": "p4ss"}' }],
+])('%j with %j is a mistake', async (args, env) => {
+  const { stderr, code } = await command(args, env)
+  expect([code, stderr.includes('Usage'), stderr.includes('p4ss')]).toEqual([2, true, false])
+})

@@ -3,7 +3,7 @@ import type { ClusterStatus } from '../../base/telemetry/events.js'
 const milliseconds = (seconds: number | null): string => (seconds === null ? '-' : `${(seconds * 1000).toFixed(1)} ms`)
 
 /** One line for each node, under a line of headings. */
-export function statusTable({ nodes }: ClusterStatus): string[] {
+export function statusTable({ nodes }: Pick<ClusterStatus, 'nodes'>): string[] {
   const rows = [
     ['node', 'role', 'state', 'lag', 'latency', 'positions', ''],
     ...nodes.map((node) => [
