@@ -4,20 +4,20 @@ import { Replay } from './wal/replay.js'
 
 const MAX_SERVERS = 32
 /**
- * An address counts as shared until one server alone has answered for this long. The time doubles whenever an earlier
- * server turns up again. A pooler changes servers under an open connection, so there it is long at once.
+ * An address counts as shared until a single server has answered every connection for this long. The time doubles whenever an earlier
+ * server turns up again. A pooler changes servers under an open connection, so behind a pooler the period is long from the start.
  */
-const FIRST_HOLD = 2000
-const LONGEST_HOLD = 64_000
-const POOLED_HOLD = 3_600_000
+const FIRST_SHARED_PERIOD = 2000
+const LONGEST_SHARED_PERIOD = 64_000
+const POOLED_SHARED_PERIOD = 3_600_000
 
-/** One of the servers that an address has led to. Times are in milliseconds. */
+/** A PostgreSQL server that an address has led to. Times are in milliseconds. */
 export class Server {
   readonly replay = new Replay()
   /** Null where only its start time has been seen. */
   identity: ServerIdentity | null = null
   seenAt = NEVER
-  /** When a read's own connection last reached it, and when such a read was last turned away. */
+  /** When a read's freshness check last reached this server, and when such a check last failed. */
   checkedAt = NEVER
   declinedAt = NEVER
 
@@ -29,7 +29,7 @@ export class Server {
 
 /** What a node's address leads to: one server, or whichever a name, a balancer or a pooler picks for a connection. */
 export class Address {
-  /** What the probe saw cannot be believed of other connections, so each read is checked on its own. */
+  /** Connections to this address may reach different servers, so each read checks freshness on its own connection. */
   isShared: boolean
   /** A pooler keeps a connection open through a crash of its server, so a proof is trusted only briefly. */
   isPooled = false
@@ -37,7 +37,7 @@ export class Address {
   hasSeveralWriters = false
   /** Until when reads behind a pooler need no check. */
   trustedUntil = NEVER
-  /** Set while the pooler's server is late in showing that it has not crashed. Answers to unchecked reads wait for it. */
+  /** A pending check that the pooler's server has not crashed. The results of unchecked reads are held until it ends. */
   doubt: Promise<unknown> | null = null
   /** When a check last asked for a server's history, and how many checks in a row have turned their read away. */
   identifiedAt = NEVER
@@ -48,22 +48,26 @@ export class Address {
   /** The server that the probe reached, which an address that is not shared is taken to lead to. */
   private expected: Server | null = null
   private probedAt = NEVER
-  private hold = FIRST_HOLD
+  private sharedPeriod = FIRST_SHARED_PERIOD
 
-  /** `isBalanced` is the user's word that it is shared. */
+  /** `isBalanced` is the node's `balanced` option: the user says that the address is shared. */
   constructor(readonly isBalanced: boolean) {
     this.isShared = isBalanced
   }
 
   /** The probe's server, and the others that have answered lately. */
   recent(now: number): Server[] {
-    return [...this.servers.values()].filter((server) => server === this.expected || now - server.seenAt < this.hold)
+    return [...this.servers.values()].filter(
+      (server) => server === this.expected || now - server.seenAt < this.sharedPeriod,
+    )
   }
 
   /** Whether some connection lately reached a standby other than the probe's server. */
   get leadsToOtherStandby(): boolean {
     const isOtherStandby = (server: Server): boolean =>
-      server !== this.expected && server.identity?.standby === true && this.probedAt - server.seenAt < LONGEST_HOLD
+      server !== this.expected &&
+      server.identity?.standby === true &&
+      this.probedAt - server.seenAt < LONGEST_SHARED_PERIOD
     return this.isShared && this.recent(this.probedAt).some(isOtherStandby)
   }
 
@@ -82,7 +86,7 @@ export class Address {
     return server === this.expected
   }
 
-  /** Whether it and the probe's server take writes side by side, as opposed to one having replaced the other. */
+  /** Whether this server and the probe's server take writes side by side, as opposed to one having replaced the other. */
   isSecondWriter({ identity, firstSeenAt }: Server): boolean {
     const other = this.expected?.identity
     if (!identity || !other || identity.standby || other.standby) return false
@@ -94,8 +98,9 @@ export class Address {
     const isBack = [...this.servers.values()].some(
       (other) => other !== server && other.seenAt > server.firstSeenAt && other.firstSeenAt < server.seenAt,
     )
-    if (isBack && this.isPooled) this.hold = POOLED_HOLD
-    else if (!this.isShared) this.hold = isBack ? Math.min(this.hold * 2, LONGEST_HOLD) : FIRST_HOLD
+    if (isBack && this.isPooled) this.sharedPeriod = POOLED_SHARED_PERIOD
+    else if (!this.isShared)
+      this.sharedPeriod = isBack ? Math.min(this.sharedPeriod * 2, LONGEST_SHARED_PERIOD) : FIRST_SHARED_PERIOD
     this.isShared = true
   }
 

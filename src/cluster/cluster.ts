@@ -14,7 +14,7 @@ import { decideTopology, initialTopology, LACKS_WRITES, type Topology } from './
 import type { WalHistory } from './wal/history.js'
 import { PROGRESS, parseProgress } from './wal/questions.js'
 
-/** The present picture of the cluster. The lists are replaced, never changed, so a reader can hold on to one. */
+/** Which nodes take writes and reads now. The lists are replaced, never changed, so a caller can hold on to one. */
 export class Cluster {
   topology: Topology<Node> = initialTopology()
   writers: readonly Node[] = []
@@ -24,12 +24,12 @@ export class Cluster {
   isSettled = false
   readonly replication: Replication
   readonly history: WalHistory
-  /** A logical clock. It orders the ends of writes and the starts of samples, which wall time cannot. */
+  /** A counter that orders the ends of writes and the starts of LSN samples, which wall time cannot do. */
   tick = 0
   /** Called where a node should be probed at once, on a new connection. */
   onSurprise: (node: Node) => void = ignore
 
-  /** Each node's latest probe, kept until it is known what the node is and which unit is in use. */
+  /** Each node's latest probe, kept until the node's type and the unit of progress are known. */
   private readonly probed = new WeakMap<Node, { generation: number; result: ProbeResult; tick: number; at: number }>()
   private readonly listeners = new Set<() => void>()
 
@@ -37,7 +37,7 @@ export class Cluster {
     private readonly nodeList: NodeList,
     private readonly policy: Policy,
     private readonly telemetry: Telemetry,
-    /** False for a plain client, whose one node is its primary whatever it says. */
+    /** False for a plain client, whose only node counts as the primary without being asked. */
     readonly isMonitored: boolean,
   ) {
     this.replication = new Replication(this, policy, telemetry)
@@ -63,7 +63,7 @@ export class Cluster {
     return () => this.listeners.delete(listener)
   }
 
-  /** Works the picture out again from what the nodes last said. */
+  /** Decides the writers and readers again from the nodes' latest probes. */
   update(isSettled: boolean = this.isSettled): void {
     if (this.isMonitored) {
       const { topology: previous, writers, nodes } = this
@@ -78,7 +78,7 @@ export class Cluster {
         this.readers,
         nodes.filter((node) => this.isSettled && isReadable(node)),
       )
-      // While it served reads, its pool was free to reach any server.
+      // While the new primary was a shared reader address, its pool may have connected to any server.
       for (const [index, node] of nodes.entries())
         if (node.role === 'primary' && roles[index] !== 'primary' && node.address.isShared) node.pools.retire()
       announce(this.telemetry, previous, this.topology, nodes, roles)
@@ -86,7 +86,7 @@ export class Cluster {
     for (const listener of [...this.listeners]) listener()
   }
 
-  /** Takes a probe's answer. It counts from the next update. */
+  /** Stores a probe's answer, which takes effect at the next `update`. */
   absorb(node: Node, result: ProbeResult, tick: number, askedAt: number): void {
     const { description, answers } = result
     node.geometry = result.geometry
@@ -137,7 +137,7 @@ export class Cluster {
     if (description.standby) {
       const [lsn, commitAge] = [parseProgress(answers[progress.replayed]), parseProgress(answers.commitAge)]
       if (lsn === null || !server) return
-      // It is kept for as long as the unit may yet change.
+      // Until there is a primary the unit may change, and the answer would then have to be read again.
       if (topology.knownPrimary !== null) this.probed.delete(node)
       replication.recordReplay(node, server, { lsn, commitAge, marker: null, askedAt: probed.at })
     } else if (node === topology.knownPrimary?.node && node.generation === topology.knownPrimary.generation) {
@@ -153,10 +153,10 @@ export class Cluster {
     const { knownPrimary } = topology
     node.serverType = this.typeOf(node)
     node.lacksWrites = topology.detached.get(node) === LACKS_WRITES
-    const hasYardstick = knownPrimary
+    const hasReferencePrimary = knownPrimary
       ? replication.isMeasurable(knownPrimary.node)
       : this.nodes.filter(({ declared }) => declared === 'primary').length < 2
-    node.isComparable = node.serverType === 'standby' && replication.isMeasurable(node) && hasYardstick
+    node.isComparable = node.serverType === 'standby' && replication.isMeasurable(node) && hasReferencePrimary
     // A full server's LSNs are missing for now, which is no reason to trust time instead.
     node.isTimed = !node.isComparable && !node.description?.assumed && !knownPrimary?.node.description?.assumed
     // Measuring can find a fork.
@@ -166,7 +166,7 @@ export class Cluster {
     if (node.serverType !== 'standby' && node.serverType !== 'unconfirmed') node.replay.isLagging = false
   }
 
-  /** Behind a shared address each read judges its own server, so one of this cluster is enough. */
+  /** Behind a shared address each read checks its own server, so the node serves if any server there is ours. */
   private typeOf(node: Node): ServerType {
     const serverType = serverTypeOf(node, this.topology)
     const primary = this.topology.knownPrimary

@@ -7,14 +7,14 @@ import type { Lineage } from './wal/lineage.js'
 import { MARKER_TRANSACTIONS, type Marker, writeMarker } from './wal/marker.js'
 import { isRefusal, type Unit } from './wal/questions.js'
 
-/** The server forgets old transactions in the end, and a crash that nobody saw may have lost them. */
+/** A marker is replaced after this long: servers forget old transactions, and an unseen crash may have lost them. */
 const MARKER_LIFETIME = 600_000
 /** A primary that did not write a marker is asked again after this long. */
 const RETRY_AFTER = 1000
-/** A standby of a quiet primary is back in step with it before this time, and within this many LSNs. */
-const DOUBT = { time: 50, misses: 3 }
+/** A standby of a quiet primary reaches the primary's exact LSN within this time and this many reports, and so needs no marker. */
+const MARKER_THRESHOLD = { time: 50, misses: 3 }
 
-/** Tells which standbys follow the primary. One marker serves all that cannot show it otherwise. */
+/** Tells which standbys follow the primary. Standbys that cannot show it by their LSN share a single marker. */
 export class Followers {
   /** The primary will not write a marker, so its standbys have to be taken on trust. */
   private isRefused = false
@@ -29,7 +29,7 @@ export class Followers {
     return this.latest?.key === this.key ? this.latest.marker : null
   }
 
-  /** Whether a standby's LSNs prove anything. With the primary gone, no more is to be learnt of that. */
+  /** Whether a standby's LSNs prove anything. With the primary down no marker can be written, so standbys are believed. */
   follows(lineage: Lineage): boolean {
     const { knownPrimary, generation } = this.cluster.topology
     if (lineage.forkedIn === generation) return false
@@ -44,12 +44,12 @@ export class Followers {
     const { lineage } = node.replayOf(server)
     const type = server.identity?.standby ? standbyTypeOf(server.identity, lineage, this.cluster.topology) : 'unknown'
     if (type === 'logical' || type === 'unknown' || (type === 'standby' && this.follows(lineage))) {
-      lineage.doubtedAt = null
+      lineage.unprovenSince = null
       return false
     }
-    lineage.doubtedAt ??= now()
+    lineage.unprovenSince ??= now()
     if (type === 'unconfirmed' || this.replication.unit === 'xid') return true
-    return lineage.misses >= DOUBT.misses || now() - lineage.doubtedAt > DOUBT.time
+    return lineage.misses >= MARKER_THRESHOLD.misses || now() - lineage.unprovenSince > MARKER_THRESHOLD.time
   }
 
   /** Resolves when there is a marker, or the primary could not write one. */
@@ -77,7 +77,7 @@ export class Followers {
     return written
   }
 
-  /** It changes with the primary, and at each of its restarts. */
+  /** Identifies the primary that a marker belongs to. The key changes at a failover and at each restart. */
   private get key(): string {
     const { generation, knownPrimary } = this.cluster.topology
     return `${generation}/${knownPrimary?.generation}`

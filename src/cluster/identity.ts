@@ -8,7 +8,7 @@ import { answersIn, IDENTITY, type Question, selectOf } from './wal/questions.js
 
 const QUESTIONS: readonly Question[] = [...IDENTITY, 'processId']
 
-/** What each new connection of a node's pool is asked. */
+/** The SELECT that each new pooled connection runs first, to learn which server it has reached. */
 export function identification(node: Node): string {
   return selectOf(QUESTIONS, node.refused)
 }

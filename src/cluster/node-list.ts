@@ -14,7 +14,7 @@ export class NodeList {
   nodes: readonly Node[] = []
   private readonly configured: readonly Node[]
   private readonly leaving = new Set<Node>()
-  /** Those that have left too, since a client that the user gave is ended with ours. */
+  /** Nodes given as the user's own clients. Those clients are ended with ours, even if the node has left the list. */
   private readonly borrowed = new Set<Endpoint>()
 
   constructor(

@@ -5,30 +5,30 @@ export type Identity = Pick<PoolWatcher, 'identification' | 'onConnection'>
 
 /** A query, transaction or reserved connection that occupies a node. */
 export interface PoolUser {
-  /** Its place in the order of arrival. */
+  /** The user's place in the order of arrival. */
   readonly serial: number
   readonly isLowPriority: boolean
   readonly pool: Pool | null
-  /** Its index among the node's users. */
+  /** The user's index in `NodePool.users`. */
   slot: number
-  /** Whether it has a connection. */
+  /** Whether the user has been given a connection. */
   readonly isSent: boolean
-  /** Stands for its oldest statement that has been sent and not answered. */
+  /** Identifies the user's oldest statement that has been sent and not answered. */
   readonly unanswered: object | null
-  /** Its pool takes no more work. If it has not been sent, it should go elsewhere. */
+  /** The user's pool takes no more work. A user that has not been sent should select a node again. */
   onRetired(): void
-  /** Its pool cannot connect just now, and will go on trying. */
+  /** The user's pool cannot connect just now, and will go on trying. */
   onUnreachable(): void
   /** The address leads to a server that was not expected. A read that relies on the node's proofs should start over. */
   onUnexpectedServer(): void
-  /** The node does not answer probes, and may yet answer this. A read that has somewhere else to go should go. */
+  /** The node does not answer probes, but may still answer this user. A read that has somewhere else to go should go. */
   onSlow(cause: unknown): void
   /** No answer will come. */
   onEvicted(cause: unknown): void
 }
 
 /**
- * One node's driver pool and the work on it. After a fault the pool is replaced, not repaired: the old one
+ * A node's driver pool, and the work on that pool. After a fault the pool is replaced, not repaired: the old one
  * finishes what it has and is then closed.
  */
 export class NodePool {
@@ -40,7 +40,7 @@ export class NodePool {
   onUnreachable: () => void = ignore
   /** Rises when the node's open connections are no longer trusted. */
   breaks = 0
-  /** Counts the connections that its pools have opened. */
+  /** Counts the connections that the node's pools have opened. */
   opened = 0
   /** The pool that takes new work, once there has been any. */
   current: Pool | null = null
@@ -111,7 +111,7 @@ export class NodePool {
     this.retire()
   }
 
-  /** Has the work that has not been sent look for a place again. The pool stays. */
+  /** Makes unsent work select a node again. The pool stays. */
   recall(): void {
     for (const user of this.usersOf((pool) => pool === this.current)) user.onRetired()
   }
@@ -120,7 +120,7 @@ export class NodePool {
     for (const user of this.usersOf(() => true)) user.onSlow(cause)
   }
 
-  /** Has every unanswered read that went without a check of its own look for a place again. */
+  /** Makes every unanswered read that had no freshness check of its own select a node again. */
   recheck(): void {
     for (const user of this.usersOf(() => true)) user.onUnexpectedServer()
   }
@@ -146,7 +146,7 @@ export class NodePool {
       onConnection: (row, processId) => {
         this.opened++
         identity.onConnection(row, processId)
-        // It was asked before a probe had found out what the server will answer, so it may be on any server.
+        // The early connection was identified before a probe had learnt which functions the server refuses. Its server is unknown.
         if (row === null && pool === this.early) this.retire(pool)
       },
       onUnreachable: () => {

@@ -22,7 +22,7 @@ export class Node implements TopologyNode {
   readonly weight: number
   readonly connections: number
   readonly address: Address
-  /** Of its server. Where the address is shared, it sums up the servers' own. */
+  /** How far the node's server has replayed. For a shared address, a summary of all the servers there. */
   readonly replay = new Replay()
 
   health: Health = 'unknown'
@@ -33,34 +33,34 @@ export class Node implements TopologyNode {
   standbyAt: number | null = null
   wroteAt = NEVER
   completeAt = NEVER
-  /** The LSN at which it was promoted. */
+  /** The LSN at which the node was promoted. */
   leftAt: number | null = null
-  /** It was promoted, and the primary has taken writes since. */
+  /** The node was promoted, and the primary has taken writes since. */
   lacksWrites = false
   /** Transaction ids that our own statements have used up, and that no probe has yet seen go. */
   ownTransactions = 0
 
   serverType: ServerType = 'unknown'
   role: Role
-  /** Whether its progress can be held against the primary's. */
+  /** Whether the node's replay position can be compared with the primary's, on demand. */
   isComparable = false
-  /** Whether it is instead taken to have a write once `max_lag` has passed. */
+  /** Whether the node has no position at all, and is assumed to have a write once `max_lag` has passed. */
   isTimed = false
   breaker: Breaker = CLOSED
-  /** Why it is down or suspect. */
+  /** Why the node is down or suspect. */
   failure: unknown = null
-  /** Set while it is down only for being late: since when, in running time, and how long new work may wait for it. */
+  /** Set while the node is down only for answering late: since when, in running time, and how long new work may wait. */
   slow: { readonly since: number; readonly patience: number } | null = null
-  /** When it last answered after being late, in running time. */
+  /** When the node last answered after being late, in running time. */
   recoveredAt = NEVER
   /** In seconds. */
   latency: number | null = null
-  /** Counts the queries it has answered, which tell a slow probe from a silent node. */
+  /** Counts the queries that the node has answered, which tells a slow probe from a silent node. */
   answers = 0
   /** The health that the latest event told of. */
   announced: Health = 'unknown'
   geometry: WalGeometry | null = null
-  /** What its server will not answer, and when that was found. */
+  /** The questions that the server refuses to answer, and when that was found. */
   refused: ReadonlySet<Question> = NONE_REFUSED
   refusedAt = NEVER
   /** What `health.check` says, in milliseconds. */
@@ -124,7 +124,7 @@ export class Node implements TopologyNode {
     return this.address.isShared ? server.replay : this.replay
   }
 
-  /** Nothing that was proved of it, or seen on it, holds any longer. */
+  /** Forgets how far the node has replayed, after anything that may have put another server or history in its place. */
   voidProofs(): void {
     this.generation++
     this.replay.forget()

@@ -3,12 +3,12 @@ import { runningTime } from '../base/time.js'
 import type { Cluster } from './cluster.js'
 import type { Node } from './node.js'
 
-/** How long new work waits for nodes that are only late, in milliseconds. It is what the driver alone would allow. */
+/** How long new work waits for nodes that are only late, in milliseconds. The limits are those that the driver alone would apply. */
 
 /** Zero for a node that has answered or refused. */
 function patienceWith(node: Node, { health }: Policy): number {
   const longest = health.abandon_after * 1000
-  // Work that has waited for it this long must not fail in the moment between its answer and its return to service.
+  // Work that has waited this long for a slow node must not fail in the moment between its answer and its return to service.
   if (node.health === 'up') return runningTime() < node.recoveredAt + health.timeout * 1000 ? longest : 0
   if (node.health === 'down' && node.slow === null) return 0
   if (node.slow) return Math.min(node.slow.patience, longest)

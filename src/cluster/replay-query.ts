@@ -7,10 +7,10 @@ import type { Node } from './node.js'
 import { identityIn } from './topology/description.js'
 import { answersIn, IDENTITY, PROGRESS, parseProgress, type Question, selectOf } from './wal/questions.js'
 
-/** Behind a shared address a server's history is asked for this often. It costs three reads of the control file. */
+/** Behind a shared address a server's history is asked for this often. Asking costs three reads of the control file. */
 const IDENTIFY_EVERY = 100
 
-/** What one connection said. The LSN is null on a server that is not a standby. */
+/** The answer to a `ReplayQuery`. The LSN is null on a server that is not a standby. */
 export interface ReplayAnswer {
   readonly server: Server
   readonly isStandby: boolean
@@ -40,12 +40,12 @@ export class ReplayQuery {
     const identifies = address.isShared && this.askedAt - address.identifiedAt > IDENTIFY_EVERY
     if (identifies) address.identifiedAt = this.askedAt
     this.questions = [...(identifies ? IDENTITY : (['standby', 'instance'] as const)), 'commitAge', this.replayed]
-    const marker = this.isInDoubt ? replication.followers.marker : null
+    const marker = this.needsMarkerTest ? replication.followers.marker : null
     this.isUsual = marker === null
     this.text = selectOf(this.questions, node.refused) + (marker ? `, ${marker.test}` : '')
   }
 
-  /** Tells the cluster of the answer. Null where it says nothing about the node as that is now. */
+  /** Tells the cluster of the answer. Returns null where the node has changed since the question was sent. */
   record(row: TextRow | undefined): ReplayAnswer | null {
     const { cluster, node, questions } = this
     const answers = answersIn(row ?? [], questions)
@@ -67,13 +67,13 @@ export class ReplayQuery {
     return { server, isStandby, lsn }
   }
 
-  private get isInDoubt(): boolean {
+  private get needsMarkerTest(): boolean {
     const { node, cluster } = this
     const { replication } = cluster
     if (!node.address.isShared) return node.serverType !== 'standby' || !replication.followers.follows(node.lineage)
-    const isSure = (server: Server): boolean =>
+    const isSettledServer = (server: Server): boolean =>
       server.identity?.standby === false ||
       (replication.followers.follows(server.replay.lineage) && (server.replay.isLagging || replication.serves(server)))
-    return !node.address.recent(this.askedAt).every(isSure)
+    return !node.address.recent(this.askedAt).every(isSettledServer)
   }
 }

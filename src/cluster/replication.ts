@@ -28,7 +28,7 @@ export interface ReplayReport {
   readonly askedAt: number
 }
 
-/** How late an answer may be before it counts as a time in which nobody was looking. */
+/** Bounds on how late an answer may be before the time since the last answer counts as a gap in sampling. */
 const LEAST_SLACK = 250
 const SLACK = 1000
 
@@ -71,7 +71,7 @@ export class Replication {
     const isSame = isSameHistory(before?.description, after?.description)
     if (isSame && before?.node === after?.node && unit === this.unit) return
     this.history.clear()
-    // Unless it was just promoted, this primary has been writing while nobody watched.
+    // A primary that was not just promoted has been writing while we took no samples.
     this.history.hasGap ||= before === null || isSame
     for (const { replay, address } of nodes) {
       for (const each of [replay, ...[...address.servers.values()].map((server) => server.replay)]) {
@@ -94,14 +94,14 @@ export class Replication {
       replay.forget()
       if (replay === node.replay) {
         node.voidProofs()
-        // Not at once: the reads would look for a place in the middle of an update.
+        // Deferred, because the reads would otherwise select a node in the middle of an update.
         queueMicrotask(() => node.pools.recheck())
       }
     }
     if (askedAt - replay.observedAt > this.longestPause) replay.awaitsSampleAfter = askedAt - this.longestPause
     replay.observe(lsn, commitAge, askedAt, now())
     if (marker !== null) replay.lineage.noteMarker(marker, this.members.topology.generation)
-    this.heedFork(node, replay)
+    this.voidIfForked(node, replay)
   }
 
   /** Returns whether the node may have to be taken out, or let back in. */
@@ -133,7 +133,7 @@ export class Replication {
     if (knownPrimary === null) this.measureWithoutPrimary(node, replay)
     else {
       replay.lineage.compare(replay.lsn, replay.reachedAt, history, generation)
-      this.heedFork(node, replay)
+      this.voidIfForked(node, replay)
       replay.measure(
         history,
         source ? Number.POSITIVE_INFINITY : history.sampledAt,
@@ -148,7 +148,7 @@ export class Replication {
     replay.usableUntil = replay.needsSample || replay.isLagUnknown ? NEVER : replay.observedAt + this.interval + margin
   }
 
-  private heedFork(node: Node, replay: Replay): void {
+  private voidIfForked(node: Node, replay: Replay): void {
     if (replay.lineage.forkedIn !== this.members.topology.generation) return
     replay.provenTick = 0
     const what = node.address.isShared ? `a server behind ${node.name}` : node.name
@@ -164,7 +164,7 @@ export class Replication {
     replay.measureAgainst(peers.map((peer) => peer.replay))
   }
 
-  /** The node's own figures then sum its servers up: the lag of the best, and the proofs of all that serve. */
+  /** The node's figures summarize the servers behind its address: the lag of the best, and the proofs of all that serve. */
   private measureShared(node: Node): void {
     const time = now()
     const servers = node.address.recent(time)

@@ -20,7 +20,7 @@ const NETWORK_CODES = new Set([
 ])
 
 /** Damaged or exhausted storage, memory or connection slots: another node may well answer. */
-const STRAINED = /^(53[123]00|58...|XX00[12])$/
+const RESOURCE_FAILURES = /^(53[123]00|58...|XX00[12])$/
 
 /** Where a standby raises the refusals whose codes have other meanings too. Routines, unlike messages, are not translated. */
 const REFUSING_ROUTINES = /^(get_relation_info|check_|GetSerializable|GetNew|currval_oid|lastval$)/
@@ -80,7 +80,7 @@ export function isReplicaFault(error: unknown): boolean {
   if (isConnectionLoss(error)) return true
   if (!isServerError(error)) return false
   const isRecoveryConflict = (error.code === '40001' || error.code === '40P01') && error.routine !== 'exec_stmt_raise'
-  return isRecoveryConflict || STRAINED.test(error.code)
+  return isRecoveryConflict || RESOURCE_FAILURES.test(error.code)
 }
 
 /** Whether a standby refused the statement because it is a standby. */

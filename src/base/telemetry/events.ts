@@ -25,7 +25,7 @@ export interface ClusterStatus {
 
 export type Outcome = 'ok' | 'error' | 'cancelled' | 'timeout' | 'shed'
 
-/** It holds no SQL text, parameter or error message, since any of them may hold the application's data. */
+/** One finished query. The event holds no SQL text, parameter or error message, since any of them may hold the application's data. */
 export interface QueryEvent {
   /** The node of the last attempt, or null where none got the query. */
   node: string | null

@@ -11,7 +11,7 @@ export interface OffloadReport {
   potential: number
   /** The most frequent first. */
   outcomes: { server: 'replica' | 'primary'; reason: ReadReason; reads: number; share: number }[]
-  /** Those that most often ran on the primary, but for `offload`. No constant or parameter is shown. */
+  /** The statements that most often ran on the primary, leaving out reads that `offload` held back. No constant or parameter is shown. */
   statements: { statement: string; reads: number; reason: ReadReason; cause: string; cure: string }[]
 }
 
@@ -23,7 +23,7 @@ interface Tracked {
   readonly reason: ReadReason
   cause: string
   reads: number
-  /** Its reads, and those of the entry that it displaced, which keeps a frequent newcomer from being displaced in turn. */
+  /** The statement's reads, plus those of the entry that it displaced, which keeps a frequent newcomer from being displaced in turn. */
   weight: number
 }
 

@@ -3,7 +3,7 @@ import type { NodeSpec } from '../../base/options/config.js'
 import type { Telemetry } from '../../base/telemetry/telemetry.js'
 import { clearTimeout, later } from '../../base/time.js'
 
-/** A call that takes longer is given up, and its answer ignored. */
+/** A call of the `nodes` function that takes longer is given up, and its answer ignored. */
 const TIMEOUT = 10_000
 
 /** Polls the user's `nodes` function. A call that fails or finds nothing changes nothing. */

@@ -32,7 +32,7 @@ export class Eviction {
     private readonly abandonAfter: number,
   ) {}
 
-  /** Call it once the cluster knows, so that reads can tell whether they have somewhere else to go. */
+  /** Must be called after the cluster has been updated, so that reads can tell whether they have somewhere else to go. */
   onDown(node: Node, outcome: Exclude<ProbeOutcome, { kind: 'answered' }>): void {
     const { pools, answers } = node
     const isSilent = outcome.kind === 'silent'
@@ -58,7 +58,7 @@ export class Eviction {
     else if (!this.stranded.has(node)) this.watchStranded(node)
   }
 
-  /** Call it after each change of the topology. */
+  /** Must be called after each change of the topology. */
   followPrimary(): void {
     const { topology, writers } = this.cluster
     const primary = topology.knownPrimary?.node ?? null
@@ -73,7 +73,7 @@ export class Eviction {
     }
   }
 
-  /** Call it a few times a second. */
+  /** Ends overdue work. The monitor calls this a few times a second. */
   check(): void {
     const time = runningTime()
     for (const [node, { since, answers }] of this.unreachable) {

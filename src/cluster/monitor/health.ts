@@ -9,7 +9,7 @@ import type { ProbeOutcome } from './prober.js'
 const SMOOTHING = 0.3
 
 /**
- * What to go on where a server is there and turns the probe away. A full server may still serve its pool. A primary
+ * Stands in for the probe's result where a server is running but refuses the probe. A full server may still serve its pool. A primary
  * that refuses the login gets its writes all the same, so that they fail at once with the driver's own error.
  */
 export function assumedResult(node: Node, error: unknown): ProbeResult | null {

@@ -17,8 +17,8 @@ import { Discovery } from './discovery.js'
 import { Eviction } from './eviction.js'
 import { assumedResult, markDown, markUp } from './health.js'
 import { NodeMonitor, type NodeMonitorOwner } from './node-monitor.js'
-import { Pace } from './pace.js'
 import { probe, probeWith, resultWithout } from './probe.js'
+import { ProbeSchedule } from './probe-schedule.js'
 import type { ProbeOutcome, Route } from './prober.js'
 
 /** The monitor stops after this many intervals without a query, so that a serverless database can suspend. */
@@ -49,7 +49,7 @@ export class Monitor {
   private readonly announcer: Announcer
   private readonly confirmation: Confirmation
   private readonly eviction: Eviction
-  private readonly pace: Pace
+  private readonly schedule: ProbeSchedule
   private readonly owner: NodeMonitorOwner
   private readonly health: Policy['health']
 
@@ -66,7 +66,7 @@ export class Monitor {
     this.announcer = new Announcer(cluster, telemetry)
     this.confirmation = new Confirmation(cluster)
     this.eviction = new Eviction(cluster, timeout * 1000, abandon_after * 1000)
-    this.pace = new Pace(cluster, interval * 1000)
+    this.schedule = new ProbeSchedule(cluster, interval * 1000)
     this.discovery =
       config.discover && new Discovery(config.discover, interval * 1000, telemetry, (specs) => this.onDiscovered(specs))
     this.owner = {
@@ -77,8 +77,8 @@ export class Monitor {
       onOutcome: (node, outcome) => this.onOutcome(node, outcome),
       onConnectionLost: (node) => this.suspect(node, node.spec.endpoint.connectionError('CONNECTION_CLOSED')),
       mayBorrow: () => this.mayBorrow(),
-      pause: (node, failures) => this.pace.pause(node, failures),
-      connectionLifetime: (node) => this.pace.connectionLifetime(node),
+      pause: (node, failures) => this.schedule.pause(node, failures),
+      connectionLifetime: (node) => this.schedule.connectionLifetime(node),
     }
   }
 
@@ -136,14 +136,14 @@ export class Monitor {
     if (wasInUse && !pool.survivesBrokenConnection) node.pools.retire(pool)
   }
 
-  /** After a node was too full for a connection. Returns whether it is worth trying again. */
+  /** Frees our own connection to a node that has refused the pool one. Returns whether the pool should try again. */
   makeRoom(node: Node): boolean {
-    return this.telemetry.apart(() => this.monitors.get(node)?.shortage.makeRoom() ?? false)
+    return this.telemetry.apart(() => this.monitors.get(node)?.connectionLimit.makeRoom() ?? false)
   }
 
   /** Gives up our connection to the node if that seems to be what `opening` is waiting for. */
   whileConnecting<T>(node: Node, opening: Promise<T>): Promise<T> {
-    return this.telemetry.apart(() => this.monitors.get(node)?.shortage.whileConnecting(opening) ?? opening)
+    return this.telemetry.apart(() => this.monitors.get(node)?.connectionLimit.whileConnecting(opening) ?? opening)
   }
 
   sleep(): void {
@@ -170,7 +170,7 @@ export class Monitor {
     if (this.holders.size > 0 && this.isAnyRefused) this.retryLogins()
     this.wasUsed = false
     this.eviction.check()
-    for (const { shortage } of monitors) shortage.check()
+    for (const { connectionLimit } of monitors) connectionLimit.check()
     const idleTimeouts = this.cluster.nodes.map(({ spec }) => spec.endpoint.limits.idleTimeout)
     const longestIdle = Math.max(IDLE_INTERVALS * this.health.interval * 1000, SHORTEST_IDLE)
     if (now() - this.usedAt >= Math.min(longestIdle, ...idleTimeouts)) this.sleep()
@@ -202,7 +202,7 @@ export class Monitor {
     const { check } = this.health
     if (!check) return probe(connection, node)
     if (route !== 'borrowed') return this.telemetry.apart(() => probeWith(check, connection, this.viewOf(node), node))
-    // The check needs a client of its own, so its last word stands.
+    // `health.check` cannot run on a borrowed connection, so its previous result stands.
     if (node.description === null || node.health === 'down') throw node.failure
     return resultWithout({ ...node.description, hasLsns: false, hasXids: false, assumed: true })
   }
@@ -216,7 +216,7 @@ export class Monitor {
     if (result) {
       const before = node.description
       const isOtherServer = markUp(node, result.description, outcome, now())
-      node.failure ??= this.monitors.get(node)?.obstacle ?? null
+      node.failure ??= this.monitors.get(node)?.loginObstacle ?? null
       this.firstAnswerAt = Math.min(this.firstAnswerAt, runningTime())
       if (cluster.isMonitored) eviction.onUp(node, before, outcome, isOtherServer)
       cluster.absorb(node, result, outcome.tick, outcome.startedAt)
@@ -237,14 +237,14 @@ export class Monitor {
     cluster.update(cluster.isSettled || areAllHeard || isGraceOver)
 
     const { topology } = cluster
-    this.pace.onChange()
+    this.schedule.onChange()
     this.eviction.followPrimary()
     // A new primary is asked for its LSN at once, and a lost one is sought among all the others.
     const isPrimaryLost =
       topology.knownPrimary?.node.health === 'down' || topology.knownPrimary?.node.description?.standby === true
-    const isTurn = topology.knownPrimary !== knownPrimary || (isPrimaryLost && !this.wasPrimaryLost)
+    const hasPrimaryChanged = topology.knownPrimary !== knownPrimary || (isPrimaryLost && !this.wasPrimaryLost)
     this.wasPrimaryLost = isPrimaryLost
-    for (const node of isTurn ? cluster.nodes : topology.awaited) {
+    for (const node of hasPrimaryChanged ? cluster.nodes : topology.awaited) {
       const monitor = this.monitors.get(node)
       if (node.health !== 'unknown' && !monitor?.isRefused) monitor?.hurry()
     }

@@ -1,6 +1,7 @@
-import type { ControlConnection, TextRow } from '../../base/driver/port.js'
+import { isConnectionLoss } from '../../base/driver/faults.js'
+import type { Connection, ControlConnection, Pool, TextRow, Withdrawable } from '../../base/driver/port.js'
+import { ignore } from '../../base/errors.js'
 import type { Node } from '../node.js'
-import { BorrowedConnection } from './borrowed-connection.js'
 
 interface Call {
   send(connection: ControlConnection): Promise<TextRow[]>
@@ -8,7 +9,7 @@ interface Call {
   reject(error: unknown): void
 }
 
-const signsOfLife = ({ answers, pools }: Node): number => answers + pools.opened
+const activityOf = ({ answers, pools }: Node): number => answers + pools.opened
 
 /**
  * Runs our own statements on a node: on the probe's connection, and while there is none on one of the pool's.
@@ -24,7 +25,7 @@ export class NodeControl implements ControlConnection {
   private readonly sent = new Map<Call, ControlConnection>()
   private loan: BorrowedConnection | null = null
   /** The pool's signs of life when it last failed us. Until there are more, the pool would only dial again. */
-  private signsAtFailure = 0
+  private activityAtFailure = 0
 
   constructor(
     private readonly node: Node,
@@ -61,17 +62,17 @@ export class NodeControl implements ControlConnection {
   borrow(): BorrowedConnection | null {
     const { node } = this
     const pool = node.pools.current
-    if (pool === null || signsOfLife(node) === this.signsAtFailure || !this.mayBorrow()) return null
+    if (pool === null || activityOf(node) === this.activityAtFailure || !this.mayBorrow()) return null
     const loan = new BorrowedConnection(node, pool, this.mayBorrow)
     loan.granted.catch(() => {
-      if (!loan.closed) this.signsAtFailure = signsOfLife(node)
+      if (!loan.closed) this.activityAtFailure = activityOf(node)
     })
     return loan
   }
 
   /** The pool is about to get the connection that was ours. */
   trustPool(): void {
-    this.signsAtFailure = -1
+    this.activityAtFailure = -1
   }
 
   /** A connection is being opened, so calls may wait for it. */
@@ -156,5 +157,72 @@ export class NodeControl implements ControlConnection {
 
   private closeIfDone(connection: ControlConnection): void {
     if (![...this.sent.values()].includes(connection)) connection.close()
+  }
+}
+
+/** A connection of the application's pool that stands in for a control connection, until `close` gives it back. */
+class BorrowedConnection implements ControlConnection {
+  readonly client = null
+  readonly isAwaitingPassword = false
+  readonly hasLoggedIn = false
+  closed = false
+  /** Resolves when the pool has a connection to spare. */
+  readonly granted: Promise<Connection>
+  private readonly request: Withdrawable<Connection>
+  private readonly statements: Promise<unknown>[] = []
+  private isLost = false
+
+  /** `mayBorrow` is asked again on the grant, since the application may have opened a transaction meanwhile. */
+  constructor(
+    private readonly node: Node,
+    private readonly pool: Pool,
+    mayBorrow: () => boolean,
+  ) {
+    this.request = pool.reserve(() => this.lose())
+    this.granted = this.request.then((connection) => {
+      if (!mayBorrow()) this.close()
+      this.checkOpen()
+      return connection
+    })
+    this.granted.catch(ignore)
+  }
+
+  run(text: string, values?: string[]): Promise<TextRow[]> {
+    const rows = this.granted.then((connection) => {
+      this.checkOpen()
+      const sent = connection.run(text, values)
+      this.statements.push(sent)
+      return sent
+    })
+    rows.catch((error) => this.statements.length > 0 && !this.closed && isConnectionLoss(error) && this.lose())
+    return rows
+  }
+
+  runOften(text: string): Promise<TextRow[]> {
+    return this.run(text)
+  }
+
+  close(): void {
+    if (this.closed) return
+    this.closed = true
+    this.request.cancel?.().catch(ignore)
+    this.request.then((connection) => this.giveBack(connection)).catch(ignore)
+  }
+
+  private async giveBack(connection: Connection): Promise<void> {
+    const outcomes = await Promise.allSettled(this.statements)
+    // A statement that failed may have left its transaction open.
+    if (!this.isLost && outcomes.some(({ status }) => status === 'rejected'))
+      await connection.run('rollback').catch(ignore)
+    connection.release()
+  }
+
+  private checkOpen(): void {
+    if (this.closed || this.isLost) throw this.node.spec.endpoint.connectionError('CONNECTION_CLOSED')
+  }
+
+  private lose(): void {
+    this.isLost = true
+    if (!this.pool.survivesBrokenConnection) this.node.pools.retire(this.pool)
   }
 }

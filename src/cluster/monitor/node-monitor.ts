@@ -3,7 +3,7 @@ import { clearTimeout, later, NEVER, now } from '../../base/time.js'
 import type { Node } from '../node.js'
 import { NodeControl } from './node-control.js'
 import { type ProbeOutcome, Prober, type ProberOwner, type Route } from './prober.js'
-import { Shortage } from './shortage.js'
+import { ConnectionLimitWatcher } from './shortage.js'
 
 export interface NodeMonitorOwner extends ProberOwner {
   onOutcome(node: Node, outcome: ProbeOutcome): void
@@ -26,9 +26,9 @@ const LONGEST_LOGIN_BACKOFF = 30_000
 
 /** Decides when one node is probed, and on which connection. One probe runs at a time. */
 export class NodeMonitor {
-  readonly shortage: Shortage
+  readonly connectionLimit: ConnectionLimitWatcher
   /** Why probes are using the pool, unless that was our own choice. */
-  obstacle: unknown = null
+  loginObstacle: unknown = null
   private readonly control: NodeControl
   private readonly prober: Prober
   private timer: NodeJS.Timeout | undefined
@@ -49,9 +49,9 @@ export class NodeMonitor {
   ) {
     this.control = new NodeControl(node, () => owner.mayBorrow())
     this.prober = new Prober(node, this.control, owner, (outcome) => this.finish(outcome))
-    this.shortage = new Shortage(node, this)
+    this.connectionLimit = new ConnectionLimitWatcher(node, this)
     node.control = this.control
-    node.pools.onUnreachable = () => this.control.own && this.shortage.onUnreachable()
+    node.pools.onUnreachable = () => this.control.own && this.connectionLimit.onUnreachable()
   }
 
   /** The node refused the login. Services block an address that keeps trying, so only `retryLogin` tries again. */
@@ -85,7 +85,7 @@ export class NodeMonitor {
     if (this.waiting.length === 0) void this.probe()
   }
 
-  /** Returns whether it is time to. `isUrgent` is for work that has no other node to go to. */
+  /** Probes a node that refused the login, if its back-off is over, and returns whether it did. `isUrgent` is for work that has no other node to go to. */
   retryLogin(isUrgent: boolean): boolean {
     const { refusal } = this
     if (refusal === null || this.running !== null || this.waiting.length > 0) return false
@@ -95,8 +95,10 @@ export class NodeMonitor {
     return isDue
   }
 
-  /** Leaves our connection to the pool, and borrows for a while. Returns false where we have none. One that is
-   * in use closes when its statements have been answered. */
+  /**
+   * Closes our connection so that the pool can have its slot, and borrows from the pool for a while. Returns false where
+   * we have no connection. A connection that is in use closes when its statements have been answered.
+   */
   giveUpConnection(): boolean {
     const { running, control } = this
     const isDialling = this.prober.isDialling && this.node.health !== 'down'
@@ -169,17 +171,17 @@ export class NodeMonitor {
     if (route === 'dialled') {
       this.dialledAt = now()
       this.hasGivenUp = false
-      this.obstacle = null
+      this.loginObstacle = null
     }
     // A login that was only overtaken by a borrowed connection shows that an earlier refusal is over.
     if (outcome.kind === 'answered' && !this.hasGivenUp)
-      this.obstacle = outcome.refusal ?? (wanted === 'borrowed' ? this.obstacle : null)
+      this.loginObstacle = outcome.refusal ?? (wanted === 'borrowed' ? this.loginObstacle : null)
     if (outcome.kind === 'answered' && route === 'borrowed' && wanted !== 'borrowed')
       this.borrowsUntil = now() + (isOutage(outcome.refusal) ? HANDOVER : BORROWING)
   }
 }
 
-/** Poolers and proxies have no code of their own for this. */
+/** Poolers and proxies have no SQLSTATE for a refused login, so the message is read too. */
 function isLoginRefusal(error: unknown): boolean {
   return (
     isServerError(error) &&

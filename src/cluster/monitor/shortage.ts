@@ -5,7 +5,7 @@ import type { Node } from '../node.js'
 const PATIENCE = 400
 /** Where the same work goes on waiting, ours is given up again after this long. */
 const REPEAT = 3000
-/** For this long after we have given ours up, a refusal may still be its fault. */
+/** For this long after we have given ours up, the server may still be counting that connection. */
 const RELEASE = 1000
 /** How often one operation tries again in that time. */
 export const MAX_TRIES_FOR_ROOM = 10
@@ -14,7 +14,7 @@ export const MAX_TRIES_FOR_ROOM = 10
  * Notices when our connection to a node is one that the application needs. A full server says so, but a pooler in
  * session mode only keeps the pool waiting.
  */
-export class Shortage {
+export class ConnectionLimitWatcher {
   private stuck: { serial: number; due: number } | null = null
   private suspectedAt = NEVER
   private gaveUpAt = NEVER
@@ -24,7 +24,7 @@ export class Shortage {
     private readonly monitor: { probe(): Promise<void>; giveUpConnection(): boolean },
   ) {}
 
-  /** Call it a few times a second. */
+  /** Looks for work that is stuck waiting for a connection. The monitor calls this a few times a second. */
   check(): void {
     const serial = this.node.pools.awaitingConnection(this.node.connections)
     if (serial === null) this.stuck = null
@@ -42,7 +42,7 @@ export class Shortage {
     void this.giveUpIf(() => true)
   }
 
-  /** After a refusal for lack of room. Returns whether it is worth trying again. */
+  /** Called when the server has refused the pool for lack of room. Returns whether the pool should try again. */
   makeRoom(): boolean {
     return this.giveUp() || runningTime() < this.gaveUpAt + RELEASE
   }

@@ -10,7 +10,7 @@ export interface ServerIdentity {
   readonly systemId: string | null
   /** On a standby this comes from the control file, and can trail a promotion by minutes. */
   readonly timeline: number | null
-  /** The server's start time. It tells two addresses of one server from two servers. */
+  /** The server's start time. Two addresses with the same start time lead to one server. */
   readonly instance: string | null
 }
 
@@ -27,7 +27,7 @@ export interface ServerDescription extends ServerIdentity {
 
 export interface ProbeResult {
   readonly description: ServerDescription
-  /** Its progress, in both units. */
+  /** The server's progress, in LSNs and in transaction ids. */
   readonly answers: Answers
   readonly geometry: WalGeometry | null
   /** In milliseconds. Only a custom check gives it. */
@@ -50,16 +50,16 @@ export interface TopologyNode {
   /** When the latest finished probe started. */
   readonly probedAt: number
   readonly standbyAt: number | null
-  /** When it is last known to have taken a write. */
+  /** When the node is last known to have taken a write. */
   readonly wroteAt: number
   /** A promoted node is known to have all that its primary had committed by this time. */
   readonly completeAt: number
   readonly lineage: Pick<Lineage, 'confirmedIn' | 'forkedIn'>
-  /** Its address also leads to standbys, whatever the probe's connection has reached. */
+  /** The node's address also leads to standbys, whatever the probe's connection has reached. */
   readonly isReaderAddress: boolean
 }
 
-/** The node that last was the primary. It is remembered while that node is away. */
+/** The node that last was the primary. The record is kept while that node is down. */
 export interface KnownPrimary<M extends TopologyNode> {
   readonly node: M
   readonly description: ServerDescription

@@ -13,10 +13,10 @@ export interface Sample {
   /** How far a healthy replica gets without anything more being written. */
   reachable: number
   readonly flushed: number
-  /** When it first arrived, and when it was last asked for. */
+  /** When this position first arrived, and when a sample last returned it. */
   readonly at: number
   askedAt: number
-  /** Where nobody was sampling before it: the primary may have got here at any time since this one. */
+  /** Set where sampling had paused before this sample: the primary may have got here at any time since this one. */
   readonly gapFrom: number | null
 }
 
@@ -34,7 +34,7 @@ export function replayable(lsn: number, { pageSize, segmentSize }: WalGeometry):
   return lsn % pageSize === PAGE_HEADER ? lsn - PAGE_HEADER : lsn
 }
 
-/** The primary's recent LSNs on one timeline, oldest first. Lag and freshness are both read from it. */
+/** The primary's recent LSNs on one timeline, oldest first. Lag and freshness are both measured against this history. */
 export class WalHistory {
   /** Set when sampling resumes after a pause. */
   hasGap = true

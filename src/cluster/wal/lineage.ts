@@ -8,26 +8,26 @@ const MAX_MISSES = 20
  * timeline, and its LSNs would prove writes that it never got. The fields that end in `In` are generations of the topology.
  */
 export class Lineage {
-  /** It reported a marker's outcomes. */
+  /** The standby reported a marker's outcomes. */
   confirmedIn = 0
-  /** It has been at the very LSN of the primary. */
+  /** The standby has been at the exact LSN of the primary. */
   levelIn = 0
-  /** It reported other outcomes, or was ahead of the primary. */
+  /** The standby reported other outcomes, or was ahead of the primary. */
   forkedIn = 0
   /** An LSN beyond the latest sample, and when it was known. The next sample tells whether the primary has it. */
   ahead: { readonly lsn: number; readonly at: number } | null = null
-  /** Since when it has been observed with no sign of following. */
-  doubtedAt: number | null = null
-  /** At how many LSNs it has been found that no sample has. */
+  /** Since when the standby has been observed with no sign of following. */
+  unprovenSince: number | null = null
+  /** How many LSNs the standby has reported that match no sample of the primary. */
   misses = 0
   private missed: number | null = null
 
-  /** Whether it has kept to the LSNs at which the primary was seen, which spares a quiet cluster the marker. */
+  /** Whether the standby has kept to the LSNs at which the primary was seen, which spares a quiet cluster the marker. */
   isInStep(generation: number): boolean {
     return this.levelIn === generation && this.missed === null && this.misses < MAX_MISSES
   }
 
-  /** Whether it is ahead of the latest sample, and nothing speaks for it. */
+  /** Whether the standby is ahead of the latest sample, and has never been shown to follow the primary. */
   mayBeFork(generation: number): boolean {
     return this.ahead !== null && this.confirmedIn !== generation && this.levelIn !== generation
   }

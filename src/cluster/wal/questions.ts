@@ -57,7 +57,7 @@ export const IDENTITY: readonly Question[] = ['standby', 'instance', 'systemId',
 
 export const NONE_REFUSED: ReadonlySet<Question> = new Set()
 
-/** As it is asked of a server whose role is not known. */
+/** A question's SQL in a form that runs on a primary and on a standby. */
 function inAnyRole(question: Question): string {
   const failsInRecovery = question === 'insertedLsn' || question === 'flushedLsn'
   return failsInRecovery ? `case when not ${IN_RECOVERY} then ${QUESTIONS[question]} end` : QUESTIONS[question]
@@ -67,7 +67,7 @@ export function selectOf(questions: readonly Question[], refused: ReadonlySet<Qu
   return `select ${questions.map((question) => (refused.has(question) ? 'null' : inAnyRole(question))).join(', ')}`
 }
 
-/** A lasting no, unlike a time-out, a conflict or a shortage. */
+/** Whether the server will keep refusing the statement, unlike after a time-out, a conflict or a shortage. */
 export function isRefusal(error: unknown): boolean {
   return isServerError(error) && !isConnectionLoss(error) && !/^(25|40|53|57)/.test(error.code)
 }

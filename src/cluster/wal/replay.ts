@@ -10,7 +10,7 @@ const DELAY_MEMORY = 2000
 /** How far one server has got. Times are in milliseconds. */
 export class Replay {
   lsn: number | null = null
-  /** When it was last asked, and when this LSN first arrived. */
+  /** When the server was last asked, and when this LSN first arrived. */
   observedAt = NEVER
   reachedAt = NEVER
   /** The age of the last replayed commit when it was asked. */
@@ -21,13 +21,13 @@ export class Replay {
   /** How long the oldest write that is not proven had been known when the replica was last asked. */
   overdue = 0
   isLagging = false
-  /** Nobody was looking for a while, so its lag is not known until the primary has been sampled after this time. */
+  /** After a pause in probing, the server's lag is not known until the primary has been sampled after this time. */
   awaitsSampleAfter = NEVER
-  /** Until when what is known of it shows that it is within `max_lag`. */
+  /** Until when the latest answers show that the server is within `max_lag`. */
   usableUntil = NEVER
   /** Whether only a new sample of the primary can show that. */
   needsSample = false
-  /** It trails a sample that follows a gap, will not say how old its last commit is, and so may be past `max_lag`. */
+  /** The server trails a sample taken after a gap and will not give its last commit's age, so it may be past `max_lag`. */
   isLagUnknown = false
   lineage = new Lineage()
   private overLimitAt = NEVER
@@ -60,7 +60,7 @@ export class Replay {
     this.observedAt = Math.max(this.observedAt, askedAt)
   }
 
-  /** How long it has lately taken to pass a sample. */
+  /** How long the server has lately taken to pass a sample. */
   recentDelay(now: number): number {
     return now - this.delayAt < DELAY_MEMORY ? this.delay : 0
   }

@@ -7,7 +7,7 @@ export interface Candidate {
   readonly lag: number | null
 }
 
-/** Picks one of at least one. The same array means the same nodes, so what is worked out for it can be kept. */
+/** Picks a node from a list that is not empty. The same array means the same nodes, so a balancer may cache by array. */
 export type Balancer = <T extends Candidate>(candidates: readonly T[]) => T
 
 /** Nodes this close to the best share its traffic, so that noise does not send everything to one. In seconds. */
@@ -48,7 +48,7 @@ function roundRobin(): Balancer {
     if (candidates.length === 1) return candidates[0] as T
     turn = (turn + 1) & 0x3fffffff
     if (isEven(candidates)) return candidates[turn % candidates.length] as T
-    // Each earns its weight, and the richest pays for all. That spreads a heavy node's turns out.
+    // Smooth weighted round-robin: every node gains its weight, and the chosen node loses the total. That spreads a heavy node's turns out.
     let [richest, most, total] = [candidates[0] as T, Number.NEGATIVE_INFINITY, 0]
     for (const candidate of candidates) {
       const credit = (credits.get(candidate) ?? 0) + candidate.weight

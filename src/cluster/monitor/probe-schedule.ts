@@ -14,7 +14,7 @@ const CONNECTION_LIFETIME = 10_000
 const SEEKING_LIFETIME = { writer: 250, other: 2000 }
 
 /** How often nodes are probed and dialled, in milliseconds. */
-export class Pace {
+export class ProbeSchedule {
   private topology = { generation: 0, since: 0 }
 
   constructor(
@@ -22,7 +22,7 @@ export class Pace {
     private readonly interval: number,
   ) {}
 
-  /** Call it after each change of the topology. */
+  /** Must be called after each change of the topology. */
   onChange(): void {
     const { generation } = this.cluster.topology
     if (generation !== this.topology.generation) this.topology = { generation, since: now() }
