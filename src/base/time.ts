@@ -73,6 +73,29 @@ function unref(timer: NodeJS.Timeout): NodeJS.Timeout {
   return timer
 }
 
+/** The time and the timers that the cluster's monitoring runs on. Tests pass a clock that they move by hand. */
+export interface Clock {
+  now(): number
+  runningTime(): number
+  /** Neither kind of timer keeps the process alive. */
+  later(delay: number, callback: () => void): NodeJS.Timeout
+  every(interval: number, callback: () => void): NodeJS.Timeout
+  cancel(timer: NodeJS.Timeout | undefined): void
+  /** Calls back once the event loop has handled the input that is ready. */
+  afterInput(callback: () => void): void
+  watchStalls(): () => void
+}
+
+export const systemClock: Clock = {
+  now,
+  runningTime,
+  later,
+  every,
+  cancel: (timer) => clearTimeout(timer),
+  afterInput: (callback) => void setImmediate(callback),
+  watchStalls,
+}
+
 /** The monitor's sockets and timers let the process exit, so whoever waits on them must hold it. */
 export async function keepingAlive<T>(promise: Promise<T>): Promise<T> {
   const timer = setInterval(ignore, 60_000)

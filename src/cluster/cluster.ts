@@ -1,7 +1,7 @@
 import { ignore } from '../base/errors.js'
 import type { Policy } from '../base/options/schema.js'
 import type { Telemetry } from '../base/telemetry/telemetry.js'
-import { now } from '../base/time.js'
+import type { Clock } from '../base/time.js'
 import type { Server } from './address.js'
 import { announce } from './announce.js'
 import { afterFailure, afterSuccess, CLOSED } from './breaker.js'
@@ -39,8 +39,9 @@ export class Cluster {
     private readonly telemetry: Telemetry,
     /** False for a plain client, whose only node counts as the primary without being asked. */
     readonly isMonitored: boolean,
+    readonly clock: Clock,
   ) {
-    this.replication = new Replication(this, policy, telemetry)
+    this.replication = new Replication(this, policy, telemetry, clock)
     this.history = this.replication.history
     if (isMonitored) return
     this.writers = nodeList.nodes
@@ -67,7 +68,7 @@ export class Cluster {
   update(isSettled: boolean = this.isSettled): void {
     if (this.isMonitored) {
       const { topology: previous, writers, nodes } = this
-      this.topology = decideTopology(previous, nodes, this.policy.failover, now())
+      this.topology = decideTopology(previous, nodes, this.policy.failover, this.clock.now())
       this.isSettled = isSettled && (this.isSettled || this.topology.awaited.length === 0)
       this.writers = keep(writers, this.isSettled ? this.topology.writers : [])
       this.replication.follow(previous)
@@ -122,7 +123,7 @@ export class Cluster {
   recordRead(node: Node, succeeded: boolean): void {
     const before = node.breaker
     if (succeeded && before === CLOSED) return
-    node.breaker = succeeded ? afterSuccess(before, now()) : afterFailure(before, now())
+    node.breaker = succeeded ? afterSuccess(before, this.clock.now()) : afterFailure(before, this.clock.now())
     if (node.breaker.state !== before.state)
       this.telemetry.change('breaker', { node: node.name, open: node.breaker.state === 'open' })
   }
@@ -176,7 +177,9 @@ export class Cluster {
       isSameServer(identity, primary.description) ||
       (identity?.standby === true && !differ(identity.systemId, primary.description.systemId))
     const canJudge = this.replication.isMeasurable(node) && this.replication.isMeasurable(primary.node)
-    return serverType === 'mirror' || (canJudge && node.address.recent(now()).some(isOurs)) ? 'standby' : serverType
+    return serverType === 'mirror' || (canJudge && node.address.recent(this.clock.now()).some(isOurs))
+      ? 'standby'
+      : serverType
   }
 }
 

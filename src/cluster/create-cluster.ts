@@ -1,6 +1,7 @@
 import type { Config } from '../base/options/config.js'
 import type { NodeView } from '../base/options/types.js'
 import type { Telemetry } from '../base/telemetry/telemetry.js'
+import { type Clock, systemClock } from '../base/time.js'
 import { Cluster } from './cluster.js'
 import { identification, onConnection } from './identity.js'
 import { Monitor } from './monitor/monitor.js'
@@ -13,19 +14,30 @@ export interface ClusterInputs {
   readonly viewOf: (node: Node) => NodeView
   /** Adds to the SELECT that each new pooled connection of the primary runs first. */
   readonly extendFirstStatement: (statement: string) => string
+  readonly clock?: Clock
 }
 
 /** Wires up the nodes and what watches them. */
-export function createCluster({ config, telemetry, viewOf, extendFirstStatement }: ClusterInputs): {
+export function createCluster({
+  config,
+  telemetry,
+  viewOf,
+  extendFirstStatement,
+  clock = systemClock,
+}: ClusterInputs): {
   nodeList: NodeList
   cluster: Cluster
   monitor: Monitor
 } {
-  const nodeList: NodeList = new NodeList(config, {
-    identification: (node) =>
-      node.role === 'primary' ? extendFirstStatement(identification(node)) : identification(node),
-    onConnection: (node, row, processId) => onConnection(cluster, node, row, processId),
-  })
-  const cluster: Cluster = new Cluster(nodeList, config.policy, telemetry, config.monitored)
+  const nodeList: NodeList = new NodeList(
+    config,
+    {
+      identification: (node) =>
+        node.role === 'primary' ? extendFirstStatement(identification(node)) : identification(node),
+      onConnection: (node, row, processId) => onConnection(cluster, node, row, processId),
+    },
+    clock,
+  )
+  const cluster: Cluster = new Cluster(nodeList, config.policy, telemetry, config.monitored, clock)
   return { nodeList, cluster, monitor: new Monitor(cluster, nodeList, config, telemetry, viewOf) }
 }

@@ -1,4 +1,4 @@
-import { now } from '../base/time.js'
+import type { Clock } from '../base/time.js'
 import type { Server } from './address.js'
 import type { Node } from './node.js'
 import { standbyTypeOf } from './topology/server-type.js'
@@ -23,6 +23,7 @@ export class Followers {
   constructor(
     private readonly cluster: { readonly topology: Topology<Node> },
     private readonly replication: { readonly unit: Unit },
+    private readonly clock: Clock,
   ) {}
 
   get marker(): Marker | null {
@@ -47,15 +48,15 @@ export class Followers {
       lineage.unprovenSince = null
       return false
     }
-    lineage.unprovenSince ??= now()
+    lineage.unprovenSince ??= this.clock.now()
     if (type === 'unconfirmed' || this.replication.unit === 'xid') return true
-    return lineage.misses >= MARKER_THRESHOLD.misses || now() - lineage.unprovenSince > MARKER_THRESHOLD.time
+    return lineage.misses >= MARKER_THRESHOLD.misses || this.clock.now() - lineage.unprovenSince > MARKER_THRESHOLD.time
   }
 
   /** Resolves when there is a marker, or the primary could not write one. */
   requestMarker(): Promise<void> {
     const { key } = this
-    if (this.latest?.key === key && now() < this.latest.until) return this.latest.written
+    if (this.latest?.key === key && this.clock.now() < this.latest.until) return this.latest.written
     const { knownPrimary, writers } = this.cluster.topology
     const primary = knownPrimary && writers[0]
     if (!primary?.control) return Promise.resolve()
@@ -66,13 +67,13 @@ export class Followers {
     const settle = (marker: Marker | null, isRefused: boolean): void => {
       this.isRefused = isRefused
       entry.marker = marker
-      if (marker === null && !isRefused) entry.until = now() + RETRY_AFTER
+      if (marker === null && !isRefused) entry.until = this.clock.now() + RETRY_AFTER
     }
     const written = writeMarker(primary.control, primary.description?.instance ?? null).then(
       (marker) => settle(marker, false),
       (error: unknown) => settle(null, isRefusal(error)),
     )
-    const entry = { key, until: now() + MARKER_LIFETIME, marker: this.marker, written }
+    const entry = { key, until: this.clock.now() + MARKER_LIFETIME, marker: this.marker, written }
     this.latest = entry
     return written
   }

@@ -1,5 +1,4 @@
 import type { TextRow } from '../base/driver/port.js'
-import { now } from '../base/time.js'
 import type { Server } from './address.js'
 import type { Cluster } from './cluster.js'
 import type { Node } from './node.js'
@@ -29,7 +28,7 @@ export function onConnection(cluster: Cluster, node: Node, row: TextRow | null, 
 /** Records which server a connection has reached, and acts where it is not the one that the probe described. */
 export function noteServer(cluster: Cluster, node: Node, instance: string, identity: ServerIdentity | null): Server {
   const { address } = node
-  const server = address.see(instance, identity, now())
+  const server = address.see(instance, identity, cluster.clock.now())
   if (address.isExpected(server)) return server
   const [wasShared, isWriter] = [address.isShared, node.serverType === 'primary']
   address.share(server)

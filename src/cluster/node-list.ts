@@ -1,5 +1,6 @@
 import type { Endpoint, TextRow } from '../base/driver/port.js'
 import type { Config, NodeSpec } from '../base/options/config.js'
+import type { Clock } from '../base/time.js'
 import { Node } from './node.js'
 import { type Identity, NodePool } from './node-pool.js'
 
@@ -20,6 +21,7 @@ export class NodeList {
   constructor(
     private readonly config: Config,
     private readonly connections: ConnectionListener,
+    private readonly clock: Clock,
   ) {
     for (const spec of config.nodes) this.add(spec)
     this.configured = this.nodes
@@ -68,7 +70,12 @@ export class NodeList {
       identification: () => this.connections.identification(node),
       onConnection: (row, processId) => this.connections.onConnection(node, row, processId),
     }
-    const node: Node = new Node(name, spec, new NodePool(spec.endpoint, this.config.monitored ? identity : null))
+    const node: Node = new Node(
+      name,
+      spec,
+      new NodePool(spec.endpoint, this.config.monitored ? identity : null),
+      this.clock,
+    )
     if (spec.endpoint.borrowedPool) this.borrowed.add(spec.endpoint)
     this.nodes = [...this.nodes, node]
     return node

@@ -2,7 +2,7 @@ import type { ControlConnection } from '../base/driver/port.js'
 import { summarize } from '../base/errors.js'
 import type { NodeSpec } from '../base/options/config.js'
 import type { Role } from '../base/options/types.js'
-import { NEVER } from '../base/time.js'
+import { type Clock, NEVER } from '../base/time.js'
 import { Address, type Server } from './address.js'
 import { type Breaker, CLOSED } from './breaker.js'
 import type { NodePool } from './node-pool.js'
@@ -73,6 +73,7 @@ export class Node implements TopologyNode {
     readonly name: string,
     readonly spec: NodeSpec,
     readonly pools: NodePool,
+    readonly clock: Clock,
   ) {
     this.declared = spec.declared
     this.role = spec.declared

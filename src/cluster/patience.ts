@@ -1,5 +1,4 @@
 import type { Policy } from '../base/options/schema.js'
-import { runningTime } from '../base/time.js'
 import type { Cluster } from './cluster.js'
 import type { Node } from './node.js'
 
@@ -9,7 +8,7 @@ import type { Node } from './node.js'
 function patienceWith(node: Node, { health }: Policy): number {
   const longest = health.abandon_after * 1000
   // Work that has waited this long for a slow node must not fail in the moment between its answer and its return to service.
-  if (node.health === 'up') return runningTime() < node.recoveredAt + health.timeout * 1000 ? longest : 0
+  if (node.health === 'up') return node.clock.runningTime() < node.recoveredAt + health.timeout * 1000 ? longest : 0
   if (node.health === 'down' && node.slow === null) return 0
   if (node.slow) return Math.min(node.slow.patience, longest)
   return node.control?.hasLoggedIn ? longest : Math.min(node.spec.endpoint.limits.connectTimeout, longest)

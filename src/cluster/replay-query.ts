@@ -1,5 +1,4 @@
 import type { TextRow } from '../base/driver/port.js'
-import { now } from '../base/time.js'
 import type { Server } from './address.js'
 import type { Cluster } from './cluster.js'
 import { noteServer } from './identity.js'
@@ -22,7 +21,7 @@ export class ReplayQuery {
   readonly text: string
   /** Whether the text is one of the few that are sent again and again. */
   readonly isUsual: boolean
-  readonly askedAt = now()
+  readonly askedAt: number
   private readonly questions: readonly Question[]
   private readonly replayed: Question
   private readonly topologyGeneration: number
@@ -34,6 +33,7 @@ export class ReplayQuery {
   ) {
     const { replication, topology } = cluster
     const { address } = node
+    this.askedAt = cluster.clock.now()
     this.topologyGeneration = topology.generation
     this.generation = node.generation
     this.replayed = PROGRESS[replication.unit].replayed

@@ -1,6 +1,6 @@
 import type { Policy } from '../base/options/schema.js'
 import type { Telemetry } from '../base/telemetry/telemetry.js'
-import { NEVER, now, queueMicrotask } from '../base/time.js'
+import { type Clock, NEVER, queueMicrotask } from '../base/time.js'
 import type { Server } from './address.js'
 import { Followers } from './followers.js'
 import { FORKED, type Node } from './node.js'
@@ -46,8 +46,9 @@ export class Replication {
     private readonly members: Members,
     policy: Policy,
     private readonly telemetry: Telemetry,
+    private readonly clock: Clock,
   ) {
-    this.followers = new Followers(members, this)
+    this.followers = new Followers(members, this, clock)
     this.maxLag = policy.max_lag * 1000
     this.interval = policy.health.interval * 1000
     this.longestPause = this.interval + Math.min(Math.max(this.maxLag, LEAST_SLACK), SLACK)
@@ -85,7 +86,7 @@ export class Replication {
   recordSample(primary: Node, tick: number, inserted: number, flushed: number, askedAt: number): void {
     const { history } = this
     history.hasGap ||= history.latest !== undefined && askedAt - history.sampledAt > this.longestPause
-    history.record(tick, inserted, flushed, this.unit === 'lsn' ? primary.geometry : null, now(), askedAt)
+    history.record(tick, inserted, flushed, this.unit === 'lsn' ? primary.geometry : null, this.clock.now(), askedAt)
   }
 
   recordReplay(node: Node, server: Server, { lsn, commitAge, marker, askedAt }: ReplayReport): void {
@@ -99,7 +100,7 @@ export class Replication {
       }
     }
     if (askedAt - replay.observedAt > this.longestPause) replay.awaitsSampleAfter = askedAt - this.longestPause
-    replay.observe(lsn, commitAge, askedAt, now())
+    replay.observe(lsn, commitAge, askedAt, this.clock.now())
     if (marker !== null) replay.lineage.noteMarker(marker, this.members.topology.generation)
     this.voidIfForked(node, replay)
   }
@@ -115,7 +116,7 @@ export class Replication {
     if (node.reportedLag !== null)
       replay.lag = Math.max(this.isMeasurable(node) ? (replay.lag ?? 0) : 0, node.reportedLag)
     if (!node.isComparable && (node.isTimed || address.isShared)) replay.provenTick = 0
-    if (!replay.judge(this.maxLag, now())) return replay.lineage.forkedIn !== wasForked
+    if (!replay.judge(this.maxLag, this.clock.now())) return replay.lineage.forkedIn !== wasForked
     this.telemetry.change('lag', { node: node.name, lag: node.lag, lagging: replay.isLagging })
     return true
   }
@@ -166,7 +167,7 @@ export class Replication {
 
   /** The node's figures summarize the servers behind its address: the lag of the best, and the proofs of all that serve. */
   private measureShared(node: Node): void {
-    const time = now()
+    const time = this.clock.now()
     const servers = node.address.recent(time)
     for (const { replay } of servers) {
       this.measureServer(node, replay)

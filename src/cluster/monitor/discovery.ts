@@ -1,7 +1,7 @@
 import { summarize } from '../../base/errors.js'
 import type { NodeSpec } from '../../base/options/config.js'
 import type { Telemetry } from '../../base/telemetry/telemetry.js'
-import { clearTimeout, later } from '../../base/time.js'
+import type { Clock } from '../../base/time.js'
 
 /** A call of the `nodes` function that takes longer is given up, and its answer ignored. */
 const TIMEOUT = 10_000
@@ -18,6 +18,7 @@ export class Discovery {
     private readonly discover: () => Promise<NodeSpec[]>,
     private readonly interval: number,
     private readonly telemetry: Telemetry,
+    private readonly clock: Clock,
     private readonly onAnswer: (specs: NodeSpec[] | null) => void,
   ) {}
 
@@ -28,7 +29,7 @@ export class Discovery {
 
   stop(): void {
     this.call = null
-    clearTimeout(this.timer)
+    this.clock.cancel(this.timer)
   }
 
   private poll(): void {
@@ -47,10 +48,10 @@ export class Discovery {
       }
       this.failure = failure
       this.hasAnswered = true
-      this.timer = later(this.interval, () => this.poll())
+      this.timer = this.clock.later(this.interval, () => this.poll())
       this.onAnswer(failure ? null : specs)
     }
-    this.timer = later(TIMEOUT, () =>
+    this.timer = this.clock.later(TIMEOUT, () =>
       finish([], new Error(`the nodes function did not answer within ${TIMEOUT / 1000} s`)),
     )
     this.discover().then(

@@ -1,6 +1,5 @@
 import { isOutage } from '../../base/driver/faults.js'
 import { codeOf } from '../../base/errors.js'
-import { runningTime } from '../../base/time.js'
 import type { Cluster } from '../cluster.js'
 import type { Node } from '../node.js'
 import type { PoolUser } from '../node-pool.js'
@@ -42,7 +41,7 @@ export class Eviction {
     // A server that is shutting down will finish or fail its work by itself. A pooler that has lost its server will not.
     if (!isSilent && (!isOutage(outcome.error) || codeOf(outcome.error) === '57P03')) return
     if (!this.unreachable.has(node))
-      this.unreachable.set(node, { since: isSilent ? outcome.slow.since : runningTime(), answers })
+      this.unreachable.set(node, { since: isSilent ? outcome.slow.since : this.cluster.clock.runningTime(), answers })
     pools.moveReads(outcome.error)
   }
 
@@ -54,7 +53,7 @@ export class Eviction {
     // Where the same connection has come to lead to the new primary, a pooler has moved the pool's as well.
     const isPromotion =
       node === this.primary && outcome.route === 'dialled' && differ(before?.timeline, node.description?.timeline)
-    if (isPromotion) this.stranded.set(node, { due: runningTime() + this.timeout, statements: null })
+    if (isPromotion) this.stranded.set(node, { due: this.cluster.clock.runningTime() + this.timeout, statements: null })
     else if (!this.stranded.has(node)) this.watchStranded(node)
   }
 
@@ -75,7 +74,7 @@ export class Eviction {
 
   /** Ends overdue work. The monitor calls this a few times a second. */
   check(): void {
-    const time = runningTime()
+    const time = this.cluster.clock.runningTime()
     for (const [node, { since, answers }] of this.unreachable) {
       const isOverdue = node.answers === answers && time >= since + this.abandonAfter
       if (isOverdue) this.evict(node)
@@ -100,7 +99,7 @@ export class Eviction {
   private watchStranded(node: Node): void {
     const statements = new Map(node.pools.retiredUsers.map((user) => [user, user.unanswered]))
     if (statements.size === 0) this.stranded.delete(node)
-    else this.stranded.set(node, { due: runningTime() + this.abandonAfter, statements })
+    else this.stranded.set(node, { due: this.cluster.clock.runningTime() + this.abandonAfter, statements })
   }
 
   private evict(node: Node): void {

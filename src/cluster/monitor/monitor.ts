@@ -5,7 +5,7 @@ import type { Config, NodeSpec } from '../../base/options/config.js'
 import type { Policy } from '../../base/options/schema.js'
 import type { NodeView, Role } from '../../base/options/types.js'
 import type { Telemetry } from '../../base/telemetry/telemetry.js'
-import { clearInterval, clearTimeout, every, later, now, runningTime, watchStalls } from '../../base/time.js'
+import type { Clock } from '../../base/time.js'
 import type { Cluster } from '../cluster.js'
 import type { Node } from '../node.js'
 import type { NodeList } from '../node-list.js'
@@ -51,6 +51,7 @@ export class Monitor {
   private readonly eviction: Eviction
   private readonly schedule: ProbeSchedule
   private readonly owner: NodeMonitorOwner
+  private readonly clock: Clock
   private readonly health: Policy['health']
 
   constructor(
@@ -60,6 +61,7 @@ export class Monitor {
     private readonly telemetry: Telemetry,
     private readonly viewOf: (node: Node) => NodeView,
   ) {
+    this.clock = cluster.clock
     this.health = config.policy.health
     const { interval, timeout, abandon_after } = this.health
     cluster.onSurprise = (node) => void this.monitors.get(node)?.probeAfresh()
@@ -68,7 +70,8 @@ export class Monitor {
     this.eviction = new Eviction(cluster, timeout * 1000, abandon_after * 1000)
     this.schedule = new ProbeSchedule(cluster, interval * 1000)
     this.discovery =
-      config.discover && new Discovery(config.discover, interval * 1000, telemetry, (specs) => this.onDiscovered(specs))
+      config.discover &&
+      new Discovery(config.discover, interval * 1000, telemetry, cluster.clock, (specs) => this.onDiscovered(specs))
     this.owner = {
       timeout: timeout * 1000,
       abandonAfter: abandon_after * 1000,
@@ -90,7 +93,10 @@ export class Monitor {
   }
 
   private start(): void {
-    this.awake = { heartbeat: every(HEARTBEAT, () => this.onHeartbeat()), stopWatchingStalls: watchStalls() }
+    this.awake = {
+      heartbeat: this.clock.every(HEARTBEAT, () => this.onHeartbeat()),
+      stopWatchingStalls: this.clock.watchStalls(),
+    }
     this.firstAnswerAt = Number.POSITIVE_INFINITY
     this.announcer.startRound()
     this.discovery?.start()
@@ -147,10 +153,10 @@ export class Monitor {
   }
 
   sleep(): void {
-    clearInterval(this.awake?.heartbeat)
+    this.clock.cancel(this.awake?.heartbeat)
     this.awake?.stopWatchingStalls()
     this.awake = null
-    clearTimeout(this.graceTimer)
+    this.clock.cancel(this.graceTimer)
     this.discovery?.stop()
     for (const node of [...this.monitors.keys()]) this.unwatch(node)
     this.onSleep()
@@ -166,14 +172,14 @@ export class Monitor {
     const monitors = [...this.monitors.values()]
     const isInUse =
       this.hasWork() || this.holders.size > 0 || this.nodeList.occupied.some(({ inFlight }) => inFlight > 0)
-    if (isInUse || this.wasUsed || monitors.some(({ isAwaited }) => isAwaited)) this.usedAt = now()
+    if (isInUse || this.wasUsed || monitors.some(({ isAwaited }) => isAwaited)) this.usedAt = this.clock.now()
     if (this.holders.size > 0 && this.isAnyRefused) this.retryLogins()
     this.wasUsed = false
     this.eviction.check()
     for (const { connectionLimit } of monitors) connectionLimit.check()
     const idleTimeouts = this.cluster.nodes.map(({ spec }) => spec.endpoint.limits.idleTimeout)
     const longestIdle = Math.max(IDLE_INTERVALS * this.health.interval * 1000, SHORTEST_IDLE)
-    if (now() - this.usedAt >= Math.min(longestIdle, ...idleTimeouts)) this.sleep()
+    if (this.clock.now() - this.usedAt >= Math.min(longestIdle, ...idleTimeouts)) this.sleep()
   }
 
   private retryLogins(): void {
@@ -184,7 +190,7 @@ export class Monitor {
   }
 
   private watch(nodes: readonly Node[]): void {
-    const startedAt = now()
+    const startedAt = this.clock.now()
     for (const node of nodes) {
       const monitor = new NodeMonitor(node, this.owner)
       this.monitors.set(node, monitor)
@@ -211,16 +217,16 @@ export class Monitor {
     const { cluster, eviction } = this
     const mayAssume = outcome.kind === 'failed' && (!this.health.check || (outcome.isAtLogin && isFull(outcome.error)))
     const result = outcome.kind === 'answered' ? outcome.result : mayAssume ? assumedResult(node, outcome.error) : null
-    if (node.slow && result) node.recoveredAt = runningTime()
+    if (node.slow && result) node.recoveredAt = this.clock.runningTime()
     node.slow = outcome.kind === 'silent' ? outcome.slow : null
     if (result) {
       const before = node.description
-      const isOtherServer = markUp(node, result.description, outcome, now())
+      const isOtherServer = markUp(node, result.description, outcome, this.clock.now())
       node.failure ??= this.monitors.get(node)?.loginObstacle ?? null
-      this.firstAnswerAt = Math.min(this.firstAnswerAt, runningTime())
+      this.firstAnswerAt = Math.min(this.firstAnswerAt, this.clock.runningTime())
       if (cluster.isMonitored) eviction.onUp(node, before, outcome, isOtherServer)
       cluster.absorb(node, result, outcome.tick, outcome.startedAt)
-    } else if (outcome.kind !== 'answered') markDown(node, outcome, now())
+    } else if (outcome.kind !== 'answered') markDown(node, outcome, this.clock.now())
     this.reconsider()
     if (!result && outcome.kind !== 'answered' && cluster.isMonitored) eviction.onDown(node, outcome)
     this.isAnyRefused = [...this.monitors.values()].some(({ isRefused }) => isRefused)
@@ -230,7 +236,7 @@ export class Monitor {
 
   private reconsider(): void {
     const { cluster } = this
-    const isGraceOver = runningTime() >= this.firstAnswerAt + GRACE
+    const isGraceOver = this.clock.runningTime() >= this.firstAnswerAt + GRACE
     const areAllHeard =
       this.discovery?.hasAnswered !== false && cluster.nodes.every(({ health }) => health !== 'unknown')
     const { knownPrimary } = cluster.topology
@@ -248,8 +254,9 @@ export class Monitor {
       const monitor = this.monitors.get(node)
       if (node.health !== 'unknown' && !monitor?.isRefused) monitor?.hurry()
     }
-    clearTimeout(this.graceTimer)
-    if (!cluster.isSettled || topology.awaited.length > 0) this.graceTimer = later(GRACE / 5, () => this.reconsider())
+    this.clock.cancel(this.graceTimer)
+    if (!cluster.isSettled || topology.awaited.length > 0)
+      this.graceTimer = this.clock.later(GRACE / 5, () => this.reconsider())
   }
 
   private onDiscovered(specs: NodeSpec[] | null): void {

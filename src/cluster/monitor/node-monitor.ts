@@ -1,5 +1,5 @@
 import { isOutage, isServerError } from '../../base/driver/faults.js'
-import { clearTimeout, later, NEVER, now } from '../../base/time.js'
+import { NEVER } from '../../base/time.js'
 import type { Node } from '../node.js'
 import { NodeControl } from './node-control.js'
 import { type ProbeOutcome, Prober, type ProberOwner, type Route } from './prober.js'
@@ -70,7 +70,8 @@ export class NodeMonitor {
   /** Resolves when a probe that starts after this call has ended. */
   probe(): Promise<void> {
     if (this.isStopped) return Promise.resolve()
-    if (this.waiting.length === 0 && this.running === null) this.schedule(this.finishedAt + MIN_GAP - now())
+    if (this.waiting.length === 0 && this.running === null)
+      this.schedule(this.finishedAt + MIN_GAP - this.node.clock.now())
     return new Promise((resolve) => this.waiting.push(resolve))
   }
 
@@ -90,7 +91,8 @@ export class NodeMonitor {
     const { refusal } = this
     if (refusal === null || this.running !== null || this.waiting.length > 0) return false
     const doublings = isUrgent || refusal.answers !== this.node.answers ? 0 : refusal.count - 1
-    const isDue = now() - this.finishedAt >= Math.min(FIRST_LOGIN_BACKOFF * 2 ** doublings, LONGEST_LOGIN_BACKOFF)
+    const isDue =
+      this.node.clock.now() - this.finishedAt >= Math.min(FIRST_LOGIN_BACKOFF * 2 ** doublings, LONGEST_LOGIN_BACKOFF)
     if (isDue) this.hurry()
     return isDue
   }
@@ -110,7 +112,7 @@ export class NodeMonitor {
     control.release()
     control.trustPool()
     this.hasGivenUp = true
-    this.borrowsUntil = now() + HANDOVER
+    this.borrowsUntil = this.node.clock.now() + HANDOVER
     this.schedule(
       running || this.waiting.length > 0 ? MIN_REDIAL_GAP : Math.min(HANDOVER, this.owner.pause(this.node, 0)),
     )
@@ -119,16 +121,16 @@ export class NodeMonitor {
 
   stop(): void {
     this.isStopped = true
-    clearTimeout(this.timer)
+    this.node.clock.cancel(this.timer)
     this.prober.stop()
     this.control.close()
     for (const resolve of [...this.waiting.splice(0), ...(this.running?.waiting ?? [])]) resolve()
   }
 
   private schedule(delay: number): void {
-    clearTimeout(this.timer)
-    const earliest = this.wantsNewConnection ? this.dialledAt + MIN_REDIAL_GAP - now() : 0
-    this.timer = later(Math.max(0, delay, earliest), () => this.run(now()))
+    this.node.clock.cancel(this.timer)
+    const earliest = this.wantsNewConnection ? this.dialledAt + MIN_REDIAL_GAP - this.node.clock.now() : 0
+    this.timer = this.node.clock.later(Math.max(0, delay, earliest), () => this.run(this.node.clock.now()))
   }
 
   private run(startedAt: number): void {
@@ -143,7 +145,7 @@ export class NodeMonitor {
     const { running, node, owner } = this
     // A late answer to an earlier probe is news, but not what the callers of this one are waiting for.
     const isEarlier = outcome !== null && outcome.startedAt !== running?.startedAt
-    this.finishedAt = now()
+    this.finishedAt = this.node.clock.now()
     if (outcome !== null) {
       this.note(outcome, running?.route)
       owner.onOutcome(node, outcome)
@@ -157,7 +159,7 @@ export class NodeMonitor {
     const isOld =
       outcome?.kind === 'answered' &&
       outcome.route === 'kept' &&
-      now() - this.dialledAt > owner.connectionLifetime(node)
+      this.node.clock.now() - this.dialledAt > owner.connectionLifetime(node)
     this.wantsNewConnection ||= isOld
     if (this.waiting.length > 0 || isOld || isEarlier) this.schedule(MIN_GAP)
     else if (!this.isRefused) this.schedule(outcome ? owner.pause(node, this.failures) : owner.pause(node, 1))
@@ -169,7 +171,7 @@ export class NodeMonitor {
     this.failures = route ? 0 : this.failures + 1
     this.refusal = isRefused ? { count: (this.refusal?.count ?? 0) + 1, answers: this.node.answers } : null
     if (route === 'dialled') {
-      this.dialledAt = now()
+      this.dialledAt = this.node.clock.now()
       this.hasGivenUp = false
       this.loginObstacle = null
     }
@@ -177,7 +179,7 @@ export class NodeMonitor {
     if (outcome.kind === 'answered' && !this.hasGivenUp)
       this.loginObstacle = outcome.refusal ?? (wanted === 'borrowed' ? this.loginObstacle : null)
     if (outcome.kind === 'answered' && route === 'borrowed' && wanted !== 'borrowed')
-      this.borrowsUntil = now() + (isOutage(outcome.refusal) ? HANDOVER : BORROWING)
+      this.borrowsUntil = this.node.clock.now() + (isOutage(outcome.refusal) ? HANDOVER : BORROWING)
   }
 }
 

@@ -1,4 +1,4 @@
-import { jitteredBackoff, now } from '../../base/time.js'
+import { jitteredBackoff } from '../../base/time.js'
 import type { Cluster } from '../cluster.js'
 import type { Node } from '../node.js'
 
@@ -25,12 +25,14 @@ export class ProbeSchedule {
   /** Must be called after each change of the topology. */
   onChange(): void {
     const { generation } = this.cluster.topology
-    if (generation !== this.topology.generation) this.topology = { generation, since: now() }
+    if (generation !== this.topology.generation) this.topology = { generation, since: this.cluster.clock.now() }
   }
 
   pause(node: Node, failures: number): number {
     const { isSeeking, interval } = this
-    const isEager = isSeeking || (node.serverType === 'unconfirmed' && now() - this.topology.since < EAGER_CONFIRMATION)
+    const isEager =
+      isSeeking ||
+      (node.serverType === 'unconfirmed' && this.cluster.clock.now() - this.topology.since < EAGER_CONFIRMATION)
     const usual = isEager ? Math.min(interval, EAGER_PAUSE) : interval
     return failures === 0
       ? usual

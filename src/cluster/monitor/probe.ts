@@ -1,7 +1,6 @@
 import type { ControlConnection } from '../../base/driver/port.js'
 import { withCommonLayout } from '../../base/layout.js'
 import type { CheckResult, HealthCheck, NodeView } from '../../base/options/types.js'
-import { now } from '../../base/time.js'
 import type { Node } from '../node.js'
 import { identityIn, type ProbeResult, type ServerDescription } from '../topology/description.js'
 import {
@@ -54,13 +53,13 @@ async function ask(control: ControlConnection, node: Node): Promise<Answers> {
     return answersIn(row, ASKED)
   }
   try {
-    return await askWithout(now() - node.refusedAt < REFUSAL_MEMORY ? node.refused : NONE_REFUSED)
+    return await askWithout(node.clock.now() - node.refusedAt < REFUSAL_MEMORY ? node.refused : NONE_REFUSED)
   } catch (error) {
     if (!isRefusal(error)) throw error
     const refused = new Set<Question>()
     for (const question of ASKED)
       if (question !== 'standby' && (await refuses(control, question))) refused.add(question)
-    node.refusedAt = now()
+    node.refusedAt = node.clock.now()
     return askWithout(refused)
   }
 }

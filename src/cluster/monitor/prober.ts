@@ -1,6 +1,5 @@
 import { isConnectionLoss } from '../../base/driver/faults.js'
 import type { ControlConnection } from '../../base/driver/port.js'
-import { clearTimeout, later, now, runningTime, setImmediate } from '../../base/time.js'
 import type { Node } from '../node.js'
 import type { ProbeResult } from '../topology/description.js'
 import type { NodeControl } from './node-control.js'
@@ -75,7 +74,13 @@ export class Prober {
   }
 
   start(startedAt: number, route: Route): void {
-    const probe: Probe = { startedAt, tick: this.owner.tick(), since: runningTime(), tried: new Set(), refusal: null }
+    const probe: Probe = {
+      startedAt,
+      tick: this.owner.tick(),
+      since: this.node.clock.runningTime(),
+      tried: new Set(),
+      refusal: null,
+    }
     const { own } = this.control
     this.current = probe
     this.timer = new ProbeTimer(this.node, this.owner.timeout, {
@@ -136,9 +141,9 @@ export class Prober {
     // Connecting first keeps the handshake out of the latency.
     if (!attempt.isOpen) await connection.run('')
     attempt.isOpen = true
-    const askedAt = now()
+    const askedAt = this.node.clock.now()
     const result = await this.owner.ask(this.node, connection, route)
-    return { result, latency: now() - askedAt }
+    return { result, latency: this.node.clock.now() - askedAt }
   }
 
   private remove(attempt: Attempt): boolean {
@@ -205,7 +210,7 @@ export class Prober {
 
   /** Leaves one connection of our own running, and the request for one of the pool's. */
   private keepOldest(patience: number): void {
-    const young = this.attempts.filter(({ probe }) => runningTime() - probe.since < patience)
+    const young = this.attempts.filter(({ probe }) => this.node.clock.runningTime() - probe.since < patience)
     const oldest = young.find(({ route }) => route !== 'borrowed')
     const kept = young.filter((attempt) => attempt === oldest || attempt.route === 'borrowed')
     for (const attempt of this.attempts) if (!kept.includes(attempt)) attempt.connection.close()
@@ -226,8 +231,8 @@ interface ProbeTimerOwner {
 
 /** Times one probe, leaving out what is not the server's doing: our own stalls and the `password` function. */
 class ProbeTimer {
-  private readonly startedAt = runningTime()
-  private countedAt = this.startedAt
+  private readonly startedAt: number
+  private countedAt: number
   private left: number
   private wasPaused = false
   private answers: number | null = null
@@ -238,6 +243,8 @@ class ProbeTimer {
     private readonly timeout: number,
     private readonly owner: ProbeTimerOwner,
   ) {
+    this.startedAt = node.clock.runningTime()
+    this.countedAt = this.startedAt
     this.left = timeout
     this.wait()
   }
@@ -249,21 +256,21 @@ class ProbeTimer {
   }
 
   stop(): void {
-    if (this.timer) clearTimeout(this.timer)
+    if (this.timer) this.node.clock.cancel(this.timer)
     this.timer = null
   }
 
   private wait(): void {
     // An answer that is already in the socket is read before the immediate runs.
-    const timer = later(Math.min(this.timeout / STEPS, this.left), () =>
-      setImmediate(() => this.timer === timer && this.step()),
+    const timer = this.node.clock.later(Math.min(this.timeout / STEPS, this.left), () =>
+      this.node.clock.afterInput(() => this.timer === timer && this.step()),
     )
     this.timer = timer
   }
 
   private step(): void {
     const { node, owner } = this
-    const time = runningTime()
+    const time = this.node.clock.runningTime()
     // The driver's own limit on connecting also ends the wait for a password.
     const isPaused = owner.isPaused() && time - this.startedAt < node.spec.endpoint.limits.connectTimeout
     if (!isPaused && !this.wasPaused) this.left -= time - this.countedAt

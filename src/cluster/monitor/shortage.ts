@@ -1,4 +1,4 @@
-import { clearTimeout, later, NEVER, runningTime } from '../../base/time.js'
+import { NEVER } from '../../base/time.js'
 import type { Node } from '../node.js'
 
 /** How long a connection of the pool may take to open before ours is suspected of being in its way. */
@@ -28,34 +28,34 @@ export class ConnectionLimitWatcher {
   check(): void {
     const serial = this.node.pools.awaitingConnection(this.node.connections)
     if (serial === null) this.stuck = null
-    else if (serial !== this.stuck?.serial) this.stuck = { serial, due: runningTime() + PATIENCE }
-    else if (runningTime() >= this.stuck.due) {
-      this.stuck.due = runningTime() + REPEAT
+    else if (serial !== this.stuck?.serial) this.stuck = { serial, due: this.node.clock.runningTime() + PATIENCE }
+    else if (this.node.clock.runningTime() >= this.stuck.due) {
+      this.stuck.due = this.node.clock.runningTime() + REPEAT
       void this.giveUpIf(() => this.node.pools.awaitingConnection(this.node.connections) === serial)
     }
   }
 
   /** The pool cannot connect, and the driver does not say why. */
   onUnreachable(): void {
-    if (runningTime() < this.suspectedAt + REPEAT) return
-    this.suspectedAt = runningTime()
+    if (this.node.clock.runningTime() < this.suspectedAt + REPEAT) return
+    this.suspectedAt = this.node.clock.runningTime()
     void this.giveUpIf(() => true)
   }
 
   /** Called when the server has refused the pool for lack of room. Returns whether the pool should try again. */
   makeRoom(): boolean {
-    return this.giveUp() || runningTime() < this.gaveUpAt + RELEASE
+    return this.giveUp() || this.node.clock.runningTime() < this.gaveUpAt + RELEASE
   }
 
   /** For a connection that is opened outside the pool. */
   async whileConnecting<T>(opening: Promise<T>): Promise<T> {
     let isOpening = true
-    const timer = later(PATIENCE, () => void this.giveUpIf(() => isOpening))
+    const timer = this.node.clock.later(PATIENCE, () => void this.giveUpIf(() => isOpening))
     try {
       return await opening
     } finally {
       isOpening = false
-      clearTimeout(timer)
+      this.node.clock.cancel(timer)
     }
   }
 
@@ -67,7 +67,7 @@ export class ConnectionLimitWatcher {
 
   private giveUp(): boolean {
     const hadOne = this.monitor.giveUpConnection()
-    if (hadOne) this.gaveUpAt = runningTime()
+    if (hadOne) this.gaveUpAt = this.node.clock.runningTime()
     return hadOne
   }
 }
