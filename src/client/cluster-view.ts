@@ -1,8 +1,9 @@
+import { ignore } from '../base/errors.js'
 import { invalidOption, MAX_SECONDS } from '../base/options/schema.js'
 import type { NodeView } from '../base/options/types.js'
 import { keepingAlive } from '../base/time.js'
 import type { Node } from '../cluster/node.js'
-import { CRITERIA, type Criterion, nodesMeeting, statusOf } from '../cluster/status.js'
+import { CRITERIA, type Criterion, hasNodeFor, nodesMeeting, statusOf } from '../cluster/status.js'
 import { noPrimary, noReplica } from '../execution/dispatch/refusals.js'
 import { checkOptions, SCOPE_RULES } from '../execution/scope/options.js'
 import { createBalancer } from '../execution/selection/balancers.js'
@@ -10,6 +11,9 @@ import type { Resolver } from './resolver.js'
 import type { ClusterView } from './types.js'
 
 const WAIT_RULES = { timeout: SCOPE_RULES.timeout, signal: SCOPE_RULES.signal }
+
+/** How long `canServe` waits for probes that are under way, in milliseconds. */
+const PROBE_PATIENCE = 1000
 
 const views = new WeakMap<Resolver, ClusterView>()
 
@@ -50,7 +54,58 @@ function createClusterView(resolver: Resolver): ClusterView {
     if (!cluster.isMonitored) monitor.sleep()
   }
 
+  function nodeNamed(method: string, name: string): Node | undefined {
+    const node = cluster.nodes.find((node) => node.name === name)
+    // A plain client has no replica to drain. POSTGRES_RESOLVER_DISABLED makes one out of any configuration.
+    if (node || !cluster.isMonitored) return node
+    throw invalidOption(
+      `cluster.${method} takes the name of a node: ${cluster.nodes.map(({ name }) => name).join(', ')}.`,
+    )
+  }
+
+  async function drain(name: string): Promise<void> {
+    if (cluster.nodes.length === 0) await resolver.waiter.whenSettled()
+    const node = nodeNamed('drain', name)
+    if (node === undefined) return
+    if (node.role === 'primary') throw invalidOption(`${name} is the primary, and only a replica can be drained.`)
+    resolver.nodeList.setDrained(name, true)
+    cluster.update()
+    node.pools.recall()
+
+    let resolve: () => void = ignore
+    const drained = new Promise<void>((settle) => {
+      resolve = settle
+    })
+    // A node that is restored or promoted gets new work, and might never be empty.
+    const stopWatching = cluster.onChange(() => (!node.isDrained || node.role === 'primary') && resolve())
+    const stopWaiting = node.pools.onceEmpty(resolve)
+    await drained
+    stopWatching()
+    stopWaiting()
+  }
+
+  function restore(name: string): void {
+    resolver.nodeList.setDrained(name, false)
+    nodeNamed('restore', name)
+    cluster.update()
+  }
+
+  async function canServe(work: 'reads' | 'writes' = 'reads'): Promise<boolean> {
+    if (work !== 'reads' && work !== 'writes') throw invalidOption("cluster.canServe takes 'reads' or 'writes'.")
+    if (resolver.lifecycle.isEnding) return false
+    const isServed = (): boolean => hasNodeFor(work, cluster, policy.fallback || !cluster.isMonitored)
+    const isUndecided = (): boolean =>
+      !cluster.isSettled ||
+      cluster.topology.awaited.length > 0 ||
+      cluster.nodes.some(({ health }) => health === 'suspect' || health === 'unknown')
+    wake()
+    if (cluster.isMonitored) await resolver.waiter.when(() => isServed() || !isUndecided(), PROBE_PATIENCE)
+    else await keepingAlive(probeAll())
+    return isServed()
+  }
+
   return {
+    ...{ drain, restore, canServe },
     pick,
     nodes: (criterion = 'alive') => meeting(criterion).map(viewOf),
     status(options) {

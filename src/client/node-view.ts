@@ -15,7 +15,9 @@ function createNodeView<Client>(node: Node, createSql: () => Client): NodeView<C
   let sql: Client | undefined
   return {
     name: node.name,
-    weight: node.weight,
+    get weight() {
+      return node.weight
+    },
     get sql() {
       sql ??= createSql()
       return sql

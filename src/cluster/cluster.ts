@@ -3,7 +3,7 @@ import type { Policy } from '../base/options/schema.js'
 import type { Telemetry } from '../base/telemetry/telemetry.js'
 import type { Clock } from '../base/time.js'
 import type { Server } from './address.js'
-import { announce } from './announce.js'
+import { TopologyAnnouncer } from './announce.js'
 import { afterFailure, afterSuccess, CLOSED } from './breaker.js'
 import type { Node } from './node.js'
 import type { NodeList } from './node-list.js'
@@ -24,6 +24,7 @@ export class Cluster {
   isSettled = false
   readonly replication: Replication
   readonly history: WalHistory
+  readonly announcer: TopologyAnnouncer
   /** A counter that orders the ends of writes and the starts of LSN samples, which wall time cannot do. */
   tick = 0
   /** Called where a node should be probed at once, on a new connection. */
@@ -43,6 +44,7 @@ export class Cluster {
   ) {
     this.replication = new Replication(this, policy, telemetry, clock)
     this.history = this.replication.history
+    this.announcer = new TopologyAnnouncer(this, telemetry)
     if (isMonitored) return
     this.writers = nodeList.nodes
     this.isSettled = true
@@ -82,7 +84,7 @@ export class Cluster {
       // While the new primary was a shared reader address, its pool may have connected to any server.
       for (const [index, node] of nodes.entries())
         if (node.role === 'primary' && roles[index] !== 'primary' && node.address.isShared) node.pools.retire()
-      announce(this.telemetry, previous, this.topology, nodes, roles)
+      this.announcer.onChange(previous, roles)
     }
     for (const listener of [...this.listeners]) listener()
   }
@@ -184,10 +186,10 @@ export class Cluster {
 }
 
 function isReadable(node: Node): boolean {
-  return node.health === 'up' && servesReads(node.serverType) && !node.replay.isLagging
+  return node.health === 'up' && servesReads(node.serverType) && !node.replay.isLagging && !node.isDrained
 }
 
-/** The old array where nothing has changed, since balancers key their state on it. */
+/** The old array where nothing has changed, so that callers can cache by array. */
 function keep(old: readonly Node[], fresh: readonly Node[]): readonly Node[] {
   return old.length === fresh.length && old.every((node, index) => node === fresh[index]) ? old : fresh
 }

@@ -14,6 +14,8 @@ export interface ConnectionListener {
 export class NodeList {
   nodes: readonly Node[] = []
   private readonly configured: readonly Node[]
+  /** By name, so that a node stays drained if discovery drops it and lists it again. */
+  private readonly drained = new Set<string>()
   private readonly leaving = new Set<Node>()
   /** Nodes given as the user's own clients. Those clients are ended with ours, even if the node has left the list. */
   private readonly borrowed = new Set<Endpoint>()
@@ -36,21 +38,29 @@ export class NodeList {
     const keys = new Set(specs.map(({ key }) => key))
     const left = this.nodes.filter((node) => !keys.has(node.spec.key) && !this.configured.includes(node))
     this.nodes = this.nodes.filter((node) => !left.includes(node))
-    const joined = specs.flatMap((spec) =>
-      this.nodes.some((node) => node.spec.key === spec.key) ? [] : [this.add(spec)],
-    )
+    const joined: Node[] = []
+    for (const spec of specs) {
+      const node = this.nodes.find((node) => node.spec.key === spec.key)
+      if (node === undefined) joined.push(this.add(spec))
+      else if (!this.configured.includes(node)) node.weight = spec.weight
+    }
     for (const node of left) this.leaving.add(node)
     return { joined, left }
   }
 
+  /** Takes effect at the cluster's next update. */
+  setDrained(name: string, isDrained: boolean): void {
+    if (isDrained) this.drained.add(name)
+    else this.drained.delete(name)
+    for (const node of this.nodes) node.isDrained = this.drained.has(node.name)
+  }
+
   /** Closes a node that has left, once its work is done. */
   dismiss(node: Node, onGone: () => void): void {
-    node.pools.onEmpty = () => {
-      node.pools.onEmpty = null
+    node.pools.onceEmpty(() => {
       onGone()
       void node.pools.end().then(() => this.leaving.delete(node))
-    }
-    if (node.inFlight === 0) node.pools.onEmpty()
+    })
   }
 
   /** `timeout` is for the clients that the user gave, which may have work of their own. */
@@ -76,6 +86,7 @@ export class NodeList {
       new NodePool(spec.endpoint, this.config.monitored ? identity : null),
       this.clock,
     )
+    node.isDrained = this.drained.has(name)
     if (spec.endpoint.borrowedPool) this.borrowed.add(spec.endpoint)
     this.nodes = [...this.nodes, node]
     return node

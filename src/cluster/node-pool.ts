@@ -34,16 +34,17 @@ export interface PoolUser {
 export class NodePool {
   readonly users: PoolUser[] = []
   lowInFlight = 0
-  /** Called when the last user has left. */
-  onEmpty: (() => void) | null = null
   /** Called when the pool has no connection, and cannot open one. */
   onUnreachable: () => void = ignore
   /** Rises when the node's open connections are no longer trusted. */
   breaks = 0
+  /** Rises whenever the connections opened so far should take no new work. */
+  epoch = 0
   /** Counts the connections that the node's pools have opened. */
   opened = 0
   /** The pool that takes new work, once there has been any. */
   current: Pool | null = null
+  private readonly emptyListeners = new Set<() => void>()
   private early: Pool | null = null
   private readonly open = new Set<Pool>()
   private readonly closing = new Set<Promise<void>>()
@@ -54,6 +55,19 @@ export class NodePool {
     private readonly identity: Identity | null,
   ) {
     if (endpoint.borrowedPool) this.add(endpoint.borrowedPool)
+  }
+
+  /** Identifies a connection that is opened outside the pool. Null on a plain client. */
+  get watcher(): Identity | null {
+    const { identity } = this
+    if (identity === null) return null
+    return {
+      identification: identity.identification,
+      onConnection: (row, processId) => {
+        this.opened++
+        identity.onConnection(row, processId)
+      },
+    }
   }
 
   get retiredUsers(): PoolUser[] {
@@ -95,11 +109,21 @@ export class NodePool {
     }
     if (user.isLowPriority) this.lowInFlight--
     if (pool !== this.current && this.isIdle(pool)) this.close(pool, true)
-    if (this.users.length === 0) this.onEmpty?.()
+    if (this.users.length > 0 || this.emptyListeners.size === 0) return
+    for (const listener of [...this.emptyListeners]) if (this.emptyListeners.delete(listener)) listener()
+  }
+
+  /** Calls back when the node has no work, which may be at once. Returns a function that withdraws the request. */
+  onceEmpty(listener: () => void): () => void {
+    if (this.users.length === 0) listener()
+    else this.emptyListeners.add(listener)
+    return () => this.emptyListeners.delete(listener)
   }
 
   retire(pool: Pool | null = this.current): void {
-    if (pool === null || pool !== this.current) return
+    if (pool !== this.current) return
+    this.epoch++
+    if (pool === null) return
     this.current = null
     if (this.isIdle(pool)) this.close(pool, true)
     for (const user of this.usersOf((its) => its === pool)) user.onRetired()
@@ -139,13 +163,12 @@ export class NodePool {
   }
 
   private create(): Pool {
-    const { identity } = this
-    if (identity === null) return this.endpoint.openPool(null)
+    const { watcher } = this
+    if (watcher === null) return this.endpoint.openPool(null)
     const pool = this.endpoint.openPool({
-      identification: identity.identification,
+      identification: watcher.identification,
       onConnection: (row, processId) => {
-        this.opened++
-        identity.onConnection(row, processId)
+        watcher.onConnection(row, processId)
         // The early connection was identified before a probe had learnt which functions the server refuses. Its server is unknown.
         if (row === null && pool === this.early) this.retire(pool)
       },

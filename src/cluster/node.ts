@@ -19,7 +19,8 @@ export const FORKED =
 /** All that is known of one node. The monitor writes it, and dispatch reads it. */
 export class Node implements TopologyNode {
   readonly declared: Role
-  readonly weight: number
+  /** Changes when the `nodes` function gives another weight. */
+  weight: number
   readonly connections: number
   readonly address: Address
   /** How far the node's server has replayed. For a shared address, a summary of all the servers there. */
@@ -39,6 +40,9 @@ export class Node implements TopologyNode {
   lacksWrites = false
   /** Transaction ids that our own statements have used up, and that no probe has yet seen go. */
   ownTransactions = 0
+
+  /** `cluster.drain` has taken the node's reads away. */
+  isDrained = false
 
   serverType: ServerType = 'unknown'
   role: Role
@@ -91,6 +95,11 @@ export class Node implements TopologyNode {
     return declared !== 'primary' && ((declared === 'replica' && address.isBalanced) || address.leadsToOtherStandby)
   }
 
+  /** Whether work on this node loads the primary's server, as on a replica's URL that leads to the primary. */
+  get isPrimaryServer(): boolean {
+    return this.serverType === 'primary' || this.serverType === 'mirror'
+  }
+
   get inFlight(): number {
     return this.pools.users.length
   }
@@ -117,6 +126,7 @@ export class Node implements TopologyNode {
     if (this.serverType === 'diverged')
       return `it is on timeline ${this.description?.timeline ?? 'unknown'}, which is not known to be the cluster's`
     if (this.serverType === 'primary') return null
+    if (this.isDrained) return 'it is drained'
     if (this.replay.isLagging) return `it is ${this.lag?.toFixed(1)} s behind, past max_lag`
     return this.breaker.state === 'open' ? 'it keeps failing queries' : null
   }

@@ -1,3 +1,4 @@
+import { isFull } from '../base/driver/faults.js'
 import { summarize } from '../base/errors.js'
 import type { ClusterStatus, NodeStatus } from '../base/telemetry/events.js'
 import type { Telemetry } from '../base/telemetry/telemetry.js'
@@ -27,17 +28,32 @@ function nodeStatus(node: Node, cluster: Cluster): NodeStatus {
       node.serverType === 'mirror' ||
       node.isComparable ||
       (node === cluster.topology.knownPrimary?.node && cluster.replication.isMeasurable(node)),
+    drained: node.isDrained,
   }
 }
 
 export function statusOf(cluster: Cluster, telemetry: Telemetry): ClusterStatus {
   const nodes = cluster.nodes.map((node) => nodeStatus(node, cluster))
+  const { announcer } = cluster
   const hasPrimary = cluster.nodes.some(({ serverType }) => serverType === 'primary')
   return {
     healthy: hasPrimary && nodes.every(({ alive, error }) => alive && error === null),
+    hasPrimary: cluster.isMonitored ? announcer.hasPrimary : nodes.some(({ alive }) => alive),
+    splitBrain: announcer.splitBrain.length > 0,
+    failovers: announcer.failovers,
+    writeLog: telemetry.writeLogStatus(),
     nodes,
     primaryReads: { ...telemetry.primaryReads },
   }
+}
+
+/** Whether work of this kind would find a node now. */
+export function hasNodeFor(work: 'reads' | 'writes', cluster: Cluster, readsMayFallBack: boolean): boolean {
+  // A primary that refuses the login is kept as a writer, so that writes get the driver's own error.
+  const works = ({ health, description, failure }: Node): boolean =>
+    health === 'up' && (!description?.assumed || isFull(failure))
+  if (work === 'reads' && cluster.readers.some(works)) return true
+  return (work === 'writes' || readsMayFallBack) && cluster.writers.some(works)
 }
 
 export function nodesMeeting(criterion: Criterion, cluster: Cluster): Node[] {

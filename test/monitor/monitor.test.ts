@@ -113,9 +113,14 @@ describe('sql.cluster', () => {
       inFlight: 0,
       error: null,
       positions: true,
+      drained: false,
     }
     expect(JSON.parse(JSON.stringify(status))).toEqual({
       healthy: true,
+      hasPrimary: true,
+      splitBrain: false,
+      failovers: 0,
+      writeLog: null,
       nodes: [
         { name: 'primary', role: 'primary', ...fine },
         { name: 'replica', role: 'replica', ...fine },

@@ -13,11 +13,36 @@ export interface NodeStatus {
   error: string | null
   /** Whether freshness can be proved on this node, by LSN or by transaction id. */
   positions: boolean
+  /** Whether `cluster.drain` has taken the node's reads away. */
+  drained: boolean
 }
 
+/** The connection to the Redis or Valkey server that the `write_log` option names. */
+export interface WriteLogStatus {
+  state: 'connecting' | 'up' | 'down'
+  /** Why the log is down. */
+  error: string | null
+  /** How often the log has failed since the client was made. */
+  failures: number
+}
+
+/**
+ * What `cluster.status()` returns.
+ *
+ * @example
+ * for (const { name, error } of sql.cluster.status().nodes) if (error) console.log(`${name}: ${error}`)
+ */
 export interface ClusterStatus {
   /** There is a primary, and every node is up and in use. */
   healthy: boolean
+  /** Whether writes had a node to go to when that was last known. Null before the first probes have answered. */
+  hasPrimary: boolean | null
+  /** Whether two nodes of the cluster are writable. */
+  splitBrain: boolean
+  /** How often writes have moved to another node since the client was made. */
+  failovers: number
+  /** Null without the `write_log` option. */
+  writeLog: WriteLogStatus | null
   nodes: NodeStatus[]
   /** Reads that ran on the primary since the client was made, by reason. */
   primaryReads: Partial<Record<ReadReason, number>>
@@ -61,7 +86,8 @@ export interface ClusterEvents {
   /** A replica's circuit breaker has opened or closed. */
   breaker: { node: string; open: boolean }
   failover: { from: string; to: string; timeline: number | null }
-  'split-brain': { nodes: string[] }
+  /** Several nodes are writable. `primary` is the node that still gets the writes, or null where they are refused. */
+  'split-brain': { nodes: string[]; primary: string | null }
   query: QueryEvent
 }
 

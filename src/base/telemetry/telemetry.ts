@@ -2,7 +2,7 @@ import { AsyncResource } from 'node:async_hooks'
 import { channel } from 'node:diagnostics_channel'
 import { ignore, ResolverError } from '../errors.js'
 import type { Logger, LogLevel } from '../options/types.js'
-import type { ClusterEvents, EventName, Listener, QueryEvent } from './events.js'
+import type { ClusterEvents, EventName, Listener, QueryEvent, WriteLogStatus } from './events.js'
 import { ReadCounts } from './read-report.js'
 import type { ReadReason } from './reasons.js'
 
@@ -22,7 +22,14 @@ const LOG_LINES: { [Name in Change]: (event: ClusterEvents[Name]) => [LogLevel, 
   breaker: ({ open }) =>
     open ? ['warn', 'replica keeps failing queries and is taken out'] : ['info', 'replica answers queries again'],
   failover: () => ['warn', 'writes follow a new primary'],
-  'split-brain': () => ['error', 'several nodes claim to be the primary, so writes are refused'],
+  'split-brain': ({ nodes, primary }) => [
+    'error',
+    `split brain: ${nodes.join(' and ')} are all writable. ${
+      primary === null
+        ? 'Writes are refused'
+        : `Writes go to ${primary}, and are lost if another of them is the real primary`
+    }. Stop the node that is not the primary, or make it a standby.`,
+  ],
 }
 
 const EVENT_NAMES = ['probe', 'query', ...Object.keys(LOG_LINES)]
@@ -30,6 +37,8 @@ const EVENT_NAMES = ['probe', 'query', ...Object.keys(LOG_LINES)]
 /** One client's events and log lines. Whatever a listener or the logger throws changes nothing. */
 export class Telemetry {
   readonly reads = new ReadCounts()
+  /** Replaced by the shared write log, where there is one. */
+  writeLogStatus: () => WriteLogStatus | null = () => null
   private readonly listeners = new Map<EventName, Set<Listener<never>>>()
   private readonly origin = new AsyncResource('postgres-resolver')
   private readonly warned = new Set<string>()
@@ -73,6 +82,7 @@ export class Telemetry {
     const [level, message] = LOG_LINES[name](event)
     this.apart(() => {
       this.log(level, { event: name, ...event }, message)
+      if (level === 'error' && !this.logger) this.warn(name, message)
       this.emit(name, event)
     })
   }

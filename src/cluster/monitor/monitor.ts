@@ -136,10 +136,10 @@ export class Monitor {
     this.cluster.update()
   }
 
-  /** A connection of the node's pool failed. `wasInUse` tells a broken one from one that never opened. */
-  onConnectionLoss(node: Node, pool: Pool, error: unknown, wasInUse: boolean): void {
+  /** A connection to the node failed. `wasInUse` tells a broken one from one that never opened. */
+  onConnectionLoss(node: Node, pool: Pool | null, error: unknown, wasInUse: boolean): void {
     if (isOutage(error)) this.suspect(node, error)
-    if (wasInUse && !pool.survivesBrokenConnection) node.pools.retire(pool)
+    if (wasInUse && pool && !pool.survivesBrokenConnection) node.pools.retire(pool)
   }
 
   /** Frees our own connection to a node that has refused the pool one. Returns whether the pool should try again. */

@@ -21,6 +21,7 @@ export const NOTHING_KNOWN = {
   systemId: null,
   timeline: null,
   instance: null,
+  database: null,
   subscriber: false,
   hasLsns: false,
   hasXids: false,
@@ -41,8 +42,9 @@ export async function probe(control: ControlConnection, node: Node): Promise<Pro
     Boolean,
   )
   const hasXids = [instance, endedXid, standby || nextXid].every(Boolean)
+  const database = answers.database ?? null
   const subscriber = answers.subscriber === 't'
-  const description = withCommonLayout({ ...identity, subscriber, hasLsns, hasXids, assumed: false })
+  const description = withCommonLayout({ ...identity, database, subscriber, hasLsns, hasXids, assumed: false })
   return { description, answers, geometry, lag: null }
 }
 

@@ -16,6 +16,8 @@ export interface ServerIdentity {
 
 /** What a probe learned. */
 export interface ServerDescription extends ServerIdentity {
+  /** The server's own name for the database, which a pooler's alias may differ from. */
+  readonly database: string | null
   /** Whether the database has a logical subscription. */
   readonly subscriber: boolean
   /** Whether its progress can be had as LSNs, and as transaction ids. */

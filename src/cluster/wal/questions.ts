@@ -15,6 +15,7 @@ export const XMAX = 'pg_catalog.txid_snapshot_xmax(pg_catalog.txid_current_snaps
 export const QUESTIONS = {
   standby: IN_RECOVERY,
   instance: "pg_catalog.date_part('epoch', pg_catalog.pg_postmaster_start_time())",
+  database: 'pg_catalog.current_database()',
   processId: 'pg_catalog.pg_backend_pid()',
   systemId: '(pg_catalog.pg_control_system()).system_identifier',
   walTimeline: `case when not ${IN_RECOVERY}

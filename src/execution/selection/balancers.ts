@@ -7,7 +7,7 @@ export interface Candidate {
   readonly lag: number | null
 }
 
-/** Picks a node from a list that is not empty. The same array means the same nodes, so a balancer may cache by array. */
+/** Picks a node from a list that is not empty. */
 export type Balancer = <T extends Candidate>(candidates: readonly T[]) => T
 
 /** Nodes this close to the best share its traffic, so that noise does not send everything to one. In seconds. */
@@ -30,18 +30,10 @@ export function createBalancer(name: BalancerName, random: () => number = Math.r
   return roundRobin()
 }
 
-function evenness(): (candidates: readonly Candidate[]) => boolean {
-  let known: readonly Candidate[] = []
-  let isEven = true
-  return (candidates) => {
-    if (candidates !== known) isEven = candidates.every(({ weight }) => weight === candidates[0]?.weight)
-    known = candidates
-    return isEven
-  }
-}
+const isEven = (candidates: readonly Candidate[]): boolean =>
+  candidates.every(({ weight }) => weight === candidates[0]?.weight)
 
 function roundRobin(): Balancer {
-  const isEven = evenness()
   const credits = new WeakMap<Candidate, number>()
   let turn = 0
   return <T extends Candidate>(candidates: readonly T[]): T => {
@@ -62,7 +54,6 @@ function roundRobin(): Balancer {
 }
 
 function weightedRandom(random: () => number): Balancer {
-  const isEven = evenness()
   return <T extends Candidate>(candidates: readonly T[]): T => {
     if (isEven(candidates)) return candidates[Math.floor(random() * candidates.length)] as T
     let rest = random() * candidates.reduce((sum, { weight }) => sum + weight, 0)
