@@ -1,10 +1,12 @@
 import { LsnPoller } from '../cluster/wal/lsn-poller.js'
 import type { Routing, RoutingInputs } from '../routing/create-routing.js'
 import { provenTickOf } from './client-writes.js'
+import { EarlierCommits } from './earlier-commits.js'
 import { createFootprints } from './footprint/create-footprints.js'
 import type { Footprints } from './footprint/footprints.js'
 import type { Plans } from './footprint/plans.js'
 import { Freshness } from './freshness.js'
+import { CLIENT_START } from './session.js'
 import { WriteLog } from './write-log.js'
 
 export interface ConsistencyParts {
@@ -18,8 +20,10 @@ export interface ConsistencyParts {
 /** Wires up what tells a read which writes it must see, and whether a replica has them. */
 export function createConsistency(parts: RoutingInputs & Routing): ConsistencyParts {
   const { cluster, monitor, policy } = parts
+  cluster.tick = CLIENT_START.tick
+  const earlier = new EarlierCommits(cluster)
   const poller = new LsnPoller(cluster, (node, error) => monitor.suspect(node, error))
   const { footprints, plans, pending } = createFootprints(parts, () => provenTickOf(cluster))
-  const freshness = new Freshness(cluster, poller, policy)
-  return { poller, freshness, footprints, plans, writeLog: new WriteLog(cluster, poller, pending) }
+  const freshness = new Freshness(cluster, poller, earlier, policy)
+  return { poller, freshness, footprints, plans, writeLog: new WriteLog(cluster, poller, earlier, pending) }
 }

@@ -7,9 +7,11 @@ import type { Node } from '../cluster/node.js'
 import { type ReplayAnswer, ReplayQuery } from '../cluster/replay-query.js'
 import type { LsnPoller } from '../cluster/wal/lsn-poller.js'
 import type { Replay } from '../cluster/wal/replay.js'
-import { type Demand, demandOn, meets, type ReadRequirement, tickFor } from './demand.js'
-import { dueAt, isInReach, isStalled, MEMORY } from './forecast.js'
+import { type Demand, demandOn, dueAt, isInReach, isStalled, meets, OBSERVATION_LIFE } from './demand.js'
+import type { EarlierCommits } from './earlier-commits.js'
 import { PoolerTrust } from './pooler-trust.js'
+import { type ReadRequirement, requiredTick } from './requirement.js'
+import { CLIENT_START } from './session.js'
 
 /**
  * Whether a replica has what a read must see, can show that on the read's own connection, may have it within the wait,
@@ -22,7 +24,7 @@ export type { ReadRequirement }
 /** A statement that proves freshness on the read's own connection. */
 export interface FreshnessCheck {
   readonly statement: string
-  /** Records what the statement's row says, so it is called once. */
+  /** Call once: the statement's row is also recorded as the replica's position. */
   accepts(rows: TextRow[]): boolean
 }
 
@@ -33,7 +35,7 @@ const MAX_DECLINES = 3
 /** The pool of a shared address is replaced at most this often. */
 const REDIAL_PAUSE = 1000
 
-/** Holds what a read must see against what is known of a replica. */
+/** Compares what a read must see with what is known of a replica, and asks the servers where that is not enough. */
 export class Freshness {
   private readonly maxWait: number
   private readonly maxLag: number
@@ -42,6 +44,7 @@ export class Freshness {
   constructor(
     private readonly cluster: Cluster,
     private readonly poller: LsnPoller,
+    private readonly earlier: EarlierCommits,
     policy: Policy,
   ) {
     this.maxWait = policy.max_wait * 1000
@@ -54,12 +57,17 @@ export class Freshness {
     const { address, replay } = node
     const { operationTime, session } = requirement
     if (node.isComparable && (address.isShared || time >= replay.usableUntil)) return false
-    const isInDoubt = address.isPooled && time >= address.trustedUntil && (operationTime.tick > 0 || session !== null)
-    if (node.serverType === 'mirror') return !isInDoubt
-    if (isInDoubt && !node.isTimed) return false
+    const hasWrites = operationTime.tick > CLIENT_START.tick || session !== null
+    const mayHaveCrashed = hasWrites && address.isPooled && time >= address.trustedUntil
+    if (node.serverType === 'mirror') return !mayHaveCrashed
+    if (mayHaveCrashed && !node.isTimed) return false
     const isOld = node.isTimed && time - operationTime.at > this.maxLag
-    if (session === null || session.tokens.length === 0) return isOld || replay.provenTick >= tickFor(node, requirement)
-    const demand = demandOn(node, requirement, this.cluster)
+    if (session === null || session.tokens.length === 0) {
+      const tick = requiredTick(node, requirement)
+      if (isOld || replay.provenTick >= tick) return true
+      if (tick > CLIENT_START.tick) return false
+    }
+    const demand = this.demandOn(node, requirement)
     if (!node.isTimed) return meets(replay, demand)
     return demand.isAttainable && (isOld || demand.tick === 0) && wallTime() - demand.writtenAt > this.maxLag
   }
@@ -70,9 +78,11 @@ export class Freshness {
     if (node.serverType === 'mirror') return this.cluster.writers.length > 0 ? 'checkable' : 'behind'
     if (!node.isComparable) return 'behind'
     const { history, source, replication } = this.cluster
-    const demand = demandOn(node, requirement, this.cluster)
+    const demand = this.demandOn(node, requirement)
     const { replay, address } = node
-    const servers = address.isShared ? address.recent(time).filter(({ checkedAt }) => time - checkedAt < MEMORY) : []
+    const servers = address.isShared
+      ? address.recent(time).filter(({ checkedAt }) => time - checkedAt < OBSERVATION_LIFE)
+      : []
     const isMet = address.isShared ? servers.some((server) => this.passes(server, demand)) : meets(replay, demand)
     if (isMet && (address.isShared || !replay.needsSample)) return 'checkable'
 
@@ -111,35 +121,41 @@ export class Freshness {
 
   /** Asks for the next LSN that could prove the replica fresh. */
   pursue(node: Node, requirement: ReadRequirement): void {
-    // Its answer wakes every waiting read, and those that are left share the next sample.
+    // The poll's answer wakes every waiting read, and those that are left share the next sample.
     if (this.poller.isPolling(node)) return
     const { history, source, replication } = this.cluster
-    const { tick, needsSample } = demandOn(node, requirement, this.cluster)
+    const { tick, needsSample } = this.demandOn(node, requirement)
     const isUnproven = tick > node.replay.provenTick
     if (isUnproven) this.poller.track(tick)
     const replays = node.address.isShared ? node.address.recent(now()).map(({ replay }) => replay) : [node.replay]
     const isUnsampled = !history.latest || (isUnproven && !history.covering(tick))
-    const isUnsettled = ({ needsSample, lineage }: Replay): boolean =>
+    const needsPrimaryLsn = ({ needsSample, lineage }: Replay): boolean =>
       needsSample || (lineage.ahead !== null && !replication.followers.follows(lineage) && lineage.forkedIn === 0)
-    if (source && (isUnsampled || needsSample || replays.some(isUnsettled))) void this.poller.sample()
+    if (source && (isUnsampled || needsSample || replays.some(needsPrimaryLsn))) void this.poller.sample()
     else this.poller.poll(node)
   }
 
   /** Keeps learning about a replica that a read passed over, so that later reads can use it. */
   revisit(node: Node, requirement: ReadRequirement): void {
     const { replay } = node
-    const demand = demandOn(node, requirement, this.cluster)
+    const demand = this.demandOn(node, requirement)
     if (!node.isComparable || meets(replay, demand)) return
     this.poller.track(demand.tick)
-    if (demand.isAttainable && !node.address.isShared && now() - replay.observedAt > MEMORY / 5) this.poller.poll(node)
+    if (demand.isAttainable && !node.address.isShared && now() - replay.observedAt > OBSERVATION_LIFE / 5)
+      this.poller.poll(node)
   }
 
+  private demandOn(node: Node, requirement: ReadRequirement): Demand {
+    return demandOn(node, requirement, this.cluster, this.earlier)
+  }
+
+  /** Whether the server that answered a check on the read's own connection may answer the read. */
   private judge(node: Node, requirement: ReadRequirement, answer: ReplayAnswer | null, askedAt: number): boolean {
     if (answer === null) return false
     const { address } = node
     const { server, isStandby, lsn } = answer
     const replay = node.replayOf(server)
-    const demand = demandOn(node, requirement, this.cluster)
+    const demand = this.demandOn(node, requirement)
     const isUsable = address.isShared ? this.cluster.replication.serves(server) : node.isComparable && !replay.isLagging
     // Another connection may have found the server further on since, which says nothing of this read's snapshot.
     const provenTick =
@@ -164,7 +180,7 @@ export class Freshness {
     return this.cluster.writers.some(({ description }) => description?.instance === instance)
   }
 
-  /** One that has yet to say which history it is on gets another chance to. */
+  /** Whether a server behind a shared address is worth a check. A server that has not yet identified itself is. */
   private passes(server: Server, demand: Demand): boolean {
     if (server.identity === null || this.isPrimary(server)) return true
     return this.cluster.replication.serves(server) && !server.replay.needsSample && meets(server.replay, demand)
@@ -176,7 +192,7 @@ export class Freshness {
     const time = behind.checkedAt
     if (address.declines < 2 * MAX_DECLINES || time - address.redialledAt < REDIAL_PAUSE) return
     const isOut = !this.cluster.replication.serves(behind) || isStalled(behind.replay, time, this.maxWait)
-    const others = address.recent(time).filter(({ checkedAt }) => time - checkedAt > MEMORY)
+    const others = address.recent(time).filter(({ checkedAt }) => time - checkedAt > OBSERVATION_LIFE)
     if (!others.some((server) => isOut || this.passes(server, demand))) return
     address.redialledAt = time
     address.declines = 0

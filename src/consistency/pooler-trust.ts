@@ -3,9 +3,9 @@ import type { Node } from '../cluster/node.js'
 import type { LsnPoller } from '../cluster/wal/lsn-poller.js'
 
 /** How long after the server was last asked the reads behind a pooler need no check. */
-const TRUST = 30
-/** A server takes longer than this and `TRUST` to crash and come back. */
-const PATIENCE = 30
+const TRUST_PERIOD = 30
+/** A server takes longer than this and `TRUST_PERIOD` to crash and come back. */
+const POLL_PATIENCE = 30
 
 /**
  * Spares most reads behind a pooler their check. A pooler queues reads through a crash and then runs them on a standby
@@ -16,11 +16,11 @@ export class PoolerTrust {
 
   constructor(private readonly poller: LsnPoller) {}
 
-  /** After a check that was sent at `askedAt` has found the expected server. */
+  /** Call when a check that was sent at `askedAt` has found the expected server. */
   renew(node: Node, askedAt: number): void {
     const { address } = node
-    if (now() >= askedAt + TRUST || address.doubt !== null) return
-    address.trustedUntil = Math.max(address.trustedUntil, askedAt + TRUST)
+    if (now() >= askedAt + TRUST_PERIOD || address.doubt !== null) return
+    address.trustedUntil = Math.max(address.trustedUntil, askedAt + TRUST_PERIOD)
     if (!this.watched.has(node)) void this.watch(node)
   }
 
@@ -30,13 +30,13 @@ export class PoolerTrust {
     this.watched.add(node)
     let [askedAt, answers] = [now(), node.answers + 1]
     while (askedAt < address.trustedUntil) {
-      await new Promise<void>((resolve) => later(TRUST / 2, resolve))
+      await new Promise<void>((resolve) => later(TRUST_PERIOD / 2, resolve))
       const isBusy = node.answers > answers
       askedAt = now()
       answers = node.answers
       if (!isBusy && node.inFlight === 0) continue
       const isSound = await this.verify(node)
-      if (isSound && isBusy) address.trustedUntil = Math.max(address.trustedUntil, askedAt + TRUST)
+      if (isSound && isBusy) address.trustedUntil = Math.max(address.trustedUntil, askedAt + TRUST_PERIOD)
     }
     this.watched.delete(node)
   }
@@ -49,7 +49,7 @@ export class PoolerTrust {
       node.pools.recheck()
       return false
     })
-    const timer = later(PATIENCE, () => {
+    const timer = later(POLL_PATIENCE, () => {
       address.doubt = verification
     })
     const isSound = await verification

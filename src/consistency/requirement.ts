@@ -1,12 +1,18 @@
-import type { ReadRequirement } from './freshness.js'
-import { BEGINNING } from './session.js'
+import type { Node } from '../cluster/node.js'
+import { NO_WRITE, type OperationTime, type Session } from './session.js'
+
+/** What one read must see: the writes up to a tick, and whatever its session has seen or been given tokens for. */
+export interface ReadRequirement {
+  readonly operationTime: OperationTime
+  readonly session: Session | null
+}
 
 export interface Requirement extends ReadRequirement {
-  /** Which write it waits for, such as `table posts`. It holds no value. */
+  /** Which write the read waits for, such as `table posts`. The text is shown to operators, and holds no value. */
   readonly cause?: string | null
-  /** Asking again once this has resolved may give a weaker requirement. It never rejects. */
+  /** Once this promise has resolved, asking again may give a weaker requirement. Never rejects. */
   readonly learning?: Promise<void> | null
-  /** A weaker one, which will do for a result that it confirms. After any other result, the read is run again under this one. */
+  /** A weaker requirement to try first. If that does not confirm the result, the read runs again under the full one. */
   readonly provisional?: Provisional | null
 }
 
@@ -14,4 +20,18 @@ export interface Provisional extends Requirement {
   confirms(result: unknown): boolean
 }
 
-export const NO_REQUIREMENT: Requirement = { operationTime: BEGINNING, session: null }
+export const NO_REQUIREMENT: Requirement = { operationTime: NO_WRITE, session: null }
+
+/** The tick that `node` must have replayed. A session asks more of a replica that it has not been reading from. */
+export function requiredTick(node: Node, { operationTime, session }: ReadRequirement): number {
+  return session === null ? operationTime.tick : Math.max(operationTime.tick, session.state.tickFor(node))
+}
+
+/** Adds the writes up to `time` to a requirement, and to its provisional one. */
+export function including(requirement: Requirement, time: OperationTime, cause: string | null): Requirement {
+  const { operationTime, session, provisional } = requirement
+  if (time.tick >= operationTime.tick)
+    return { operationTime: { ...time, writer: time.writer ?? operationTime.writer }, session, cause }
+  if (!provisional || provisional.operationTime.tick >= time.tick) return requirement
+  return { ...requirement, provisional: { ...provisional, operationTime: time, cause } }
+}

@@ -1,46 +1,50 @@
+import { NEVER } from '../base/time.js'
 import type { Node } from '../cluster/node.js'
 import type { Token } from './token.js'
 
-/** A moment that a read must not fall behind. */
+/**
+ * A point in a client's history that a read must not fall behind. Each finished write gets the next tick, and each
+ * sample of the primary's LSN notes the highest tick so far. A replica that has replayed that LSN has those writes.
+ */
 export interface OperationTime {
   readonly tick: number
-  /** When the latest write up to that tick ended. */
+  /** When the latest write up to the tick ended. */
   readonly at: number
   /** The primary that took that write. */
   readonly writer: Node | null
 }
 
-export const BEGINNING: OperationTime = { tick: 0, at: Number.NEGATIVE_INFINITY, writer: null }
+export const NO_WRITE: OperationTime = { tick: 0, at: NEVER, writer: null }
 
-/** A token, and the tick at which it arrived: a sample from after that shows whether it is from the future. */
+/** The first tick stands for everything that was committed before the client was made. */
+export const CLIENT_START: OperationTime = { tick: 1, at: NEVER, writer: null }
+
+/** A token, and the tick at which it arrived. A sample from after that tick shows whether the token is from the future. */
 export interface ReceivedToken {
   readonly token: Token
   readonly tick: number
 }
 
-/** What a session has written and seen. Nested sessions share it. */
+/** What a session has written and seen. Nested sessions share one state. */
 export class SessionState {
-  /** The replica that it has been reading from. Staying there is the free way never to go back in time. */
+  /** The replica that the session has been reading from. Staying there needs no proof, and never goes back in time. */
   home: Node | null = null
   private homeGeneration = 0
   /** Any other replica must have passed this tick, which came after the last read at home. */
   private seenTick = 0
 
-  /** What every replica must have. */
-  operationTime: OperationTime
-  /** The session's own last write, which its token covers. */
-  written: OperationTime
-
-  constructor(start: OperationTime) {
-    this.operationTime = start
-    this.written = start
-  }
+  constructor(
+    /** What every replica must have. */
+    public operationTime: OperationTime,
+    /** The session's own last write, which its token covers. */
+    public written: OperationTime,
+  ) {}
 
   tickFor(node: Node): number {
     return this.isHome(node) ? this.operationTime.tick : Math.max(this.operationTime.tick, this.seenTick)
   }
 
-  /** Concurrent first reads then share one replica. */
+  /** Makes `node` the home of a session that has none, so that its concurrent first reads share one replica. */
   settleAt(node: Node): void {
     if (this.home === null) this.moveTo(node)
   }
@@ -70,6 +74,6 @@ export class SessionState {
 export interface Session {
   readonly state: SessionState
   readonly tokens: readonly ReceivedToken[]
-  /** Whether its reads also wait for the client's other writes, as reads outside a session do. */
+  /** Whether the session's reads also wait for the client's other writes, as reads outside a session do. */
   readonly seesRelatedWrites: boolean
 }

@@ -6,11 +6,12 @@ import type { Node } from '../cluster/node.js'
 import type { LsnPoller } from '../cluster/wal/lsn-poller.js'
 import type { Statement } from '../routing/statement-cache.js'
 import { ClientWrites } from './client-writes.js'
+import type { EarlierCommits } from './earlier-commits.js'
 import { everything, type Footprint } from './footprint/footprint.js'
 import type { PendingWrites } from './footprint/pending-writes.js'
 import { issueToken } from './issue-token.js'
-import { NO_REQUIREMENT, type Requirement } from './requirement.js'
-import { BEGINNING, type OperationTime, type Session, SessionState } from './session.js'
+import { including, NO_REQUIREMENT, type Requirement } from './requirement.js'
+import { CLIENT_START, NO_WRITE, type OperationTime, type Session, SessionState } from './session.js'
 import { decodeToken } from './token.js'
 
 const NOTIFICATION = everything('a notification')
@@ -27,16 +28,17 @@ export interface CommitIntent {
 export class WriteLog {
   private readonly clientWrites: ClientWrites
   /** This client's own last write, which a token outside a session covers. */
-  private written: OperationTime = BEGINNING
+  private written: OperationTime = NO_WRITE
   /** Where a new session starts: it may have been opened for a notification, and must see its cause. */
-  private notified: OperationTime = BEGINNING
+  private notified: OperationTime = NO_WRITE
 
   constructor(
     private readonly cluster: Cluster,
     private readonly poller: LsnPoller,
-    pending: PendingWrites<OperationTime> | null = null,
+    earlier: EarlierCommits,
+    pending: PendingWrites<OperationTime> | null,
   ) {
-    this.clientWrites = new ClientWrites(cluster, poller, pending)
+    this.clientWrites = new ClientWrites(cluster, poller, earlier, pending)
   }
 
   /** What a read must see. The statement and the query are null for a transaction or a reservation. Never rejects. */
@@ -105,16 +107,10 @@ export class WriteLog {
       return { operationTime: { tick: ++this.cluster.tick, at: Number.POSITIVE_INFINITY, writer: null }, session }
     if (session === null) return this.clientWrites.requirementOf(statement, query)
     const { operationTime } = session.state
-    const related = session.seesRelatedWrites ? this.clientWrites.requirementOf(statement, query) : NO_REQUIREMENT
-    if (related.operationTime.tick <= operationTime.tick) return { operationTime, session }
-    const { provisional } = related
-    const isEnough = provisional && provisional.operationTime.tick > operationTime.tick
-    const inSession = provisional && {
-      ...provisional,
-      operationTime: isEnough ? provisional.operationTime : operationTime,
-      session,
-    }
-    return { ...related, session, provisional: inSession ?? null }
+    if (!session.seesRelatedWrites) return { operationTime, session }
+    const related = this.clientWrites.requirementOf(statement, query)
+    const provisional = related.provisional ? { ...related.provisional, session } : null
+    return including({ ...related, session, provisional }, operationTime, null)
   }
 
   /** Call when the client ends. Where it returns a promise, the control connections are needed until that resolves. */
@@ -127,7 +123,9 @@ export class WriteLog {
     const token = decodeToken(after)
     const inherited = outer?.tokens ?? []
     const tokens = token ? [...inherited, { token, tick: ++this.cluster.tick }] : inherited
-    return { state: outer?.state ?? new SessionState(this.notified), tokens, seesRelatedWrites }
+    const { notified } = this
+    const state = outer?.state ?? new SessionState(notified === NO_WRITE ? CLIENT_START : notified, notified)
+    return { state, tokens, seesRelatedWrites }
   }
 
   /** Whether `token` has to ask the primary. */

@@ -148,6 +148,7 @@ describe('a session', () => {
 describe('a token', () => {
   test('carries the guarantee to another client', async () => {
     const [writer, reader] = [connect(cluster), connect(cluster)]
+    await find(reader, 0)
     await pauseAll()
     const [id, after] = await writer.session(async () => [await insert(writer), await writer.token()])
     expect(after).toMatch(/^v1[\w-]{36}$/)
@@ -205,6 +206,7 @@ describe('sql.with', () => {
     const [usual, strong, eventual] = [undefined, 'strong', 'eventual'].map((consistency) =>
       connect(cluster, { consistency }),
     )
+    await find(usual, 0)
     await pauseAll()
     const id = await insert(eventual)
     // Outside a session, the clients of one process see each other's writes.
@@ -246,6 +248,7 @@ test('with no primary, only a read that cannot be proved fresh fails, unless all
   const [proven, strict, lenient] = [false, false, true].map((allow_stale) =>
     connect(own, { allow_stale, failover_timeout: 0.2 }),
   )
+  for (const sql of [strict, lenient]) await find(sql, 0)
   await own.replicas[0].pauseReplay()
   const first = await insert(proven)
   const after = await proven.token()

@@ -64,8 +64,10 @@ test('a client that has ended holds up no later one whose replica has its writes
   await writer.end()
   await cluster.caughtUp()
   await cluster.replicas[0].pauseReplay()
-  await cluster.primary.admin`insert into logins values (999)`
-  expect(await look(connect(cluster, OPTIONS))).toEqual({ found: false, standby: true })
+  await cluster.primary.admin.begin(async (tx) => {
+    await tx`insert into logins values (999)`
+    expect(await look(connect(cluster, OPTIONS))).toEqual({ found: false, standby: true })
+  })
 })
 
 test('the write of a client without replicas is seen', async () => {

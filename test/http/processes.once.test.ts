@@ -22,6 +22,8 @@ beforeAll(async () => {
     return JSON.parse(printed)
   }
   ports = await Promise.all([serve(), serve()])
+  // A client reads what was committed before its first use, so each has that behind it.
+  for (const port of ports.flatMap(Object.values)) await fetch(`http://127.0.0.1:${port}/items/none`)
   await cluster.replicas[0].pauseReplay()
 })
 afterAll(() => Promise.all(children.map((child) => child.kill() && once(child, 'exit'))))

@@ -3,20 +3,38 @@ import { createServer } from 'node:http'
 import { connect as connectHttp2 } from 'node:http2'
 import express from 'express'
 import fastify from 'fastify'
-import { beforeAll, describe, expect, onTestFinished, test } from 'vitest'
+import { describe, expect, onTestFinished, test } from 'vitest'
 import { decodeToken } from '../../src/consistency/token.js'
 import { fastifyPlugin, handler, middleware } from '../../src/integrations/http/index.js'
 import { sharded } from '../../src/integrations/sharding/index.js'
-import { closing, connect, driver, errorOf, ITEMS, postgres, relayTo, sharedCluster, until } from '../support/index.js'
+import {
+  closing,
+  connect,
+  driver,
+  errorOf,
+  ITEMS,
+  isOnReplica,
+  postgres,
+  relayTo,
+  sharedCluster,
+  until,
+} from '../support/index.js'
 import { itemsOn, listening } from './app.js'
 
 const cluster = sharedCluster({ replicas: 1, schema: ITEMS, settings: { log_statement: 'all' } })
-beforeAll(() => cluster.replicas[0].pauseReplay())
 
 const FRESH = { found: 1, standby: false }
 const STALE = { found: 0, standby: true }
 
 const client = (options = {}) => connect(cluster, { max_lag: 600, ...options })
+
+/** Pauses replay once the clients know that the replica has all that was committed before they were made. */
+async function pauseReplayFor(...clients) {
+  for (const sql of clients) await until(() => isOnReplica(sql))
+  await cluster.replicas[0].pauseReplay()
+  onTestFinished(() => cluster.replicas[0].resumeReplay())
+}
+
 const write = (sql) => itemsOn(sql).add(randomUUID())
 
 async function serving(listener) {
@@ -131,9 +149,6 @@ test("Fastify's inject and HTTP/2 carry the token", async () => {
 })
 
 test('a request that only reads sends the primary nothing', async () => {
-  await cluster.replicas[0].resumeReplay()
-  onTestFinished(() => cluster.replicas[0].pauseReplay())
-
   const sql = client({ health: { interval: 600 } })
   const read = finding(sql, 'none')
   await until(async () => (await (await call(read)).json()).standby)
@@ -146,6 +161,7 @@ test('a request that only reads sends the primary nothing', async () => {
 
 test("with own_writes_only, a request does not wait for another's write", async () => {
   const [sql, name] = [client(), randomUUID()]
+  await pauseReplayFor(sql)
   await itemsOn(sql).add(name)
   expect(await (await call(finding(sql, name))).json()).toEqual(FRESH)
   expect(await (await call(finding(sql, name, { own_writes_only: true }))).json()).toEqual(STALE)
@@ -154,6 +170,8 @@ test("with own_writes_only, a request does not wait for another's write", async 
 test('with the primary silent after the write, the response goes out with a token that still holds', async () => {
   const [relay, name] = [await relayTo(cluster.primary), randomUUID()]
   const sql = client({ primary: relay.url, health: { timeout: 600 } })
+  const reader = client()
+  await pauseReplayFor(reader)
   const respond = handler(sql, async () => {
     await itemsOn(sql).add(name)
     relay.silence()
@@ -162,7 +180,9 @@ test('with the primary silent after the write, the response goes out with a toke
   const response = await call(respond)
   expect(await response.text()).toBe('done')
   const token = response.headers.get('x-read-after')
-  expect(await (await call(finding(client(), name), { 'x-read-after': token })).json()).toEqual(FRESH)
+  expect(
+    await (await call(finding(reader, name, { own_writes_only: true }), { 'x-read-after': token })).json(),
+  ).toEqual(FRESH)
 })
 
 test('a handler passes on its arguments and errors, and adds the token to a thrown or a shared response', async () => {
@@ -182,6 +202,8 @@ test('a handler passes on its arguments and errors, and adds the token to a thro
 test("a sharded client's token holds for the shards that this and earlier requests wrote, and no other", async () => {
   const open = () => closing(sharded({ shards: { a: client(), b: client(), c: client() } }))
   const name = randomUUID()
+  const shards = open()
+  await pauseReplayFor(...['a', 'b', 'c'].map(shards.shard))
   let headers = {}
   for (const shard of ['a', 'b']) {
     const shards = open()
@@ -194,7 +216,6 @@ test("a sharded client's token holds for the shards that this and earlier reques
     )
     headers = { 'x-read-after': (await call(respond, headers)).headers.get('x-read-after') }
   }
-  const shards = open()
   const findAll = () => Promise.all(['a', 'b', 'c'].map((shard) => itemsOn(shards.shard(shard)).find(name + shard)))
   const response = await call(
     // These shards are one cluster, where each would otherwise wait for what the others wrote.

@@ -109,6 +109,7 @@ test('each runs on all with bounded concurrency, and reports every outcome', asy
 
 test('a token covers every shard that was written, and no other', async () => {
   const [writer, reader] = [open(), open()]
+  await reader.each(isOnReplica)
   for (const { replicas } of Object.values(clusters)) {
     await replicas[0].pauseReplay()
     onTestFinished(() => replicas[0].resumeReplay())
