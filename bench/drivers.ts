@@ -19,7 +19,6 @@ const postgresJs = (major: number) => ({
   open: (postgres, url: string, options) => postgres(url, { onnotice: () => {}, ...options }),
   query: (sql, text: string, values = []) => sql.unsafe(text, values, { prepare: true }),
   notify: (sql) => sql.notify('channel', 'payload'),
-  begin: (sql, body) => sql.begin(body),
   reads: {
     tagged: (sql) => () => sql`select id, name, version from accounts where id = ${anyId()}`,
     'ORM-style': (sql) => () => sql.unsafe(ormText(), [anyId()]).values(),
@@ -48,13 +47,6 @@ const pg = {
   open: (pg, connectionString: string, options) => new pg.Pool({ connectionString, ...options }),
   query: async (pool, text: string, values = []) => (await pool.query(text, values)).rows,
   notify: (pool) => pool.query('select pg_notify($1, $2)', ['channel', 'payload']),
-  begin: (pool, body) =>
-    onConnection(pool, async (client) => {
-      await client.query('begin')
-      const result = await body(client)
-      await client.query('commit')
-      return result
-    }),
   reads: bothWays(POINT_READ),
   writes: bothWays(INSERT),
 }

@@ -107,10 +107,3 @@ export async function millisecondsOf(run: () => unknown) {
   await run()
   return performance.now() - start
 }
-
-/** The same, in turn, for a number of runs. */
-export async function timesOf(runs: number, run: (index: number) => unknown) {
-  const times = []
-  for (let index = 0; index < runs; index++) times.push(await millisecondsOf(() => run(index)))
-  return times
-}

@@ -25,10 +25,6 @@ export function verdict(value: number, { atLeast, atMost }: Target, isResolved =
   return [bound, isResolved ? !isMet && '**missed**' : '**unresolved**'].filter(Boolean).join(', ')
 }
 
-export const figure = (measure: string, value: number, unit: string, target: Target = {}): Row => ({
-  cells: { measure, result: `${short(value)} ${unit}`.trim(), target: verdict(value, target) },
-})
-
 const withError = ({ value, error }) => `${value.toFixed(3)} ± ${error.toFixed(3)}`
 
 /** The subject's throughput as a share of the baseline's. */

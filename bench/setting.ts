@@ -48,8 +48,3 @@ export const withoutPasswords = (cluster: Cluster) => ({
   primary: trusted(cluster.primary),
   replicas: cluster.replicas.map(trusted),
 })
-
-export const heapInMegabytes = () => {
-  gc()
-  return process.memoryUsage().heapUsed / 2 ** 20
-}

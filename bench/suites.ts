@@ -6,8 +6,7 @@ export interface Suite {
   isPinned?: boolean
 }
 
-const POSTGRES_JS = ['postgres3', 'postgres']
-const ALL = [...POSTGRES_JS, 'pg']
+const ALL = ['postgres3', 'postgres', 'pg']
 
 /** Each suite is an export of its file, runs in a process of its own, and has its own part of docs/benchmarks.md. */
 export const SUITES: Record<string, Suite> = {
@@ -15,14 +14,7 @@ export const SUITES: Record<string, Suite> = {
   network: { file: 'mixes' },
   reads: { file: 'overhead', drivers: ALL, isPinned: true },
   writes: { file: 'overhead', drivers: ALL, isPinned: true },
-  pending: { file: 'overhead', drivers: ALL, isPinned: true },
-  requests: { file: 'requests', drivers: ALL, isPinned: true },
-  tenants: { file: 'requests', drivers: ALL, isPinned: true },
   startup: { file: 'latency', drivers: ALL },
-  shared: { file: 'latency', drivers: ALL },
   peers: { file: 'peers', isPinned: true },
   faults: { file: 'peers' },
-  routing: { file: 'routing' },
-  size: { file: 'size', drivers: POSTGRES_JS, isPinned: true },
-  capacity: { file: 'capacity' },
 }

@@ -2,9 +2,8 @@ import { execFileSync } from 'node:child_process'
 import { mkdtempSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { startRelay } from '../../test/harness/relay.js'
-import { until } from '../../test/harness/until.js'
-import { install, pack } from '../../test/package/tarball.js'
+import { LOGIN } from '../../test/harness/server.js'
+import { install, pack } from '../../test/release/tarball.js'
 import { bare, driver, PACKAGE, resolver } from '../drivers.js'
 import { Comparison, millisecondsOf } from '../rounds.js'
 import { type Row, short, timeRow } from '../rows.js'
@@ -45,6 +44,11 @@ function inNewProcesses(url: string) {
 
 export async function* startup(): AsyncGenerator<Row> {
   const cluster = await benchCluster()
+  // The harness's verifier makes logins cheaper than a real one, and logins are much of what is measured here.
+  await cluster.primary.admin.unsafe(
+    `set password_encryption = 'scram-sha-256'; alter role ${LOGIN.user} password '${LOGIN.password}'`,
+  )
+  await cluster.caughtUp()
   const firsts = { read: (client) => driver.query(client, READ, [1]), notify: driver.notify }
   for (const [name, first] of Object.entries(firsts)) {
     const onNew = (open) => () => endingWhatOpens(() => millisecondsOf(() => first(open())))
@@ -55,24 +59,4 @@ export async function* startup(): AsyncGenerator<Row> {
   const timeOf = inNewProcesses(cluster.primary.url)
   const ours = () => timeOf(driver.packages.ours, { replicas: [cluster.replicas[0].url] })
   yield await row('import to the first read, in a new process', ours, () => timeOf(driver.packages.bare), 12, 2.5)
-}
-
-/** With the replica 10 ms away, a read's time counts its round trips. */
-export async function* shared(): AsyncGenerator<Row> {
-  const cluster = await benchCluster()
-  const relay = await startRelay(cluster.replicas[0])
-  atEnd(() => relay.close())
-  relay.delay(5)
-  const [client, plain] = [resolver(cluster, { replicas: [{ url: relay.url, balanced: true }] }), bare(relay)]
-  await until(async () => (await driver.query(client, READ, [1]))[0].standby)
-
-  const afterWrite = (reader) => async () => {
-    await driver.query(client, 'update accounts set version = version + 1 where id = $1', [1])
-    await cluster.caughtUp()
-    const start = performance.now()
-    const [{ standby }] = await driver.query(reader, READ, [1])
-    if (!standby) throw new Error('the read did not go through the shared address')
-    return performance.now() - start
-  }
-  yield await row('a checked read after a write', afterWrite(client), afterWrite(plain), 24, 1.5)
 }

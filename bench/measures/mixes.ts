@@ -12,12 +12,9 @@ const MIXES = { SmallBank: smallBank, Epinions: epinions, 'Forum on Drizzle': fo
 const OURS = 'postgres-resolver'
 
 /** Each gives the driver's clients that a mix is opened on. */
-const MODES = {
-  [OURS]: (addresses, pool) => [resolver(addresses, pool)],
-  "wait_for: 'all'": (addresses, pool) => [resolver(addresses, { ...pool, wait_for: 'all' })],
-  "'eventual'": (addresses, pool) => [resolver(addresses, { ...pool, consistency: 'eventual' })],
-}
-const PEERS = {
+const openOurs = (addresses, pool) => [resolver(addresses, pool)]
+const CONTENDERS = {
+  [OURS]: openOurs,
   "Drizzle's withReplicas": ({ primary, replicas }, pool) => [bare(primary, pool), bare(replicas[0], pool)],
   ...(hasPgpool && { 'Pgpool-II': async (addresses, pool) => [bare(await startPgpool(addresses), pool)] }),
 }
@@ -84,17 +81,17 @@ export async function* mixes(): AsyncGenerator<Row> {
   for (const [mix, definition] of Object.entries(MIXES)) {
     const { oneServer, warmUp, atLag } = await stage(definition, 0)
     const alone = await oneServer()
-    await warmUp(MODES[OURS])
+    await warmUp(openOurs)
     for (const lag of [0, 10, 100, 1000]) {
       const where = { mix, 'lag, ms': String(lag) }
       const saved = { ...where, 'one server, of a core': percent(alone.primaryCpu) }
       // Latency drifts over minutes, so the primary's is taken afresh, just ahead of the resolver's.
       const onPrimary = await atLag(({ primary }, pool) => [bare(primary, pool)], 0)
-      for (const [contender, open] of Object.entries({ ...MODES, ...PEERS })) {
+      for (const [contender, open] of Object.entries(CONTENDERS)) {
         const result = await atLag(open, lag)
         const { offloaded, unrelated, stale, reads, missed } = result
         const point = { mix, lag, contender, offloaded, stale: stale / reads }
-        if (contender === OURS || contender in PEERS) saved[contender] = `${savedOf(result, alone)}, ${stale} stale`
+        saved[contender] = `${savedOf(result, alone)}, ${stale} stale`
         const cells = { 'on the replica': percent(offloaded), ...timesOf(result, onPrimary), stale: staleOf(result) }
         if (contender !== OURS) {
           yield { table: 'mixes by others', cells: { ...where, by: contender, ...cells }, point }
@@ -117,8 +114,8 @@ export async function* network(): AsyncGenerator<Row> {
   for (const [mix, definition] of Object.entries(MIXES)) {
     const { oneServer, warmUp, atLag } = await stage(definition, 1)
     const alone = await oneServer()
-    await warmUp(MODES[OURS])
-    for (const [by, open] of Object.entries({ [OURS]: MODES[OURS], ...PEERS })) {
+    await warmUp(openOurs)
+    for (const [by, open] of Object.entries(CONTENDERS)) {
       const result = await atLag(open, 100)
       const shares = { 'CPU saved': savedOf(result, alone), 'on the replica': percent(result.offloaded) }
       yield { cells: { mix, by, ...shares, ...timesOf(result, alone), stale: staleOf(result) } }
