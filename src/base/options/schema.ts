@@ -1,7 +1,6 @@
 // This entry point loads in a fifth of the time of zod's others, which bring every locale.
 import { z } from 'zod/v3'
 import { ResolverError } from '../errors.js'
-import { withCommonLayout } from '../layout.js'
 import { splitUrls } from './environment.js'
 import type { BalancerFunction, BalancerName, HealthCheck, Logger, NamePattern, RedisClient } from './types.js'
 
@@ -125,7 +124,7 @@ export function invalidOption(message: string): ResolverError {
 /** Messages name the option and what it takes, never the value given, which may hold a password. */
 export function parsePolicy(options: object): Policy {
   const result = schema.safeParse(options)
-  if (result.success) return withCommonLayout(result.data)
+  if (result.success) return result.data
   const problems = result.error.issues.map((issue) => {
     const extra = issue.code === 'unrecognized_keys' ? `, not ${issue.keys.join(' or ')}` : ''
     const path = issue.path.map((step) => (typeof step === 'number' ? `[${step}]` : `.${step}`)).join('')

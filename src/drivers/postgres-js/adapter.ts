@@ -2,7 +2,6 @@ import type {
   ConnectionErrorCode,
   OnLost,
   PoolWatcher,
-  Prelude,
   TextRow,
   WaitLimit,
   Withdrawable,
@@ -28,8 +27,6 @@ export interface QueryAdapter {
   cancel(query: Query, target: DriverTarget): Promise<void>
   /** Cancels a query that a connection has. Resolves when the request has landed or failed. */
   interrupt(query: Query, target: DriverTarget): Promise<void>
-  /** Makes one query of the two, to be sent as any other, where the driver can. */
-  batchWithPrelude(query: Query, target: DriverTarget, prelude: Prelude): boolean
   /** Asks for a connection that runs nobody else's query until it is released. Returns what withdraws the request. */
   acquire(target: DriverTarget, request: ConnectionRequest): () => void
   /** Keeps the driver from sending the query again by itself when its prepared statement has gone stale. */

@@ -132,10 +132,7 @@ export const settingsOf = (client: Client): Settings => client.options as unknow
 /** A query that is never started. It shows which class and which handler the handle uses. */
 export const blankQuery = (handle: Handle): Query => handle(BLANK) as Query
 
-/**
- * Replaces what the driver calls with a query's outcome. V8 allocates a function literal that is assigned straight to a
- * property as long-lived, which would keep all that it captures until a full collection.
- */
+/** Replaces what the driver calls with a query's outcome. */
 export function settleWith(query: Query, resolve: Query['resolve'], reject: Query['reject']): void {
   query.resolve = resolve
   query.reject = reject

@@ -26,18 +26,8 @@ let stock: Settings | undefined
 
 export const isKeyType = (oid: number, type: KeyType): boolean => OIDS[type].includes(oid)
 
-/** Kept until the next microtask, since writes are worked out hundreds at a time. */
-let latest: { settings: Settings; verdicts: Partial<Record<KeyType, boolean>> } | null = null
-
-export function hasStockSerializers(settings: Settings, type: KeyType): boolean {
-  if (latest?.settings !== settings) {
-    latest = { settings, verdicts: {} }
-    void Promise.resolve().then(() => (latest = null))
-  }
-  latest.verdicts[type] ??=
-    OIDS[type].every((oid) => isStock(settings, 'serializers', oid)) && !redefinesByName(settings)
-  return latest.verdicts[type]
-}
+export const hasStockSerializers = (settings: Settings, type: KeyType): boolean =>
+  OIDS[type].every((oid) => isStock(settings, 'serializers', oid)) && !redefinesByName(settings)
 
 /** Version 4's tables make an entry up when they are asked for it, so only those that are there are compared. */
 function isStock(settings: Settings, table: 'parsers' | 'serializers', oid: number): boolean {

@@ -1,5 +1,4 @@
 import postgres from 'postgres'
-import { withCommonLayout } from '../../base/layout.js'
 import { dialect, dialectOf } from './dialect.js'
 import { adapter } from './installed.js'
 import { type Client, handleOf, type Settings, settingsOf } from './internals.js'
@@ -23,7 +22,7 @@ export function createClient(settings: Settings, changes: Partial<Settings> = {}
     shared: { retries: 0, typeArrayMap: { ...settings.shared.typeArrayMap } },
     ...changes,
   }
-  const client = connect(withCommonLayout(own))
+  const client = connect(own)
   if (changes.parsers === undefined) adapter().copyTypeHandlers(settings, settingsOf(client))
   return client
 }

@@ -1,7 +1,6 @@
 import * as hooks from 'node:async_hooks'
 import { connect, type Socket } from 'node:net'
 import { ignore } from '../../base/errors.js'
-import { readDirectly } from '../direct-reads.js'
 import { connectionError } from './errors.js'
 import type { Settings } from './internals.js'
 
@@ -43,7 +42,6 @@ export class Sockets {
       socket.unref?.()
       socket.setNoDelay?.(true)
     }
-    if (this.purpose === 'pool' && !custom) readDirectly(socket)
     if (this.isDestroyed) socket.destroy()
     return socket
   }

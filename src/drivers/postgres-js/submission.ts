@@ -93,7 +93,7 @@ export class Submission extends QueryDescription implements Listener, PortQuery 
     if (target.hasNamedTypes) buildFor(attempt, target)
     this.timeouts?.limit(attempt, this.settings, () => this.onTimedOut(attempt))
     this.preludeRun = null
-    if (prelude && !adapter().batchWithPrelude(attempt, target, prelude)) {
+    if (prelude) {
       const Run = prelude.opensTransaction ? PreludeTransaction : PreludeRun
       this.preludeRun = new Run(attempt, target, prelude, () => this.onDeclined(attempt))
       this.preludeRun.start()

@@ -1,7 +1,6 @@
 import { adapter } from './installed.js'
 import { type Client, type Handle, handleOf, type Settings, settingsOf } from './internals.js'
 import { createClient } from './settings.js'
-import { assignOption } from './taps.js'
 
 /** Options that belong to one node. Assigning to any other reaches them all. */
 const OWN_TO_A_NODE = new Set(['host', 'port', 'path', 'parameters', 'shared', 'socket', 'parsers', 'serializers'])
@@ -74,7 +73,7 @@ export class TemplateClient {
       set: (settings, key, value) => {
         if (key === 'parsers' || key === 'serializers') Object.assign(key === 'parsers' ? parsers : serializers, value)
         else if (typeof key === 'symbol' || OWN_TO_A_NODE.has(key)) Reflect.set(settings, key, value)
-        else this.apply(key, (target) => assignOption(target, key, value))
+        else this.apply(key, (target) => Reflect.set(target, key, value))
         return true
       },
     })

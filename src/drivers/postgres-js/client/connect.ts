@@ -1,4 +1,3 @@
-import { withCommonLayout } from '../../../base/layout.js'
 import { hostOf } from '../../../client/host.js'
 import { nodeViews } from '../../../client/node-view.js'
 import { Resolver } from '../../../client/resolver.js'
@@ -13,6 +12,6 @@ export function connect(first: unknown, second: unknown): ResolverSql {
   const driver: PostgresJsDriver = new PostgresJsDriver(resolveConfig(first, second), primary)
   const viewOf = nodeViews((node) => createClient(host, node))
   const resolver: Resolver = new Resolver(driver, driver.config, viewOf)
-  const host: SqlHost = withCommonLayout({ ...hostOf(resolver), template: driver.template })
+  const host: SqlHost = { ...hostOf(resolver), template: driver.template }
   return createClient(host)
 }

@@ -4,7 +4,6 @@ import type { ConnectionRequest, ExclusiveConnection } from '../adapter.js'
 import type { Connection, Query } from '../internals.js'
 import type { DriverTarget } from '../target.js'
 import { createEmptyQuery } from './empty-query.js'
-import { offer, takeIfOffered } from './offer.js'
 
 /** Early releases queue a query before they build it, and lose their place in the pipeline if that fails. */
 let queuesUnbuilt: boolean | undefined
@@ -15,7 +14,7 @@ export function acquire(target: DriverTarget, request: ConnectionRequest): () =>
   let isAcquired = false
   const empty = createEmptyQuery(settings, (connection) => {
     isAcquired = true
-    const reserved = new ReservedConnection(connection, target, false)
+    const reserved = new ReservedConnection(connection, target)
     // A stale statement that is ahead in the pipeline would be run again behind whatever we had sent.
     if (empty.active && Number(settings.max_pipeline) > 1) request.onAcquired(reserved)
     else reserved.whenIdle(() => request.onAcquired(reserved))
@@ -41,36 +40,27 @@ export function acquire(target: DriverTarget, request: ConnectionRequest): () =>
     Object.defineProperty(empty, 'onlyDescribe', { get })
   }
   target.direct(empty)
-  if (empty.state === null && !isAcquired) {
-    const take = (connection: Connection): void => {
-      isAcquired = true
-      request.onAcquired(new ReservedConnection(connection, target, true))
-    }
-    takeIfOffered(empty, take)
-  }
   return ignore
 }
 
 class ReservedConnection implements ExclusiveConnection {
   private readonly before: Pick<Connection, 'reserved' | 'onclose'>
   private next: (() => void) | null = null
+  private isIdle = false
   private closedBy: Error | null = null
 
   constructor(
     private readonly connection: Connection,
     private readonly target: DriverTarget,
-    private isIdle: boolean,
   ) {
     const { reserved, onclose } = connection
     this.before = { reserved, onclose }
     connection.reserved = Object.assign(() => this.wake(), { release: true })
-    // Named first, for the reason given at `settleWith`.
-    const onClosed = (error: Error): void => {
+    connection.onclose = (error: Error): void => {
       this.closedBy = error
       onclose?.(error)
       this.wake()
     }
-    connection.onclose = onClosed
   }
 
   canPipeline(query: Query): boolean {
@@ -108,7 +98,6 @@ class ReservedConnection implements ExclusiveConnection {
     Object.assign(connection, this.before)
     // Only an answer from the server returns a connection to the pool.
     if (this.isIdle) connection.execute(createEmptyQuery(this.target.settings))
-    else if (isClean && !this.before.reserved) offer(connection)
   }
 
   /** The driver asks for the parameters' types first, and clears this field when it has sent their values. */

@@ -1,9 +1,9 @@
 import { ignore } from '../../../base/errors.js'
 import { type Connection, type Query, settleWith } from '../internals.js'
-import { isDirect } from '../pooler.js'
 import type { DriverTarget } from '../target.js'
 import { isBuildable } from '../text.js'
 import { createEmptyQuery } from './empty-query.js'
+import { isDirect } from './pooler.js'
 
 const connections = new WeakMap<Query, Connection>()
 

@@ -11,8 +11,8 @@ import {
   settleWith,
 } from '../internals.js'
 import { hideFromDebug, OWN_MARK, rowCollector } from '../own-query.js'
-import { noteProcess, PROCESS_QUERY } from '../pooler.js'
 import type { Interceptor } from '../target.js'
+import { noteProcess, PROCESS_QUERY } from './pooler.js'
 import { onTypeQuery } from './type-query.js'
 import { sharing } from './types.js'
 

@@ -4,10 +4,10 @@ import { ignore } from '../../../base/errors.js'
 import type { Lease, LeaseOwner } from '../adapter.js'
 import { connectionError } from '../errors.js'
 import { type Handle, handleOf } from '../internals.js'
-import { isDirect } from '../pooler.js'
 import type { Interceptor } from '../target.js'
 import { type DriverTarget, targetOf } from '../target.js'
 import { createEmptyQuery } from './empty-query.js'
+import { isDirect } from './pooler.js'
 
 /** The driver goes on writing to a held connection that has closed, which crashes, or reaches another caller's. */
 export class WatchedLease implements Lease {

@@ -12,7 +12,6 @@ export const queries: QueryAdapter = {
   sendAlone,
   cancel,
   interrupt,
-  batchWithPrelude: () => false,
   acquire,
   forbidRepeat,
   isStale,

@@ -1,8 +1,8 @@
 import { type Client, type Connection, handleOf, settingsOf } from '../internals.js'
-import { isDirect } from '../pooler.js'
 import type { Sockets } from '../sockets.js'
 import type { DriverTarget } from '../target.js'
 import { createEmptyQuery } from './empty-query.js'
+import { isDirect } from './pooler.js'
 
 /**
  * The driver's `reserve` is sound while it needs no new connection. If one cannot be opened for it, early releases end

@@ -8,11 +8,10 @@ import {
   handleOf,
   type PooledConnection,
   type Query,
+  type Settings,
   settingsOf,
 } from '../internals.js'
 import { createOwnQuery } from '../own-query.js'
-import { noteProcess, PROCESS_QUERY } from '../pooler.js'
-import { tap } from '../taps.js'
 import { type DriverTarget, type Interceptor, targetOf } from '../target.js'
 
 /** Queries that a connection has queued behind its identification. */
@@ -34,8 +33,8 @@ export class ConnectionIdentifier {
     const settings = settingsOf(client)
     this.target = targetOf(handleOf(client), settings, false, this.intercept)
     // The lifetime is asked for once, as each connection opens.
-    tap(settings, 'max_lifetime', () => this.onOpen())
-    tap(settings, 'onclose', (id) => this.seen.delete(id as number) || this.unseen--)
+    onOptionCalled(settings, 'max_lifetime', () => this.onOpen())
+    onOptionCalled(settings, 'onclose', (id) => this.seen.delete(id as number) || this.unseen--)
     this.identifyHeldConnections()
   }
 
@@ -67,11 +66,7 @@ export class ConnectionIdentifier {
       then()
     }
     const onError = (error: unknown): unknown => isConnectionLoss(error) || report(null)
-    const onRows = ([own, row]: TextRow[]): void => {
-      noteProcess(this.target.settings, own, connection.backend.pid)
-      report(row ?? null)
-    }
-    this.sendOn(connection, `${PROCESS_QUERY}; ${this.watcher.identification()}`, onRows, onError)
+    this.sendOn(connection, this.watcher.identification(), ([row]) => report(row ?? null), onError)
   }
 
   /** Nothing is written behind the statement until it has answered. */
@@ -140,4 +135,14 @@ function onPlaced(query: Query, callback: (connection: PooledConnection) => void
     callback(connection)
   }
   Object.defineProperty(query, 'connection', { get: () => undefined, set, configurable: true })
+}
+
+/** Hears each call of an option that may be a function, whatever the user assigns to `sql.options` later. */
+function onOptionCalled(settings: Settings, option: string, listener: (argument: unknown) => void): void {
+  let value = settings[option]
+  const call = (...args: unknown[]): unknown => {
+    listener(args[0])
+    return typeof value === 'function' ? value(...args) : value
+  }
+  Object.defineProperty(settings, option, { get: () => call, set: (given) => (value = given), enumerable: true })
 }

@@ -3,7 +3,6 @@ import type { QueryAdapter } from '../adapter.js'
 import { acquire, isStale } from './acquire.js'
 import { interrupt } from './cancel.js'
 import { heldBack } from './identification.js'
-import { batchWithPrelude } from './prelude-batch.js'
 import { leaseLimit, startTimeouts } from './timeouts.js'
 
 const ALWAYS: PropertyDescriptor = { get: () => true, set: ignore, configurable: true }
@@ -19,7 +18,6 @@ export const queries: QueryAdapter = {
 
   cancel: (query, target) => target.cancel(query),
   interrupt,
-  batchWithPrelude,
   acquire,
   // It never does in a transaction.
   forbidRepeat: ignore,

@@ -1,5 +1,5 @@
-import type { TextRow } from '../../base/driver/port.js'
-import type { Settings } from './internals.js'
+import type { TextRow } from '../../../base/driver/port.js'
+import type { Settings } from '../internals.js'
 
 /** A pooler makes up the process id that it gives a client, so the server's own differs. */
 export const PROCESS_QUERY = 'select pg_catalog.pg_backend_pid()'
