@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest'
-import { dialectOf } from '../../src/drivers/postgres-js/dialect.js'
+import { classesOf } from '../../src/drivers/postgres-js/installation.js'
 
 test('a driver whose queries have another shape is refused by name', () => {
-  expect(() => dialectOf(() => ({ strings: [], args: [] }))).toThrow(/not supported: its queries lack tagged, handler/)
+  expect(() => classesOf(() => ({ strings: [], args: [] }))).toThrow(/not supported: its queries lack tagged, handler/)
 })

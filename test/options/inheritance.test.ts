@@ -1,5 +1,6 @@
 import { once } from 'node:events'
 import { type AddressInfo, connect, createServer } from 'node:net'
+import bare from 'postgres'
 import { expect, onTestFinished, test, vi } from 'vitest'
 import { resolveConfig } from '../../src/drivers/postgres-js/config.js'
 import { LOGIN, urlFor } from '../harness/server.js'
@@ -22,7 +23,7 @@ test.each([
   ['two?sslmode=verify-full', { ssl: { rejectUnauthorized: false } }, { ssl: 'verify-full' }],
   ['two?sslmode=disable', { ssl }, { ssl: false }],
 ])('the replica %s, with the options %o', (replica, options, expected) => {
-  const config = resolveConfig('postgres://me:pw@one/shop?sslmode=require', {
+  const config = resolveConfig(bare, 'postgres://me:pw@one/shop?sslmode=require', {
     ...options,
     replicas: [`postgres://${replica}`],
   })
@@ -31,7 +32,7 @@ test.each([
 
 test('a URL that only asks for TLS does not undo the verification in the options', () => {
   const [one, two] = ['one', 'two'].map((host) => `postgres://${host}/shop?sslmode=require`)
-  const tlsOf = (first, options?) => resolveConfig(first, options).nodes.map(({ settings }) => settings.ssl)
+  const tlsOf = (first, options?) => resolveConfig(bare, first, options).nodes.map(({ settings }) => settings.ssl)
   expect(tlsOf('postgres://one/shop', { ssl, replicas: [two] })).toEqual([ssl, ssl])
   expect(tlsOf({ primary: one, replicas: [two], ssl })).toEqual([ssl, ssl])
   expect(tlsOf('postgres://one/shop', { ssl: false, replicas: [two] })).toEqual([false, 'require'])
@@ -50,7 +51,9 @@ test('PGTARGETSESSIONATTRS applies to the primary alone', async () => {
   vi.stubEnv('PGTARGETSESSIONATTRS', 'primary')
   onTestFinished(() => void vi.unstubAllEnvs())
   const options = { replicas: [cluster.replicas[0].url, 'postgres://two?target_session_attrs=standby'] }
-  const wanted = resolveConfig(cluster.primary.url, options).nodes.map(({ settings }) => settings.target_session_attrs)
+  const wanted = resolveConfig(bare, cluster.primary.url, options).nodes.map(
+    ({ settings }) => settings.target_session_attrs,
+  )
   expect(wanted).toEqual(['primary', undefined, 'standby'])
   expect(await isOnReplica(closing(postgres(cluster.primary.url, { replicas: [cluster.replicas[0].url] })))).toBe(true)
 })

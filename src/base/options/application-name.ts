@@ -1,12 +1,7 @@
-const SUFFIX = ' (postgres-resolver)'
-
-/** The server cuts a longer name short, and would drop the suffix first. */
-const MAX_LENGTH = 63
-
-/** The `application_name` of the connections that run our probes and look-ups, given the application's own. */
+/**
+ * The `application_name` of the connections that run our probes and look-ups, given the application's own. Our name
+ * comes first, since the server cuts the whole to 63 bytes.
+ */
 export function ownApplicationName(applicationName: unknown): string {
-  if (!applicationName) return 'postgres-resolver'
-  // The server shows a byte that is not printable ASCII as up to four characters.
-  const printable = String(applicationName).replace(/[^ -~]/g, '?')
-  return printable.slice(0, MAX_LENGTH - SUFFIX.length) + SUFFIX
+  return applicationName ? `postgres-resolver ${applicationName}` : 'postgres-resolver'
 }

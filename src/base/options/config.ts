@@ -21,4 +21,6 @@ export interface Config {
   readonly discover: (() => Promise<NodeSpec[]>) | null
   /** False for a plain client: one server, no probes, no parser. */
   readonly monitored: boolean
+  /** Whether no replica may serve, or be elected, until the configured primary has answered and matched. */
+  readonly verifiesReplicas?: boolean
 }

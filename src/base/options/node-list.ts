@@ -32,6 +32,7 @@ export interface ResolvedNodes<Node> {
   readonly model: Node | undefined
   /** False for a plain client: one server, no probes, no parser. */
   readonly monitored: boolean
+  readonly verifiesReplicas: boolean
 }
 
 const MONITOR_OPTIONS = ['nodes', 'health', 'failover', 'failover_timeout']
@@ -75,7 +76,14 @@ export function resolveNodes<Node extends Keyed>(
   if (isDisabled() && primary) {
     // The other nodes are not even checked: the switch must also help where one of them is misconfigured.
     const plain = { ...policy, ...WITHOUT_OFFLOAD, replicas: [], nodes: undefined }
-    return { policy: plain, nodes: [primary], discover: null, model: primary, monitored: false }
+    return {
+      policy: plain,
+      nodes: [primary],
+      discover: null,
+      model: primary,
+      monitored: false,
+      verifiesReplicas: false,
+    }
   }
   if (isDisabled()) {
     warnOfOption(
@@ -101,7 +109,14 @@ export function resolveNodes<Node extends Keyed>(
   // A process with no replica of its own must still announce its writes to those that share its log.
   const monitored =
     all.length > 1 || policy.write_log !== undefined || MONITOR_OPTIONS.some((name) => options[name] !== undefined)
-  return { policy, nodes: monitored ? all.flatMap(split) : all, discover: source && discover, model, monitored }
+  return {
+    policy,
+    nodes: monitored ? all.flatMap(split) : all,
+    discover: source && discover,
+    model,
+    monitored,
+    verifiesReplicas: policy.verify_replicas,
+  }
 }
 
 export interface ReadNode {

@@ -75,6 +75,7 @@ const schema = z.object({
   max_lag: z.number(expecting('a number of seconds, 0 or more')).min(0).default(10),
   fallback: flag.default(true),
   allow_stale: flag.default(false),
+  verify_replicas: flag.default(false),
   retries: count(0).default(2),
   failover: flag.default(true),
   failover_timeout: seconds.default(10),

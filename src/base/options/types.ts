@@ -88,6 +88,8 @@ export interface SharedOptions<NodeInput, Client> {
   fallback?: boolean | undefined
   /** With no primary reachable, whether a read that cannot be proved fresh may use the most advanced replica. */
   allow_stale?: boolean | undefined
+  /** Whether replicas stay unused until the primary has answered once, so that they can be compared with it. */
+  verify_replicas?: boolean | undefined
   /** Further nodes that a failed read may try. */
   retries?: number | undefined
   /** Whether writes follow a promotion. */

@@ -1,12 +1,12 @@
 import { isConnectionLoss } from '../../base/driver/faults.js'
 import type { ControlConnection, TextRow } from '../../base/driver/port.js'
 import { ignore } from '../../base/errors.js'
+import { ownApplicationName } from '../../base/options/application-name.js'
 import { setImmediate } from '../../base/time.js'
 import { connectionError } from './errors.js'
-import { adapter } from './installed.js'
+import { adapterOf, createClient, withChanges } from './installation.js'
 import { type Client, handleOf, type Settings, settingsOf } from './internals.js'
 import { runOwnQuery } from './own-query.js'
-import { createClient } from './settings.js'
 import { Sockets } from './sockets.js'
 import { type DriverTarget, targetOf } from './target.js'
 
@@ -48,10 +48,11 @@ export class PostgresJsControlConnection implements ControlConnection {
     private readonly onLost: () => void = ignore,
   ) {
     this.sockets = new Sockets(settings, 'control')
-    const own = { ...settings, pass: typeof settings.pass === 'function' ? this.password : settings.pass }
+    const own = withChanges(settings, { pass: typeof settings.pass === 'function' ? this.password : settings.pass })
     this.client = createClient(own, {
       ...UNOBSERVED,
-      ...adapter().controlSettings(own, this.sockets),
+      ...adapterOf(own).controlSettings(own, this.sockets),
+      connection: withOwnName(settings.connection),
       types: {},
       parsers: {},
       serializers: {},
@@ -127,4 +128,10 @@ export class PostgresJsControlConnection implements ControlConnection {
     this.close()
     this.onLost()
   }
+}
+
+/** The driver sends an `application_name` unless the user has emptied it, perhaps for a pooler that refuses one. */
+function withOwnName(parameters: Settings['connection']): Settings['connection'] {
+  const { application_name: name } = parameters
+  return name ? { ...parameters, application_name: ownApplicationName(name) } : parameters
 }

@@ -1,7 +1,6 @@
 import { ignore } from '../../base/errors.js'
-import { dialect } from './dialect.js'
-import { adapter } from './installed.js'
-import { type Listener, type Query, settleWith } from './internals.js'
+import { installationOf } from './installation.js'
+import { type Listener, type Query, type Settings, settleWith } from './internals.js'
 
 const partErrors = new WeakMap<Query, unknown>()
 
@@ -9,26 +8,25 @@ const partErrors = new WeakMap<Query, unknown>()
  * An unsent query with the same text and modifiers. A transaction watches the promise of each query that it is given,
  * so a copy for one `isWatched`.
  */
-export function copyOf(query: Query, isWatched = false): Query {
+export function copyOf(query: Query, settings: Settings, isWatched = false): Query {
   const { strings, handler } = query
-  const copy = isWatched
-    ? new (dialect().Query)(strings, [], handler)
-    : dialect().createUnawaited(strings, handler, query)
+  const { Query, createUnawaited, adapter } = installationOf(settings)
+  const copy = isWatched ? new Query(strings, [], handler) : createUnawaited(strings, handler, query)
   const { resolve, reject, fulfil, fail } = copy
-  Object.assign(copy, query, adapter().unsentFields)
+  Object.assign(copy, query, adapter.unsentFields)
   settleWith(copy, resolve, reject)
   copy.fulfil = fulfil
   copy.fail = fail
   copy.executed = true
   copy.options = { ...query.options }
-  if (query.parts) copy.parts = query.parts.map(copyOfPart)
+  if (query.parts) copy.parts = query.parts.map((part) => copyOfPart(part, settings))
   if (isWatched) Promise.prototype.then.call(copy, undefined, ignore)
   return copy
 }
 
 /** A copy that reports its outcome to `listener`. The trace is left for the caller's query to finish. */
-export function attemptOf(query: Query, listener: Listener, isWatched: boolean): Query {
-  const copy = copyOf(query, isWatched)
+export function attemptOf(query: Query, settings: Settings, listener: Listener, isWatched: boolean): Query {
+  const copy = copyOf(query, settings, isWatched)
   const { resolve, reject } = copy
   settleWith(
     copy,
@@ -46,8 +44,8 @@ export function attemptOf(query: Query, listener: Listener, isWatched: boolean):
   return copy
 }
 
-function copyOfPart(part: Query): Query {
-  const copy = copyOf(part)
+function copyOfPart(part: Query, settings: Settings): Query {
+  const copy = copyOf(part, settings)
   copy.fail = (error) => partErrors.set(copy, error)
   return copy
 }

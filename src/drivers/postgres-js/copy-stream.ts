@@ -1,17 +1,17 @@
 import { ignore } from '../../base/errors.js'
 import { setImmediate } from '../../base/time.js'
-import { adapter } from './installed.js'
-import type { CopyStream } from './internals.js'
+import { adapterOf } from './installation.js'
+import type { CopyStream, Settings } from './internals.js'
 
 export function isStream(value: unknown): value is CopyStream {
   return typeof value === 'object' && value !== null && 'pipe' in value
 }
 
 /** Calls back, ahead of the caller's own listeners, where the stream shows that the connection is done with the COPY. */
-export function watchStream(stream: CopyStream, onOver: () => void): void {
+export function watchStream(stream: CopyStream, settings: Settings, onOver: () => void): void {
   stream.prependOnceListener('finish', onOver)
   stream.prependOnceListener('end', onOver)
-  adapter().onStreamClosed(stream, onOver)
+  adapterOf(settings).onStreamClosed(stream, onOver)
 }
 
 /** The error of a COPY that fails early comes in one packet with its stream, before the caller can listen for it. */

@@ -10,12 +10,11 @@ import type {
 } from '../../base/driver/port.js'
 import type { Config, NodeSpec } from '../../base/options/config.js'
 import type { TypeSources } from './adapter.js'
-import type { ResolvedOptions } from './config.js'
+import type { NodeSettings, ResolvedOptions } from './config.js'
 import { limitsOf, PostgresJsEndpoint } from './endpoint.js'
 import { connectionError } from './errors.js'
-import { adapter } from './installed.js'
+import { adapterOf } from './installation.js'
 import type { Client, Settings } from './internals.js'
-import type { NodeSettings } from './nodes.js'
 import type { PostgresJsPool } from './pool.js'
 import type { Submission } from './submission.js'
 import { createSurface } from './surface.js'
@@ -29,13 +28,13 @@ export class PostgresJsDriver implements Driver {
   private readonly pools = new Map<PostgresJsPool, PostgresJsEndpoint>()
 
   constructor(
-    { policy, nodes, discover, template, monitored }: ResolvedOptions,
+    { nodes, discover, template, ...config }: ResolvedOptions,
     private readonly primary: () => Endpoint | undefined,
   ) {
     this.limits = limitsOf(template)
     this.template = new TemplateClient(template, { pools: () => this.poolSettings, parameters: () => this.parameters })
     const specsOf = (list: readonly NodeSettings[]): NodeSpec[] => list.map((node) => this.specOf(node))
-    this.config = { policy, monitored, nodes: specsOf(nodes), discover: discover && (() => discover().then(specsOf)) }
+    this.config = { ...config, nodes: specsOf(nodes), discover: discover && (() => discover().then(specsOf)) }
   }
 
   /** The driver's own clients behind the open pools. */
@@ -52,11 +51,13 @@ export class PostgresJsDriver implements Driver {
   }
 
   cutTransactionError(hasQueries: boolean): Error {
-    return this.connectionError(adapter().cutTransactionCode(hasQueries))
+    return this.connectionError(adapterOf(this.template.settings).cutTransactionCode(hasQueries))
   }
 
   queueLimit(query: Query | null): WaitLimit | null {
-    return query ? (query as Submission).waitLimit : adapter().leaseLimit(this.template.settings)
+    return query
+      ? (query as Submission).waitLimit
+      : adapterOf(this.template.settings).leaseLimit(this.template.settings)
   }
 
   createHandle(receiver: Receiver): Handle {
@@ -102,7 +103,7 @@ export class PostgresJsDriver implements Driver {
       this.template.adopt(pool.settings)
       this.pools.set(pool, owner)
       if (this.config.monitored && !pool.isBorrowed)
-        adapter().shareTypes(pool.settings, this.typeSourcesOf(pool, owner))
+        adapterOf(pool.settings).shareTypes(pool.settings, this.typeSourcesOf(pool, owner))
       pool.onEnded = () => this.pools.delete(pool)
     })
     return { key, name, declared, weight, balanced, endpoint }

@@ -1,7 +1,7 @@
 import type { Endpoint } from '../../base/driver/port.js'
 import type { PostgresJsEndpoint } from './endpoint.js'
-import { adapter } from './installed.js'
-import { type Client, handleOf } from './internals.js'
+import { adapterOf } from './installation.js'
+import { type Client, handleOf, settingsOf } from './internals.js'
 import { PostgresJsPool } from './pool.js'
 import type { TemplateClient } from './template-client.js'
 
@@ -18,7 +18,7 @@ export interface Feed {
 /** Starts `listen` or `subscribe` on a client. `onBroken` is for a subscription that the driver cannot renew. */
 export function openFeed(client: Client, kind: FeedKind, args: unknown[], onBroken: () => void): Promise<Feed> {
   const open = handleOf(client)[kind] as (...args: unknown[]) => Promise<Feed>
-  if (kind === 'subscribe') adapter().onSubscriptionBroken(open, onBroken)
+  if (kind === 'subscribe') adapterOf(settingsOf(client)).onSubscriptionBroken(open, onBroken)
   return open(...args)
 }
 

@@ -1,7 +1,7 @@
 import type { Connection, OnLost, TextRow, Withdrawable } from '../../base/driver/port.js'
 import type { Lease, LeaseOwner } from './adapter.js'
 import { markIfUnsent } from './errors.js'
-import { adapter } from './installed.js'
+import { adapterOf } from './installation.js'
 import { type Handle, handleOf } from './internals.js'
 import { runOwnQuery } from './own-query.js'
 import type { DriverTarget } from './target.js'
@@ -11,13 +11,14 @@ type Body = (connection: Connection) => Promise<unknown>
 /** A transaction, a savepoint or a reserved connection, as the driver hands it out. */
 export class HeldConnection implements Connection {
   readonly target: DriverTarget
-  readonly rollsBackOnRelease = adapter().guardsLeases
+  readonly rollsBackOnRelease: boolean
 
   constructor(
     private readonly handle: Handle,
     private readonly lease: Lease,
   ) {
     this.target = lease.targetOf(handle)
+    this.rollsBackOnRelease = adapterOf(this.target.settings).guardsLeases
   }
 
   get outcomes(): Connection['outcomes'] {
@@ -52,7 +53,7 @@ const callbackOf =
     lease.guard(body(new HeldConnection(handleOf(handle), lease)))
 
 export function beginOn(pool: LeaseOwner, mode: string, body: Body, onLost: OnLost): Withdrawable<unknown> {
-  const lease = adapter().createLease(pool, onLost)
+  const lease = adapterOf(pool.settings).createLease(pool, onLost)
   const callback = callbackOf(lease, body)
   let hasBegun = false
   const transaction = lease.begin(mode, (handle) => {
@@ -64,7 +65,7 @@ export function beginOn(pool: LeaseOwner, mode: string, body: Body, onLost: OnLo
 }
 
 export function reserveOn(pool: LeaseOwner, onLost: OnLost): Withdrawable<Connection> {
-  const lease = adapter().createLease(pool, onLost)
+  const lease = adapterOf(pool.settings).createLease(pool, onLost)
   const reserving = lease.reserve()
   reserving.catch(markIfUnsent)
   return Object.assign(

@@ -1,6 +1,6 @@
-import postgres from 'postgres'
 import type { KeyType, ReturnedKeys } from '../../base/driver/parameters.js'
-import { type Query, type Settings, settingsOf } from './internals.js'
+import { installationOf } from './installation.js'
+import type { Query, Settings } from './internals.js'
 
 /** The ids of each family's types, and of their arrays. */
 const OIDS: Record<KeyType, readonly number[]> = {
@@ -22,8 +22,6 @@ interface Column {
 
 type Transform = { readonly [Kind in 'value' | 'row']?: { readonly from?: unknown } }
 
-let stock: Settings | undefined
-
 export const isKeyType = (oid: number, type: KeyType): boolean => OIDS[type].includes(oid)
 
 export const hasStockSerializers = (settings: Settings, type: KeyType): boolean =>
@@ -31,7 +29,7 @@ export const hasStockSerializers = (settings: Settings, type: KeyType): boolean 
 
 /** Version 4's tables make an entry up when they are asked for it, so only those that are there are compared. */
 function isStock(settings: Settings, table: 'parsers' | 'serializers', oid: number): boolean {
-  stock ??= settingsOf(postgres({ host: 'localhost', max: 1 }))
+  const { stock, postgres } = installationOf(settings)
   const own = Object.getOwnPropertyDescriptor(settings[table], oid)?.value
   if (own === undefined || own === stock[table][oid]) return true
   return oid === 20 && own === postgres.BigInt[table === 'parsers' ? 'parse' : 'serialize']
@@ -70,6 +68,7 @@ export function textOf(value: unknown): string | null | undefined {
 /** The driver's own transforms of values only rename the keys in JSON. */
 function keepsValues(query: Query, settings: Settings): boolean {
   const { value, row } = settings.transform as Transform
+  const { postgres } = installationOf(settings)
   const renamers = [postgres.camel, postgres.pascal, postgres.kebab].map((each) => (each as Transform).value?.from)
   const hasOwnParsers = Boolean((query as { ownParsers?: unknown }).ownParsers) || redefinesByName(settings)
   return !hasOwnParsers && !row?.from && (!value?.from || renamers.includes(value.from))

@@ -1,5 +1,5 @@
 import type { Adapter } from './adapter.js'
-import { adapter } from './installed.js'
+import { latestAdapter as adapter } from './installation.js'
 
 /** Whether the driver itself refuses queries on a lease that has ended or lost its connection. */
 export function guardsLeases(): boolean {

@@ -1,7 +1,7 @@
 import { markLoginRefusal } from '../../base/driver/faults.js'
 import type { TextRow } from '../../base/driver/port.js'
 import { ignore } from '../../base/errors.js'
-import { dialect } from './dialect.js'
+import { installationOf } from './installation.js'
 import { type Query, type Settings, settleWith } from './internals.js'
 import type { DriverTarget } from './target.js'
 
@@ -34,7 +34,7 @@ export function createOwnQuery(
   const { settings } = target
   const isObserved = typeof settings.debug === 'function'
   if (isObserved) hideFromDebug(settings)
-  const query = dialect().createUnawaited([isObserved ? `${OWN_MARK} ${text}` : text], target.direct)
+  const query = installationOf(settings).createUnawaited([isObserved ? `${OWN_MARK} ${text}` : text], target.direct)
   const rows: TextRow[] = []
   let isSettled = false
   // The drivers may settle a query twice. Version 4 sends nothing more on a held connection until `onwrite` is called.

@@ -1,5 +1,5 @@
 import type { BoundStatement, KeyType, Parameters, ReturnedKeys, SentValue } from '../../base/driver/parameters.js'
-import { dialect } from './dialect.js'
+import { type DriverClasses, installationOf } from './installation.js'
 import type { Query, Settings } from './internals.js'
 import { hasStockSerializers, isKeyType, returnedKeys, textOf } from './key-types.js'
 import { copyOfArgument, copyOfList, isPinnedList } from './pinning.js'
@@ -34,7 +34,9 @@ export class PostgresJsParameters implements Parameters {
     // Version 3 keeps the text of what it sent, and version 4 the values, of which only an array can change.
     if (!this.query.build) return
     try {
-      for (const part of this.query.parts ?? [this.query]) if (part.args.some(mayHoldList)) buildPinned(part)
+      const classes = installationOf(this.settings)
+      for (const part of this.query.parts ?? [this.query])
+        if (part.args.some((arg) => mayHoldList(arg, classes))) buildPinned(part)
     } catch {
       // The driver builds it again, and rejects it with the same error.
     }
@@ -62,7 +64,7 @@ export class PostgresJsParameters implements Parameters {
   /** Version 3 reads the arguments only once a connection has the query. */
   private pinVersion3(): BoundStatement[] {
     const { query, settings } = this
-    query.args = query.args.map(copyOfArgument)
+    query.args = query.args.map((arg) => copyOfArgument(arg, installationOf(settings)))
     const [values, oids]: [unknown[], number[]] = [[], []]
     if (!query.tagged) return [new Values(String(query.strings[0]), query.args, oids, settings)]
     return [new Values(renderVersion3(query, values, oids, settings), values, oids, settings)]
@@ -71,8 +73,8 @@ export class PostgresJsParameters implements Parameters {
 
 const isHelper = (arg: unknown): boolean => typeof arg === 'object' && arg !== null && !isPinnedList(arg)
 
-const mayHoldList = (arg: unknown): boolean =>
-  typeof arg === 'object' && arg !== null && !(arg instanceof Date || arg instanceof dialect().Builder)
+const mayHoldList = (arg: unknown, { Builder }: DriverClasses): boolean =>
+  typeof arg === 'object' && arg !== null && !(arg instanceof Date || arg instanceof Builder)
 
 const hasNamedTypes = ({ types }: Settings): boolean => Object.values(types).some(({ to }) => typeof to === 'string')
 

@@ -2,10 +2,9 @@ import type { Connection, OnLost, Pool, PoolWatcher, TextRow, Withdrawable } fro
 import { ignore } from '../../base/errors.js'
 import type { WatchedClient } from './adapter.js'
 import { beginOn, reserveOn } from './held-connection.js'
-import { adapter } from './installed.js'
+import { adapterOf, createClient, withChanges } from './installation.js'
 import { type Client, handleOf, type Settings, settingsOf } from './internals.js'
 import { runOwnQuery } from './own-query.js'
-import { createClient } from './settings.js'
 import { type DriverTarget, targetOf } from './target.js'
 
 /** The monitor decides when a node is back. The driver's own back-off would keep it idle for up to 20 s more. */
@@ -16,7 +15,7 @@ const GOODBYE_SECONDS = 0.5
 
 /** One driver client for one node. */
 export class PostgresJsPool implements Pool {
-  readonly survivesBrokenConnection = adapter().survivesBrokenConnection
+  readonly survivesBrokenConnection: boolean
   readonly client: Client
   readonly target: DriverTarget
   readonly settings: Settings
@@ -30,6 +29,7 @@ export class PostgresJsPool implements Pool {
     const { client } = watched
     this.client = client
     this.settings = settingsOf(client)
+    this.survivesBrokenConnection = adapterOf(this.settings).survivesBrokenConnection
     this.target = targetOf(handleOf(client), this.settings, false, watched.intercept)
   }
 
@@ -46,9 +46,9 @@ export class PostgresJsPool implements Pool {
       const seconds = typeof settings.backoff === 'function' ? settings.backoff(attempts) : settings.backoff
       return Math.min(Number(seconds), MAX_BACKOFF_SECONDS)
     }
-    const own = { ...settings, backoff }
+    const own = withChanges(settings, { backoff })
     return new PostgresJsPool(
-      adapter().openWatched(own, watcher, (changes) => createClient(own, changes)),
+      adapterOf(own).openWatched(own, watcher, (changes) => createClient(own, changes)),
       false,
     )
   }

@@ -3,7 +3,7 @@ import { codeOf, ignore } from '../../base/errors.js'
 import type { ConnectionRequest, ExclusiveConnection } from './adapter.js'
 import { delayFinish, isStream } from './copy-stream.js'
 import { attributeTo, markIfUnsent } from './errors.js'
-import { adapter } from './installed.js'
+import { adapterOf } from './installation.js'
 import { type Query, settleWith } from './internals.js'
 import { createOwnQuery } from './own-query.js'
 import { type Outcome, PreludeRun } from './prelude.js'
@@ -35,7 +35,7 @@ export class PreludeTransaction extends PreludeRun implements ConnectionRequest 
     const acquire = (): void => {
       if (this.isOver) return
       target.queue?.block()
-      this.withdraw = adapter().acquire(target, this)
+      this.withdraw = adapterOf(this.target.settings).acquire(target, this)
     }
     if (target.queue) target.queue.run(acquire, (error) => this.settle({ error }))
     else acquire()
@@ -107,7 +107,8 @@ export class PreludeTransaction extends PreludeRun implements ConnectionRequest 
       return
     }
     if ('error' in outcome) {
-      if (this.repeats === 'may' && adapter().isStale(attempt, outcome.error)) this.repeats = 'must'
+      if (this.repeats === 'may' && adapterOf(this.target.settings).isStale(attempt, outcome.error))
+        this.repeats = 'must'
       // A stream that closes before its error is known counts as finished.
       else if (attempt.streaming || isConnectionLoss(outcome.error)) this.settle(outcome)
     }
@@ -142,7 +143,7 @@ export class PreludeTransaction extends PreludeRun implements ConnectionRequest 
     this.repeats = 'did'
     connection.whenIdle(() => {
       this.outcome = this.commit = null
-      Object.assign(attempt, adapter().unsentFields, { timer: attempt.timer })
+      Object.assign(attempt, adapterOf(this.target.settings).unsentFields, { timer: attempt.timer })
       attempt.options.prepare = false
       this.open(connection)
     })

@@ -1,8 +1,7 @@
 import type { Prelude, TextRow } from '../../base/driver/port.js'
 import { ignore } from '../../base/errors.js'
-import { dialect } from './dialect.js'
 import { attributeTo } from './errors.js'
-import { adapter } from './installed.js'
+import { adapterOf, installationOf } from './installation.js'
 import type { Query } from './internals.js'
 import { createOwnQuery } from './own-query.js'
 import type { DriverTarget } from './target.js'
@@ -31,8 +30,9 @@ export class PreludeRun {
     const { resolve, reject, cursorFn } = attempt
     this.resolve = resolve
     this.reject = reject
-    if (cursorFn) attempt.cursorFn = (rows) => (this.isOver ? dialect().CLOSE : cursorFn(rows))
-    adapter().forbidRepeat(attempt)
+    if (cursorFn)
+      attempt.cursorFn = (rows) => (this.isOver ? installationOf(this.target.settings).CLOSE : cursorFn(rows))
+    adapterOf(this.target.settings).forbidRepeat(attempt)
   }
 
   start(): void {
@@ -54,13 +54,14 @@ export class PreludeRun {
   }
 
   protected interrupt(): Promise<void> {
-    return adapter().interrupt(this.attempt, this.target)
+    return adapterOf(this.target.settings).interrupt(this.attempt, this.target)
   }
 
   protected createPrelude(statements: readonly string[], then: (hasFailed: boolean) => void): Query {
     const { attempt, target, prelude } = this
     const answered = (hasFailed: boolean): void => {
-      if (this.isOver && !adapter().isSent(attempt)) adapter().unsend(attempt, target)
+      if (this.isOver && !adapterOf(this.target.settings).isSent(attempt))
+        adapterOf(this.target.settings).unsend(attempt, target)
       this.isAnswered = true
       this.onAnswered()
       then(hasFailed)

@@ -14,7 +14,7 @@ export class QueryDescription {
 
   get callSite(): object | null {
     const { query } = this
-    return query.tagged && isStatic(query) ? query.strings : null
+    return query.tagged && isStatic(query, this.settings) ? query.strings : null
   }
 
   text(isEnough: (skeleton: string) => boolean): string {

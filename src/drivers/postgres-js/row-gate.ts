@@ -1,7 +1,6 @@
 import { ignore } from '../../base/errors.js'
-import { dialect } from './dialect.js'
-import { adapter } from './installed.js'
-import type { Query } from './internals.js'
+import { adapterOf, installationOf } from './installation.js'
+import type { Query, Settings } from './internals.js'
 
 const forever = (): Promise<never> => new Promise(ignore)
 
@@ -16,6 +15,7 @@ export class RowGate {
 
   constructor(
     private readonly query: Query,
+    private readonly settings: Settings,
     private readonly enter: <T>(callback: () => T) => T,
     private readonly onFirstRows: () => void,
   ) {}
@@ -42,7 +42,7 @@ export class RowGate {
     this.failed = true
     // An iterator that has thrown never asks for the next batch, and the cursor would stay open.
     this.stopWaiting(undefined)
-    if (this.batchInHand) adapter().failIterator(this.query, error, this.batchInHand)
+    if (this.batchInHand) adapterOf(this.settings).failIterator(this.query, error, this.batchInHand)
   }
 
   private pass(attempt: Query, callback: () => unknown): unknown {
@@ -59,7 +59,7 @@ export class RowGate {
 
   // The driver writes to the socket when this settles. On a closed connection that crashes version 3.
   private passBatch(attempt: Query, rows: unknown): Promise<unknown> {
-    adapter().mend?.(rows)
+    adapterOf(this.settings).mend?.(rows)
     const batch = Promise.resolve(this.pass(attempt, () => this.query.cursorFn?.(rows)))
     this.batchInHand = batch
     const taken = new Promise((resolve, reject) => {
@@ -69,7 +69,7 @@ export class RowGate {
     return taken.then(
       (next) => {
         if (attempt !== this.current) return forever()
-        return this.failed ? dialect().CLOSE : next
+        return this.failed ? installationOf(this.settings).CLOSE : next
       },
       (error) => {
         this.thrown = { error }

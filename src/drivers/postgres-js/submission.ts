@@ -2,11 +2,11 @@ import { isConnectionLoss, markLoginRefusal } from '../../base/driver/faults.js'
 import type { Parameters } from '../../base/driver/parameters.js'
 import type { Query as PortQuery, Prelude, QueryObserver, QueryTarget, WaitLimit } from '../../base/driver/port.js'
 import { ignore, ResolverError } from '../../base/errors.js'
-import type { Timeouts } from './adapter.js'
+import type { Adapter, Timeouts } from './adapter.js'
 import { attemptOf, copyOf, rejectParts, resolveParts } from './copies.js'
 import { discardStream, isStream, postponeErrors, watchStream } from './copy-stream.js'
 import { cancellationError } from './errors.js'
-import { adapter } from './installed.js'
+import { adapterOf } from './installation.js'
 import { type CopyStream, type Listener, type Query, type Settings, SUBMISSION } from './internals.js'
 import { PostgresJsParameters } from './parameters.js'
 import { PreludeRun } from './prelude.js'
@@ -42,18 +42,20 @@ export class Submission extends QueryDescription implements Listener, PortQuery 
   private stream: CopyStream | null = null
   private lastAttempt: Query | null = null
   private preludeRun: PreludeRun | null = null
+  private readonly adapter: Adapter
   private readonly timeouts: Timeouts | null
   private answered = false
 
   constructor(query: Query, settings: Settings) {
     super(query, settings)
     query[SUBMISSION] = this
-    this.timeouts = adapter().startTimeouts(query, settings)
+    this.adapter = adapterOf(settings)
+    this.timeouts = this.adapter.startTimeouts(query, settings)
   }
 
   get sent(): boolean {
     const attempt = this.attempt ?? this.lastAttempt
-    return attempt !== null && adapter().isSent(attempt)
+    return attempt !== null && this.adapter.isSent(attempt)
   }
 
   get delivered(): boolean {
@@ -74,7 +76,7 @@ export class Submission extends QueryDescription implements Listener, PortQuery 
 
   /** Has the row callbacks run through `enter`. The driver calls them from its socket's async context. */
   bindCallbacks(enter: <T>(callback: () => T) => T): void {
-    this.gate = new RowGate(this.query, enter, () => this.observer?.onFirstRows?.())
+    this.gate = new RowGate(this.query, this.settings, enter, () => this.observer?.onFirstRows?.())
   }
 
   send(destination: QueryTarget, exclusive: boolean, prelude: Prelude | null): void {
@@ -97,7 +99,7 @@ export class Submission extends QueryDescription implements Listener, PortQuery 
       const Run = prelude.opensTransaction ? PreludeTransaction : PreludeRun
       this.preludeRun = new Run(attempt, target, prelude, () => this.onDeclined(attempt))
       this.preludeRun.start()
-    } else if (exclusive) adapter().sendAlone(attempt, target)
+    } else if (exclusive) this.adapter.sendAlone(attempt, target)
     else target.handler(attempt)
     if (this.timeouts && !target.isHeld && !this.sent)
       this.timeouts.limitQueue(
@@ -113,15 +115,15 @@ export class Submission extends QueryDescription implements Listener, PortQuery 
     this.gate?.close(attempt)
     this.preludeRun?.abandon()
     if (sent) return
-    if (attempt === this.query) this.copySource = copyOf(attempt)
-    adapter().unsend(attempt, target)
+    if (attempt === this.query) this.copySource = copyOf(attempt, this.settings)
+    this.adapter.unsend(attempt, target)
   }
 
   interrupt(): Promise<void> {
     // The driver takes a COPY for finished once it has handed over the stream, and would never send the request.
     if (this.attempt && this.stream) this.attempt.active = true
     if (this.attempt && this.preludeRun) return this.preludeRun.cancel()
-    return this.attempt && this.target ? adapter().interrupt(this.attempt, this.target) : Promise.resolve()
+    return this.attempt && this.target ? this.adapter.interrupt(this.attempt, this.target) : Promise.resolve()
   }
 
   resolve(value: unknown): void {
@@ -160,7 +162,7 @@ export class Submission extends QueryDescription implements Listener, PortQuery 
     if (this.answered && attempt === null) return Promise.resolve()
     this.stopped = true
     if (attempt && target && sent) {
-      const request = this.preludeRun?.cancel() ?? adapter().cancel(attempt, target)
+      const request = this.preludeRun?.cancel() ?? this.adapter.cancel(attempt, target)
       // Version 3 discards this promise.
       request.catch(ignore)
       return request
@@ -210,7 +212,7 @@ export class Submission extends QueryDescription implements Listener, PortQuery 
     const { query } = this
     if (!hasPrelude && !this.hasCallbacks && !query.parts && this.lastAttempt === null) return query
 
-    const copy = attemptOf(this.copySource ?? query, this, isHeld)
+    const copy = attemptOf(this.copySource ?? query, this.settings, this, isHeld)
     if (this.hasCallbacks) {
       if (this.gate === null) this.bindCallbacks((callback) => callback())
       this.gate?.open(copy)
@@ -223,7 +225,7 @@ export class Submission extends QueryDescription implements Listener, PortQuery 
     const isCurrent = attempt === this.attempt
     if (isCurrent) this.stream = stream
     postponeErrors(stream)
-    watchStream(stream, () => this.complete(attempt, stream))
+    watchStream(stream, this.settings, () => this.complete(attempt, stream))
     if (isCurrent && !this.answered) this.resolve(stream)
     else discardStream(stream)
   }
@@ -231,7 +233,7 @@ export class Submission extends QueryDescription implements Listener, PortQuery 
   private complete(attempt: Query, value: unknown): void {
     if (attempt !== this.attempt) return
     this.detach(attempt)
-    adapter().mend?.(value)
+    this.adapter.mend?.(value)
     this.observer?.onResult(value)
   }
 

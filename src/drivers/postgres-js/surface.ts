@@ -1,8 +1,7 @@
 import { readFile } from 'node:fs'
 import type { Receiver } from '../../base/driver/port.js'
-import { dialect } from './dialect.js'
 import { cancellationError } from './errors.js'
-import { adapter } from './installed.js'
+import { installationOf } from './installation.js'
 import { blankQuery, CONTEXT, type Handle, type Handler, type Query, SUBMISSION } from './internals.js'
 import { Submission } from './submission.js'
 import type { TemplateClient } from './template-client.js'
@@ -14,13 +13,13 @@ const NOTIFY = Object.freeze(Object.assign(['select pg_notify(', ', ', ')'], { r
 
 /** The query-making part of a client or a handle. Its queries are the driver's own, so they nest and stay lazy. */
 export function createSurface(template: TemplateClient, receiver: Receiver): Handle {
-  const { Query } = dialect()
   const { handle, settings } = template
+  const { Query, adapter } = installationOf(settings)
 
   function cancel(query: Query): Promise<void> {
     const submission = query[SUBMISSION]
     if (submission) return submission.cancel()
-    adapter().cancelUnstarted(query)
+    adapter.cancelUnstarted(query)
     return Promise.resolve()
   }
 

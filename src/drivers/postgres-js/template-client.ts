@@ -1,6 +1,5 @@
-import { adapter } from './installed.js'
+import { adapterOf, createClient } from './installation.js'
 import { type Client, type Handle, handleOf, type Settings, settingsOf } from './internals.js'
-import { createClient } from './settings.js'
 
 /** Options that belong to one node. Assigning to any other reaches them all. */
 const OWN_TO_A_NODE = new Set(['host', 'port', 'path', 'parameters', 'shared', 'socket', 'parsers', 'serializers'])
@@ -35,7 +34,7 @@ export class TemplateClient {
     this.handle = handleOf(client)
     this.settings = settingsOf(client)
     this.options = this.shareOptions()
-    adapter().prepareTemplate(this.settings, () => backing.pools())
+    adapterOf(this.settings).prepareTemplate(this.settings, () => backing.pools())
   }
 
   get parameters(): Record<string, string> {
@@ -44,13 +43,13 @@ export class TemplateClient {
 
   /** Resolves when a plain client that was told to end now would stop taking queries. Those just started arrive by then. */
   lastCall(): Promise<unknown> {
-    return adapter().lastCall(this.handle)
+    return adapterOf(this.settings).lastCall(this.handle)
   }
 
   /** Brings a new pool up to date with the changes made so far. */
   adopt(settings: Settings): void {
     for (const edit of this.edits.values()) edit(settings)
-    adapter().adoptPool(settings, () => this.backing.pools())
+    adapterOf(this.settings).adoptPool(settings, () => this.backing.pools())
   }
 
   private apply(key: string, edit: Edit): true {

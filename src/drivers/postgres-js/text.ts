@@ -1,13 +1,14 @@
-import { dialect } from './dialect.js'
-import type { Query, Settings } from './internals.js'
+import { installationOf } from './installation.js'
+import type { Query, QueryClass, Settings } from './internals.js'
 import type { DriverTarget } from './target.js'
 
 /** Whether a template's text is the same on every call: no argument is a fragment or a helper. */
-export function isStatic(query: Query): boolean {
-  const { Query, Builder, Identifier } = dialect()
+export function isStatic(query: Query, settings: Settings): boolean {
+  const { Query, Builder, Identifier } = installationOf(settings)
   for (const arg of query.args) {
     if (typeof arg !== 'object' || arg === null) continue
-    if (arg instanceof Query || arg instanceof Builder || arg instanceof Identifier || isFragmentList(arg)) return false
+    if (arg instanceof Query || arg instanceof Builder || arg instanceof Identifier || isFragmentList(arg, Query))
+      return false
   }
   return true
 }
@@ -18,7 +19,7 @@ export function isStatic(query: Query): boolean {
  */
 export function textOf(query: Query, settings: Settings, isEnough: (skeleton: string) => boolean): string {
   if (query.parts) return query.parts.map((part) => textOf(part, settings, isEnough)).join('\n;')
-  const skeleton = query.tagged && !hasFragments(query) ? query.strings.join('$0') : null
+  const skeleton = query.tagged && !hasFragments(query, settings) ? query.strings.join('$0') : null
   return skeleton !== null && isEnough(skeleton) ? skeleton : render(query, settings).text
 }
 
@@ -32,9 +33,9 @@ export function parameterOf(query: Query, settings: Settings, position: number):
 }
 
 /** Whether other queries are spliced in, which can add any SQL at all. Helpers add only names and values. */
-function hasFragments(query: Query): boolean {
-  const { Query } = dialect()
-  return query.args.some((arg) => arg instanceof Query || isFragmentList(arg))
+function hasFragments(query: Query, settings: Settings): boolean {
+  const { Query } = installationOf(settings)
+  return query.args.some((arg) => arg instanceof Query || isFragmentList(arg, Query))
 }
 
 /** The text that the server will get, and the values of its parameters. Throws where the driver would. */
@@ -45,20 +46,20 @@ function render(query: Query, settings: Settings): { text: string; values: reado
   return { text: renderVersion3(query, values, [], settings), values }
 }
 
-function isFragmentList(value: unknown): value is Query[] {
-  return Array.isArray(value) && value[0] instanceof dialect().Query
+function isFragmentList(value: unknown, Query: QueryClass): value is Query[] {
+  return Array.isArray(value) && value[0] instanceof Query
 }
 
 // Version 3 builds the text only once a connection has the query, with a function that it does not export.
 export function renderVersion3(query: Query, values: unknown[], types: unknown[], settings: Settings): string {
-  const { Query, Builder, Identifier } = dialect()
+  const { Query, Builder, Identifier } = installationOf(settings)
   let text = query.strings[0] ?? ''
   for (let index = 1; index < query.strings.length; index++) {
     const arg = query.args[index - 1]
     if (arg instanceof Builder) text += arg.build(text, values, types, settings)
     else if (arg instanceof Query) text += renderVersion3(arg, values, types, settings)
     else if (arg instanceof Identifier) text += arg.value
-    else if (isFragmentList(arg))
+    else if (isFragmentList(arg, Query))
       text += arg.map((part) => ` ${renderVersion3(part, values, types, settings)}`).join('')
     else {
       values.push(arg)

@@ -1,12 +1,16 @@
+import type postgres from 'postgres'
 import { clusterViewOf } from '../../../client/cluster-view.js'
-import { type Host, hosts } from '../../../client/host.js'
+import { type Host, hostOf, hosts } from '../../../client/host.js'
 import { sharedMembers } from '../../../client/members.js'
+import { nodeViews } from '../../../client/node-view.js'
 import { submit } from '../../../client/queries.js'
-import type { Resolver } from '../../../client/resolver.js'
+import { Resolver } from '../../../client/resolver.js'
 import type { Target } from '../../../execution/dispatch/target.js'
 import { currentFrame } from '../../../execution/scope/scope.js'
+import { resolveConfig } from '../config.js'
+import { PostgresJsDriver } from '../driver.js'
 import type { Feed, FeedKind } from '../feed.js'
-import { disposable } from '../lease.js'
+import { adapterOf } from '../installation.js'
 import { createSurface } from '../surface.js'
 import type { TemplateClient } from '../template-client.js'
 import { driverOf } from './driver-of.js'
@@ -22,7 +26,17 @@ export interface SqlHost extends Host {
   readonly template: TemplateClient
 }
 
-/** A whole client. Those with a fixed target share everything else with the one that they come from. */
+/** Builds the client for one cluster, on the given copy of postgres.js. Nothing connects until the client is used. */
+export function connectWith(copy: typeof postgres, first: unknown, second: unknown): ResolverSql {
+  const primary = () => resolver.cluster.nodes.find(({ role }) => role === 'primary')?.spec.endpoint
+  const driver: PostgresJsDriver = new PostgresJsDriver(resolveConfig(copy, first, second), primary)
+  const viewOf = nodeViews((node) => createClient(host, node))
+  const resolver: Resolver = new Resolver(driver, driver.config, viewOf)
+  const host: SqlHost = { ...hostOf(resolver), template: driver.template }
+  return createClient(host)
+}
+
+/** A whole client. `sql.primary`, `sql.replica` and a node's client differ from `sql` only in their `fixed` target. */
 export function createClient(
   host: SqlHost,
   fixed: Target = 'auto',
@@ -58,7 +72,7 @@ export function createClient(
     prepareStatement: (text: string) => prepareStatement(host, client, text),
     ...sharedMembers(host, fixed),
   })
-  disposable(surface, end, false)
+  adapterOf(template.settings).disposable(surface, end, false)
 
   const sibling = (target: Target): ResolverSql => family.get(target) ?? createClient(host, target, family)
   const getters: Record<string, () => unknown> = {

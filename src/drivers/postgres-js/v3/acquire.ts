@@ -1,12 +1,12 @@
 import { ignore } from '../../../base/errors.js'
 import { invalidOption } from '../../../base/options/schema.js'
 import type { ConnectionRequest, ExclusiveConnection } from '../adapter.js'
-import type { Connection, Query } from '../internals.js'
+import type { Connection, Query, Settings } from '../internals.js'
 import type { DriverTarget } from '../target.js'
 import { createEmptyQuery } from './empty-query.js'
 
 /** Early releases queue a query before they build it, and lose their place in the pipeline if that fails. */
-let queuesUnbuilt: boolean | undefined
+const queuesUnbuilt = new WeakMap<Settings, boolean>()
 
 /** Takes a connection as the driver's own `begin` does, which needs no round trip. */
 export function acquire(target: DriverTarget, request: ConnectionRequest): () => void {
@@ -31,10 +31,10 @@ export function acquire(target: DriverTarget, request: ConnectionRequest): () =>
     if (Number(settings.max_pipeline) > 0) acquire(target, request)
     else request.onRefused(invalidOption('postgres.js 3 cannot open a transaction unless max_pipeline is 1 or more.'))
   })
-  if (queuesUnbuilt === undefined) {
+  if (!queuesUnbuilt.has(settings)) {
     // Only the building of a query reads this field.
     const get = (): boolean => {
-      queuesUnbuilt ??= empty.state !== null
+      if (!queuesUnbuilt.has(settings)) queuesUnbuilt.set(settings, empty.state !== null)
       return false
     }
     Object.defineProperty(empty, 'onlyDescribe', { get })
@@ -64,7 +64,7 @@ class ReservedConnection implements ExclusiveConnection {
   }
 
   canPipeline(query: Query): boolean {
-    return !queuesUnbuilt || query.args.length === 0
+    return !queuesUnbuilt.get(this.target.settings) || query.args.length === 0
   }
 
   send(statement: Query): void {

@@ -1,4 +1,5 @@
 import type { PoolAdapter } from '../adapter.js'
+import { installationOf } from '../installation.js'
 import { handleOf, settingsOf } from '../internals.js'
 import { Sockets } from '../sockets.js'
 import { type Interceptor, targetOf } from '../target.js'
@@ -14,7 +15,7 @@ export const pools: PoolAdapter = {
   guardsLeases: false,
 
   openWatched(settings, watcher, createClient) {
-    interceptTypeQueries()
+    interceptTypeQueries(installationOf(settings))
     const sockets = new Sockets(settings, 'pool')
     const mayPipeline = Number(settings.max_pipeline) > 0
     const client = createClient({

@@ -1,5 +1,5 @@
 import { isConnectionLoss } from '../../../base/driver/faults.js'
-import { dialect } from '../dialect.js'
+import type { DriverClasses } from '../installation.js'
 import type { Query, Settings } from '../internals.js'
 
 /** Takes over a pool's query for array types as it is being built, and returns the text to send. */
@@ -7,20 +7,21 @@ export type TypeQueryHook = (query: Query, text: string) => string
 
 const hooks = new WeakMap<Settings, TypeQueryHook>()
 
-let isInstalled = false
+const patched = new WeakSet<object>()
 
 /**
  * The driver opens each connection with a query for array types, and nothing handles its rejection: a server that
  * dies at that moment ends the process. That query is out of a client's reach, so this changes its class, once.
  * The caller's own query still gets the error.
  */
-export function interceptTypeQueries(): void {
-  if (isInstalled) return
-  isInstalled = true
-  const prototype = dialect().Query.prototype as { handle(this: Query): unknown }
+export function interceptTypeQueries({ Query, Builder }: DriverClasses): void {
+  if (patched.has(Query)) return
+  patched.add(Query)
+  const prototype = Query.prototype as { handle(this: Query): unknown }
   const { handle } = prototype
   prototype.handle = function (this: Query): unknown {
-    if (this.canceller === undefined && !this.executed && this.strings[0]?.includes('b.typarray')) intercept(this)
+    if (this.canceller === undefined && !this.executed && this.strings[0]?.includes('b.typarray'))
+      intercept(this, Builder)
     return handle.call(this)
   }
 }
@@ -30,7 +31,7 @@ export function onTypeQuery(settings: Settings, hook: TypeQueryHook): void {
 }
 
 /** Nothing in the query says whose it is, but a helper among its arguments is given the pool's settings. */
-function intercept(query: Query): void {
+function intercept(query: Query, Builder: DriverClasses['Builder']): void {
   const { reject, strings } = query
   const text = String(strings[0])
   const build = (_before: string, _values: unknown[], _types: unknown[], settings: Settings): string =>
@@ -39,7 +40,7 @@ function intercept(query: Query): void {
   Object.assign(query, {
     tagged: true,
     strings: ['', ''],
-    args: [Object.assign(Object.create(dialect().Builder.prototype), { build })],
+    args: [Object.assign(Object.create(Builder.prototype), { build })],
   })
   Object.defineProperty(query, 'origin', { value: '' })
 }
