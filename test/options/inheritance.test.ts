@@ -1,88 +1,137 @@
-import { once } from 'node:events'
-import { type AddressInfo, connect, createServer } from 'node:net'
-import bare from 'postgres'
-import { expect, onTestFinished, test, vi } from 'vitest'
+import { connect as dial, Socket } from 'node:net'
+import { inspect } from 'node:util'
+import barePg from 'pg'
+import barePostgres from 'postgres'
+import { describe, expect, onTestFinished, test } from 'vitest'
+import { readConfig } from '../../src/drivers/pg/adapter/config.js'
+import pg from '../../src/drivers/pg/index.js'
 import { resolveConfig } from '../../src/drivers/postgres-js/config.js'
-import { LOGIN, urlFor } from '../harness/server.js'
-import { closing, isOnReplica, postgres, sharedCluster, until } from '../support/index.js'
+import { LOGIN } from '../harness/server.js'
+import { closing, isVersion4, postgres, recordingLogger, sharedCluster, until } from '../support/index.js'
 
-const cluster = sharedCluster({ replicas: 1 })
-
-const ssl = { ca: 'a certificate', rejectUnauthorized: true }
-const token = () => 'token'
-
-test.each([
-  ['me:pw@two/shop', { username: 'app' }, { user: 'app', pass: 'pw', database: 'shop' }],
-  ['me:pw@two/shop', { database: 'other', password: token }, { user: 'me', pass: token, database: 'other' }],
-  ['you:own@two/theirs', { user: 'app', db: 'other', pass: 'new' }, { user: 'you', pass: 'own', database: 'theirs' }],
-  ['me%7Creplica:pw@two/shop', { password: token }, { user: 'me|replica', pass: token }],
-  ['you:pw@two/shop', { user: 'app', password: 'for app' }, { user: 'you', pass: 'pw' }],
-  ['two?sslmode=require', { ssl }, { ssl }],
-  ['two?ssl=require', { ssl: 'verify-full' }, { ssl: 'verify-full' }],
-  ['two?sslmode=require', { ssl: false }, { ssl: false }],
-  ['two?sslmode=verify-full', { ssl: { rejectUnauthorized: false } }, { ssl: 'verify-full' }],
-  ['two?sslmode=disable', { ssl }, { ssl: false }],
-])('the replica %s, with the options %o', (replica, options, expected) => {
-  const config = resolveConfig(bare, 'postgres://me:pw@one/shop?sslmode=require', {
-    ...options,
-    replicas: [`postgres://${replica}`],
-  })
-  expect(config.nodes[1].settings).toMatchObject(expected)
+const cluster = sharedCluster({
+  replicas: 1,
+  schema: `create schema shop; create table shop.places as select 'shop' as name; create table places as select 'public' as name`,
 })
 
-test('a URL that only asks for TLS does not undo the verification in the options', () => {
-  const [one, two] = ['one', 'two'].map((host) => `postgres://${host}/shop?sslmode=require`)
-  const tlsOf = (first, options?) => resolveConfig(bare, first, options).nodes.map(({ settings }) => settings.ssl)
-  expect(tlsOf('postgres://one/shop', { ssl, replicas: [two] })).toEqual([ssl, ssl])
-  expect(tlsOf({ primary: one, replicas: [two], ssl })).toEqual([ssl, ssl])
-  expect(tlsOf('postgres://one/shop', { ssl: false, replicas: [two] })).toEqual([false, 'require'])
-})
+const ssl = { ca: 'a certificate' }
 
-test("reads run as the role that overrules both URLs' user", async () => {
-  const [primary, replica] = cluster.servers.map(({ port }) => `postgres://postgres@127.0.0.1:${port}/postgres`)
-  const options = { username: LOGIN.user, password: LOGIN.password, database: 'app', replicas: [replica] }
-  const sql = closing(postgres(primary, options))
-  expect([...(await sql`select current_user, current_database(), pg_is_in_recovery()`.values())]).toEqual([
-    ['app', 'app', true],
-  ])
-})
-
-test('PGTARGETSESSIONATTRS applies to the primary alone', async () => {
-  vi.stubEnv('PGTARGETSESSIONATTRS', 'primary')
-  onTestFinished(() => void vi.unstubAllEnvs())
-  const options = { replicas: [cluster.replicas[0].url, 'postgres://two?target_session_attrs=standby'] }
-  const wanted = resolveConfig(bare, cluster.primary.url, options).nodes.map(
-    ({ settings }) => settings.target_session_attrs,
-  )
-  expect(wanted).toEqual(['primary', undefined, 'standby'])
-  expect(await isOnReplica(closing(postgres(cluster.primary.url, { replicas: [cluster.replicas[0].url] })))).toBe(true)
-})
-
-test('two nodes that differ only in their user are two nodes', async () => {
-  await cluster.primary.admin.unsafe(`create role "app|replica" login password '${LOGIN.password}' in role app`)
-  await cluster.caughtUp()
-  const proxy = createServer((client) =>
-    client.once('data', (startup) => {
-      const server = connect(cluster.servers[Number(startup.includes('|replica'))].port, '127.0.0.1')
-      server.write(startup)
-      client
-        .on('error', () => server.destroy())
-        .pipe(server.on('error', () => client.destroy()))
-        .pipe(client)
+const DRIVERS = [
+  {
+    driver: 'postgres.js',
+    nodesOf: (url, options) =>
+      resolveConfig(barePostgres, url, options).nodes.map(({ key, settings }) => ({
+        key,
+        ...settings,
+        options: settings.connection.options,
+      })),
+    open(url, options) {
+      const sql = closing(postgres(url, options))
+      return { cluster: sql.cluster, row: async (text) => ({ ...(await sql.unsafe(text))[0] }) }
+    },
+    transportTo: ({ port }) => ({
+      socket: () =>
+        new Promise((resolve) =>
+          dial(port, '127.0.0.1', function () {
+            resolve(this)
+          }),
+        ),
     }),
-  )
-  await once(proxy.listen(0, '127.0.0.1'), 'listening')
-  onTestFinished(() => void proxy.close())
-  const writer = urlFor((proxy.address() as AddressInfo).port)
-  const reader = writer.replace('//app', '//app|replica')
+  },
+  {
+    driver: 'pg',
+    nodesOf: (connectionString, options) =>
+      readConfig(barePg, { connectionString, ...options }).nodes.map(({ key, endpoint }) => ({
+        key,
+        ...endpoint.settings(),
+      })),
+    open(connectionString, options) {
+      const pool = new pg.Pool({ connectionString, ...options })
+      onTestFinished(() => pool.end())
+      return { cluster: pool.cluster, row: async (text) => (await pool.query(text)).rows[0] }
+    },
+    // Like Cloud SQL's connector, the stream goes to its own server whatever address pg asks for.
+    transportTo: ({ port }) => ({
+      stream() {
+        const socket = new Socket()
+        return Object.assign(socket, { connect: () => Socket.prototype.connect.call(socket, port, '127.0.0.1') })
+      },
+    }),
+  },
+].filter(({ driver }) => driver !== 'pg' || isVersion4)
 
-  for (const options of [
-    { replicas: [reader] },
-    { nodes: [writer, reader] },
-    { nodes: async () => [writer, reader] },
-  ]) {
-    const sql = closing(postgres(writer, options))
-    await until(() => isOnReplica(sql), 5)
-    expect([await isOnReplica(sql.primary), sql.cluster.status().nodes.length]).toEqual([false, 2])
-  }
+describe.each(DRIVERS)('on $driver', ({ nodesOf, open, transportTo }) => {
+  const withOptions = (url, options) => (options ? `${url}?options=${encodeURIComponent(options)}` : url)
+  const onReplica = (client, text) =>
+    until(async () => {
+      const row = await client.row(`select pg_is_in_recovery() as standby, ${text}`)
+      return row.standby && row
+    })
+
+  test.each([
+    ['-c app.project=7 -c search_path=shop', undefined, '-c app.project=7 -c search_path=shop'],
+    ['endpoint=ep-1', undefined, undefined],
+    ['project=ep-1 -c search_path=shop', undefined, '-c search_path=shop'],
+    ['endpoint=ep-1 -c search_path=shop', 'endpoint=ep-2', 'endpoint=ep-2 -c search_path=shop'],
+    ['-c search_path=shop', '-c work_mem=1GB', '-c work_mem=1GB'],
+  ])("with the primary's options %j and its own %j, a replica has %j", (primarys, own, expected) => {
+    const replicas = [withOptions('postgres://two', own)]
+    expect(nodesOf(withOptions('postgres://one/shop', primarys), { replicas })[1].options).toBe(expected)
+  })
+
+  test("a replica reads the schema that the primary's URL names", async () => {
+    const url = withOptions(cluster.primary.url, '-c app.project=7 -c search_path=shop')
+    const client = open(url, { replicas: [cluster.replicas[0].url] })
+    await onReplica(client, 'name from places')
+    expect(await client.row('select pg_is_in_recovery() as standby, name from places')).toEqual({
+      standby: true,
+      name: 'shop',
+    })
+  })
+
+  test.each(['require', 'verify-full'])("sslmode=%s in a replica's URL keeps the CA of the options", (mode) => {
+    expect(nodesOf('postgres://one/shop', { ssl, replicas: [`postgres://two?sslmode=${mode}`] })[1].ssl).toEqual(ssl)
+  })
+
+  test("a replica's URL can turn TLS off", () => {
+    expect(nodesOf('postgres://one/shop', { ssl, replicas: ['postgres://two?sslmode=disable'] })[1].ssl).toBe(false)
+  })
+
+  test.each([
+    ['a URL', () => cluster.replicas[0].url],
+    ['a transport of its own', () => transportTo(cluster.replicas[0])],
+  ])("a replica that is %s does not go by the primary's transport", async (_, replica) => {
+    const options = { ...LOGIN, database: 'app', ...transportTo(cluster.primary), replicas: [replica()] }
+    const client = open(undefined, options)
+    await onReplica(client, '1')
+    expect(client.cluster.status().nodes.map(({ role }) => role)).toEqual(['primary', 'replica'])
+  })
+
+  test('nodes that are only transports are told apart', () => {
+    const nodes = nodesOf(undefined, { nodes: [transportTo({ port: 1 }), transportTo({ port: 2 })] })
+    expect(new Set(nodes.map(({ key }) => key)).size).toBe(2)
+  })
+
+  test('a URL in place of a host is refused, and its password is not shown', () => {
+    const [logger, host] = [recordingLogger(), 'postgres://me:s3cret@two/shop']
+    for (const options of [{ replicas: [{ host }] }, { host }, { replicas: [{ host: 'me:s3cret@two' }] }]) {
+      const read = () => nodesOf('postgres://one/shop', { ...options, logger })
+      expect(read).toThrow(/host must be a host's name or address/)
+      expect(read).not.toThrow(/s3cret/)
+    }
+    expect(inspect(logger.lines)).not.toContain('s3cret')
+  })
+
+  test("a node's own query_timeout overrules the shared one", () => {
+    const replicas = [{ url: 'postgres://two', query_timeout: 5 }, 'postgres://three']
+    const timeouts = nodesOf('postgres://one/shop', { query_timeout: 40, replicas }).map((node) => node.query_timeout)
+    // Version 3 has no such option.
+    expect(timeouts).toEqual(isVersion4 ? [40, 5, 40] : [undefined, undefined, undefined])
+  })
+})
+
+test.runIf(isVersion4)("a read on postgres.js is ended by its node's own query_timeout", async () => {
+  const replicas = [{ url: cluster.replicas[0].url, query_timeout: 0.5 }]
+  const sql = closing(postgres(cluster.primary.url, { query_timeout: 40, replicas }))
+  await expect(sql.replica`select pg_sleep(10)`).rejects.toMatchObject({ code: 'QUERY_TIMEOUT' })
 })

@@ -42,6 +42,8 @@ function redefinesByName({ types }: Settings): boolean {
 }
 
 export function returnedKeys(result: unknown, limit: number, query: Query, settings: Settings): ReturnedKeys | null {
+  // A cursor's result and count are those of its last batch, and a row callback may have changed the rows.
+  if (query.cursorFn || query.forEachFn) return null
   if (!Array.isArray(result) || result.length === 0 || result.length > limit) return null
   const { count, columns } = result as { count?: number; columns?: readonly Column[] }
   if (count !== result.length || !columns || !keepsValues(query, settings)) return null
@@ -58,6 +60,9 @@ export function returnedKeys(result: unknown, limit: number, query: Query, setti
   for (const number of untold) keys.delete(number)
   return keys
 }
+
+export const mayBeKeyType = (oid: number | undefined): boolean =>
+  !oid || Object.values(OIDS).some((oids) => oids.includes(oid))
 
 /** What the driver's own serializers and parsers make of a primitive, or made it from. */
 export function textOf(value: unknown): string | null | undefined {

@@ -1,7 +1,8 @@
+import { Buffer } from 'node:buffer'
 import type { BoundStatement, KeyType, Parameters, ReturnedKeys, SentValue } from '../../base/driver/parameters.js'
 import { type DriverClasses, installationOf } from './installation.js'
 import type { Query, Settings } from './internals.js'
-import { hasStockSerializers, isKeyType, returnedKeys, textOf } from './key-types.js'
+import { hasStockSerializers, isKeyType, mayBeKeyType, returnedKeys, textOf } from './key-types.js'
 import { copyOfArgument, copyOfList, isPinnedList } from './pinning.js'
 import { parameterOf, renderVersion3 } from './text.js'
 
@@ -93,26 +94,58 @@ function sentByVersion3(attempt: Query): BoundStatement[] | null {
   return string === undefined || !statement ? null : [new Values(string, parameters ?? [], statement.types, null)]
 }
 
+/** A longer value is taken for no key. */
+const MAX_KEY_LENGTH = 256
+
+/** The characters that one statement's values may take in all. A list of 1000 uuids fits. */
+const MAX_KEPT_LENGTH = 40_000
+
+/**
+ * A statement with copies of those of its values that could be keys. A write's footprint outlives the query, and must
+ * keep none of the caller's objects or large strings alive.
+ */
 class Values implements BoundStatement {
+  private readonly keys = new Map<number, { readonly oid: number | undefined; readonly value: SentValue }>()
+
   constructor(
     readonly text: string,
-    private readonly values: readonly unknown[],
-    private readonly oids: readonly number[],
+    values: readonly unknown[],
+    oids: readonly number[],
     /** Null where the values have been serialized already. */
     private readonly settings: Settings | null,
-  ) {}
+  ) {
+    let room = MAX_KEPT_LENGTH
+    for (let index = 0; index < values.length && room > 0; index++) {
+      const value = mayBeKeyType(oids[index]) ? this.sentValueOf(values[index]) : undefined
+      if (value === undefined) continue
+      const length = typeof value === 'string' ? value.length : (value?.join().length ?? 0)
+      // Version 3 has already turned a list into one string.
+      const isList = Array.isArray(value) || (settings === null && value?.[0] === '{')
+      if (length > (isList ? room : MAX_KEY_LENGTH)) continue
+      room -= length + 1
+      this.keys.set(index + 1, {
+        oid: oids[index],
+        value: Array.isArray(value) ? value.map(detached) : detached(value as string | null),
+      })
+    }
+  }
 
   valueAt(position: number, type: KeyType): SentValue | undefined {
-    const [value, oid] = [this.values[position - 1], this.oids[position - 1]]
-    if (oid && !isKeyType(oid, type)) return undefined
-    const { settings } = this
-    if (settings === null) return typeof value === 'string' || value === null ? value : undefined
-    if (!hasStockSerializers(settings, type)) return undefined
+    const key = this.keys.get(position)
+    if (key === undefined || (key.oid && !isKeyType(key.oid, type))) return undefined
+    return this.settings === null || hasStockSerializers(this.settings, type) ? key.value : undefined
+  }
 
+  private sentValueOf(value: unknown): SentValue | undefined {
+    if (this.settings === null) return typeof value === 'string' || value === null ? value : undefined
     if (!isPinnedList(value)) return textOf(value)
-    // Version 3 would then join the elements with commas.
-    if (!settings.fetch_types) return undefined
+    // Without the array types, version 3 would join the elements with commas.
+    if (!this.settings.fetch_types) return undefined
     const elements = value.map(textOf)
     return elements.includes(undefined) ? undefined : (elements as (string | null)[])
   }
 }
+
+/** V8 keeps the whole of a string alive for as long as any slice of it that has 13 characters or more. */
+const detached = (text: string | null): string | null =>
+  text && text.length >= 13 ? Buffer.from(text).toString() : text

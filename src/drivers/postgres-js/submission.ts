@@ -93,7 +93,7 @@ export class Submission extends QueryDescription implements Listener, PortQuery 
     // A transaction handles the rejections of what it is given, which here is the copy.
     if (target.isHeld && attempt !== this.query) Promise.prototype.then.call(this.query, undefined, ignore)
     if (target.hasNamedTypes) buildFor(attempt, target)
-    this.timeouts?.limit(attempt, this.settings, () => this.onTimedOut(attempt))
+    this.timeouts?.limit(attempt, target.settings, () => this.onTimedOut(attempt))
     this.preludeRun = null
     if (prelude) {
       const Run = prelude.opensTransaction ? PreludeTransaction : PreludeRun

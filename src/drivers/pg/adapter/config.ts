@@ -123,9 +123,9 @@ function parseIfUrl(connectionString: unknown): ConnectionUrl | null {
 }
 
 function withUrl(input: unknown): unknown {
-  if (typeof input !== 'object' || input === null || !('connectionString' in input)) return input
+  if (typeof input !== 'object' || input === null || Array.isArray(input) || input instanceof URL) return input
   const { connectionString, ...fields } = copyOptions(input)
-  return { url: connectionString, ...fields }
+  return 'connectionString' in input ? { url: connectionString, ...fields } : fields
 }
 
 function resolved(pg: PgModule, options: Settings): Settings {
