@@ -1,5 +1,5 @@
 import bare from 'postgres'
-import { resolveConfig } from '../../src/drivers/postgres-js/config.js'
+import { readConfig } from '../../src/drivers/postgres-js/config.js'
 import { PostgresJsDriver } from '../../src/drivers/postgres-js/driver.js'
 import type { Started } from './port-contract.js'
 
@@ -7,7 +7,7 @@ import type { Started } from './port-contract.js'
 export function openAdapter(url: string, options = {}) {
   const notices = []
   const onnotice = ({ message }) => notices.push(message)
-  const driver = new PostgresJsDriver(resolveConfig(bare, url, { onnotice, ...options }), () => undefined)
+  const driver = new PostgresJsDriver(readConfig(bare, url, { onnotice, ...options }), () => undefined)
 
   /** `use` makes one query, and returns what its caller would await. */
   const startWith = (use: (sql) => unknown) =>

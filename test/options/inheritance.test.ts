@@ -3,9 +3,9 @@ import { inspect } from 'node:util'
 import barePg from 'pg'
 import barePostgres from 'postgres'
 import { describe, expect, onTestFinished, test } from 'vitest'
-import { readConfig } from '../../src/drivers/pg/adapter/config.js'
+import { readConfig as readPgConfig } from '../../src/drivers/pg/adapter/config.js'
 import pg from '../../src/drivers/pg/index.js'
-import { resolveConfig } from '../../src/drivers/postgres-js/config.js'
+import { readConfig } from '../../src/drivers/postgres-js/config.js'
 import { LOGIN } from '../harness/server.js'
 import { closing, isVersion4, postgres, recordingLogger, sharedCluster, until } from '../support/index.js'
 
@@ -20,7 +20,7 @@ const DRIVERS = [
   {
     driver: 'postgres.js',
     nodesOf: (url, options) =>
-      resolveConfig(barePostgres, url, options).nodes.map(({ key, settings }) => ({
+      readConfig(barePostgres, url, options).nodes.map(({ key, settings }) => ({
         key,
         ...settings,
         options: settings.connection.options,
@@ -41,7 +41,7 @@ const DRIVERS = [
   {
     driver: 'pg',
     nodesOf: (connectionString, options) =>
-      readConfig(barePg, { connectionString, ...options }).nodes.map(({ key, endpoint }) => ({
+      readPgConfig(barePg, { connectionString, ...options }).nodes.map(({ key, endpoint }) => ({
         key,
         ...endpoint.settings(),
       })),

@@ -1,7 +1,7 @@
 import bare from 'postgres'
 import { afterEach, expect, test, vi } from 'vitest'
 import { replicaUrlsFrom } from '../../src/base/options/environment.js'
-import { resolveConfig } from '../../src/drivers/postgres-js/config.js'
+import { readConfig } from '../../src/drivers/postgres-js/config.js'
 import postgres from '../../src/index.js'
 
 const PRIMARY = 'postgres://me:s3cret@one.test:6000/shop'
@@ -79,7 +79,7 @@ test.each([
   ],
 ])('the replica %j gets its settings', (replica, expected) => {
   const url = `${PRIMARY}?sslmode=require&search_path=a&target_session_attrs=read-write`
-  const { nodes } = resolveConfig(bare, url, { replicas: [replica], max: 3, connection: { TimeZone: 'UTC' } })
+  const { nodes } = readConfig(bare, url, { replicas: [replica], max: 3, connection: { TimeZone: 'UTC' } })
   expect(nodes[1].settings).toMatchObject(expected)
   expect(nodes[0].settings).toMatchObject({ host: ['one.test'], port: [6000], connection: { search_path: 'a' } })
 })
@@ -91,7 +91,7 @@ test("a client's options can be given to a new client, as with the driver", () =
 
 test('each host of a URL has its own port, or the default', () => {
   const portsOf = (replica) =>
-    resolveConfig(bare, PRIMARY, { replicas: [replica] })
+    readConfig(bare, PRIMARY, { replicas: [replica] })
       .nodes.slice(1)
       .flatMap(({ settings }) => settings.port)
   expect([portsOf('postgres://a.test:7000,b.test'), portsOf('postgres://a.test,b.test?port=1,2')]).toEqual([
@@ -112,7 +112,7 @@ test.each([
   [' postgres://a.test/shop ,\n postgres://me:x,y@b.test\tpostgres://c.test\n', ['a.test', 'b.test', 'c.test']],
   ['postgres://a.test,b.test/shop', ['a.test', 'b.test']],
 ])('replicas takes the variable %j as it is', (replicas, hosts) => {
-  const config = resolveConfig(bare, PRIMARY, { replicas })
+  const config = readConfig(bare, PRIMARY, { replicas })
   expect([hostsOf(config), config.monitored]).toEqual([['one.test', ...hosts], hosts.length > 0])
 })
 
@@ -125,7 +125,7 @@ test('REPLICA_URL is read where REPLICA_URLS is unset or empty', () => {
 
 test('write_log takes a URL or a client, and an empty variable means none', () => {
   const client = { sendCommand() {} }
-  const logOf = (write_log) => resolveConfig(bare, PRIMARY, { write_log }).policy.write_log
+  const logOf = (write_log) => readConfig(bare, PRIMARY, { write_log }).policy.write_log
   expect([undefined, '', ' rediss://:pw@cache.test\n'].map(logOf)).toEqual([
     undefined,
     undefined,
@@ -139,7 +139,7 @@ const recorder = () => ({ debug() {}, info() {}, warn: vi.fn(), error() {} })
 test('POSTGRES_RESOLVER_DISABLED leaves the configured primary and nothing else', () => {
   vi.stubEnv('POSTGRES_RESOLVER_DISABLED', '1')
   const options = { replicas: ['not a URL'], nodes: () => [], write_log: 'redis://cache.test', fallback: false }
-  const config = resolveConfig(bare, PRIMARY, options)
+  const config = readConfig(bare, PRIMARY, options)
   expect(hostsOf(config)).toEqual(['one.test'])
   expect(config).toMatchObject({ monitored: false, discover: null, policy: { write_log: undefined, fallback: true } })
 })
@@ -147,7 +147,7 @@ test('POSTGRES_RESOLVER_DISABLED leaves the configured primary and nothing else'
 test('POSTGRES_RESOLVER_DISABLED offloads nothing where the primary has to be found', () => {
   vi.stubEnv('POSTGRES_RESOLVER_DISABLED', '1')
   const logger = recorder()
-  const config = resolveConfig(bare, { nodes: [PRIMARY, 'postgres://two.test'], logger }, undefined)
+  const config = readConfig(bare, { nodes: [PRIMARY, 'postgres://two.test'], logger }, undefined)
   expect(config).toMatchObject({ monitored: true, policy: { offload: 0 } })
   expect(logger.warn.mock.calls).toEqual([[expect.anything(), expect.stringContaining('no primary is configured')]])
 })
@@ -159,6 +159,6 @@ test.each([
   [{ max_lag: Number.POSITIVE_INFINITY }, []],
 ])('%j gets one warning for each time that looks like milliseconds', (options, names) => {
   const logger = recorder()
-  for (const _ of [1, 2]) resolveConfig(bare, PRIMARY, { ...options, logger })
+  for (const _ of [1, 2]) readConfig(bare, PRIMARY, { ...options, logger })
   expect(logger.warn.mock.calls.map(([, message]) => message.split(' ')[1])).toEqual(names)
 })

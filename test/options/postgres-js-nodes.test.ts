@@ -2,7 +2,7 @@ import { once } from 'node:events'
 import { type AddressInfo, connect, createServer } from 'node:net'
 import bare from 'postgres'
 import { expect, onTestFinished, test, vi } from 'vitest'
-import { resolveConfig } from '../../src/drivers/postgres-js/config.js'
+import { readConfig } from '../../src/drivers/postgres-js/config.js'
 import { PostgresJsDriver } from '../../src/drivers/postgres-js/driver.js'
 import { LOGIN, urlFor } from '../harness/server.js'
 import { closing, isOnReplica, postgres, sharedCluster, until } from '../support/index.js'
@@ -24,7 +24,7 @@ test.each([
   ['two?sslmode=verify-full', { ssl: { rejectUnauthorized: false } }, { ssl: 'verify-full' }],
   ['two?sslmode=disable', { ssl }, { ssl: false }],
 ])('the replica %s, with the options %o', (replica, options, expected) => {
-  const config = resolveConfig(bare, 'postgres://me:pw@one/shop?sslmode=require', {
+  const config = readConfig(bare, 'postgres://me:pw@one/shop?sslmode=require', {
     ...options,
     replicas: [`postgres://${replica}`],
   })
@@ -33,7 +33,7 @@ test.each([
 
 test('a URL that only asks for TLS does not undo the verification in the options', () => {
   const [one, two] = ['one', 'two'].map((host) => `postgres://${host}/shop?sslmode=require`)
-  const tlsOf = (first, options?) => resolveConfig(bare, first, options).nodes.map(({ settings }) => settings.ssl)
+  const tlsOf = (first, options?) => readConfig(bare, first, options).nodes.map(({ settings }) => settings.ssl)
   expect(tlsOf('postgres://one/shop', { ssl, replicas: [two] })).toEqual([ssl, ssl])
   expect(tlsOf({ primary: one, replicas: [two], ssl })).toEqual([ssl, ssl])
   expect(tlsOf('postgres://one/shop', { ssl: false, replicas: [two] })).toEqual([false, 'require'])
@@ -52,7 +52,7 @@ test('PGTARGETSESSIONATTRS applies to the primary alone', async () => {
   vi.stubEnv('PGTARGETSESSIONATTRS', 'primary')
   onTestFinished(() => void vi.unstubAllEnvs())
   const options = { replicas: [cluster.replicas[0].url, 'postgres://two?target_session_attrs=standby'] }
-  const wanted = resolveConfig(bare, cluster.primary.url, options).nodes.map(
+  const wanted = readConfig(bare, cluster.primary.url, options).nodes.map(
     ({ settings }) => settings.target_session_attrs,
   )
   expect(wanted).toEqual(['primary', undefined, 'standby'])
@@ -99,7 +99,7 @@ test("probes have an application_name that can be told from the application's", 
 
 test("a replica's address can be reached under the primary's login", () => {
   const replicas = ['postgres://reader:own@two/copy?options=endpoint%3Dep-2', 'postgres://me:token@three']
-  const config = resolveConfig(bare, 'postgres://me:pw@one/shop?options=-c%20search_path%3Dshop', { replicas })
+  const config = readConfig(bare, 'postgres://me:pw@one/shop?options=-c%20search_path%3Dshop', { replicas })
   const [primary, reader, alike] = new PostgresJsDriver(config, () => undefined).config.nodes.map(
     (node) => node.endpoint,
   )

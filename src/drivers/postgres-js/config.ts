@@ -1,4 +1,4 @@
-import type postgres from 'postgres'
+import postgres from 'postgres'
 import { summarize } from '../../base/errors.js'
 import {
   loginStatedBy,
@@ -96,7 +96,7 @@ export function install(driver: typeof postgres): Installation {
 }
 
 /** Reads the arguments of `postgres(url, options)`. */
-export function resolveConfig(driver: typeof postgres, first: unknown, second: unknown): ResolvedOptions {
+export function readConfig(driver: typeof postgres, first: unknown, second: unknown): ResolvedOptions {
   const installation = install(driver)
   const { url, options } = readArguments(first, second)
   let driverOptions: DriverOptions = {}
@@ -302,3 +302,5 @@ export function addressOf({ path, host, port }: Settings): string {
 function keyOf(settings: Settings, transport?: string): string {
   return nodeKey(addressOf(settings), settings.database, settings.user, settings.connection.options, transport)
 }
+
+export const resolveConfig = (first: unknown, second: unknown): ResolvedOptions => readConfig(postgres, first, second)

@@ -7,7 +7,7 @@ import { submit } from '../../../client/queries.js'
 import { Resolver } from '../../../client/resolver.js'
 import type { Target } from '../../../execution/dispatch/target.js'
 import { currentFrame } from '../../../execution/scope/scope.js'
-import { resolveConfig } from '../config.js'
+import { readConfig } from '../config.js'
 import { PostgresJsDriver } from '../driver.js'
 import type { Feed, FeedKind } from '../feed.js'
 import { adapterOf } from '../installation.js'
@@ -29,7 +29,7 @@ export interface SqlHost extends Host {
 /** Builds the client for one cluster, on the given copy of postgres.js. Nothing connects until the client is used. */
 export function connectWith(copy: typeof postgres, first: unknown, second: unknown): ResolverSql {
   const primary = () => resolver.cluster.nodes.find(({ role }) => role === 'primary')?.spec.endpoint
-  const driver: PostgresJsDriver = new PostgresJsDriver(resolveConfig(copy, first, second), primary)
+  const driver: PostgresJsDriver = new PostgresJsDriver(readConfig(copy, first, second), primary)
   const viewOf = nodeViews((node) => createClient(host, node))
   const resolver: Resolver = new Resolver(driver, driver.config, viewOf)
   const host: SqlHost = { ...hostOf(resolver), template: driver.template }
