@@ -105,7 +105,9 @@ function createClusterView(resolver: Resolver): ClusterView {
   }
 
   return {
-    ...{ drain, restore, canServe },
+    drain,
+    restore,
+    canServe,
     pick,
     nodes: (criterion = 'alive') => meeting(criterion).map(viewOf),
     status(options) {

@@ -5,11 +5,12 @@ import type { Clock } from '../base/time.js'
 import type { Server } from './address.js'
 import { TopologyAnnouncer } from './announce.js'
 import { afterFailure, afterSuccess, CLOSED } from './breaker.js'
+import { classify } from './classify.js'
 import type { Node } from './node.js'
 import type { NodeList } from './node-list.js'
 import { type ReplayReport, Replication } from './replication.js'
-import { differ, isSameServer, type ProbeResult } from './topology/description.js'
-import { roleOf, type ServerType, serverTypeOf, servesReads } from './topology/server-type.js'
+import type { ProbeResult } from './topology/description.js'
+import { roleOf, servesReads } from './topology/server-type.js'
 import { decideTopology, initialTopology, LACKS_WRITES, type Topology } from './topology/topology.js'
 import type { WalHistory } from './wal/history.js'
 import { PROGRESS, parseProgress } from './wal/questions.js'
@@ -40,6 +41,8 @@ export class Cluster {
     private readonly telemetry: Telemetry,
     /** False for a plain client, whose only node counts as the primary without being asked. */
     readonly isMonitored: boolean,
+    /** Whether replicas are used only once the configured primary has answered and matched them. */
+    readonly verifiesReplicas: boolean,
     readonly clock: Clock,
   ) {
     this.replication = new Replication(this, policy, telemetry, clock)
@@ -60,6 +63,14 @@ export class Cluster {
     return this.replication.source
   }
 
+  get followsPromotions(): boolean {
+    if (!this.verifiesReplicas) return this.policy.failover
+    return (
+      this.policy.failover &&
+      this.nodes.some(({ declared, description }) => declared === 'primary' && description?.instance)
+    )
+  }
+
   /** Returns a function that stops the calls. */
   onChange(listener: () => void): () => void {
     this.listeners.add(listener)
@@ -70,13 +81,13 @@ export class Cluster {
   update(isSettled: boolean = this.isSettled): void {
     if (this.isMonitored) {
       const { topology: previous, writers, nodes } = this
-      this.topology = decideTopology(previous, nodes, this.policy.failover, this.clock.now())
+      this.topology = decideTopology(previous, nodes, this.followsPromotions, this.clock.now())
       this.isSettled = isSettled && (this.isSettled || this.topology.awaited.length === 0)
       this.writers = keep(writers, this.isSettled ? this.topology.writers : [])
       this.replication.follow(previous)
       const roles = nodes.map(({ role }) => role)
       for (const node of nodes) this.recordProbe(node)
-      for (const node of nodes) this.classify(node)
+      for (const node of nodes) this.reclassify(node)
       this.readers = keep(
         this.readers,
         nodes.filter((node) => this.isSettled && isReadable(node)),
@@ -151,37 +162,33 @@ export class Cluster {
     }
   }
 
-  private classify(node: Node): void {
+  private reclassify(node: Node): void {
     const { replication, topology } = this
     const { knownPrimary } = topology
-    node.serverType = this.typeOf(node)
+    const wasContested = node.serverType === 'contested'
+    this.assignType(node)
     node.lacksWrites = topology.detached.get(node) === LACKS_WRITES
     const hasReferencePrimary = knownPrimary
       ? replication.isMeasurable(knownPrimary.node)
       : this.nodes.filter(({ declared }) => declared === 'primary').length < 2
     node.isComparable = node.serverType === 'standby' && replication.isMeasurable(node) && hasReferencePrimary
+    const hasPosition = node.isComparable || node.serverType === 'contested' || replication.measuresSubscriber(node)
     // A full server's LSNs are missing for now, which is no reason to trust time instead.
-    node.isTimed = !node.isComparable && !node.description?.assumed && !knownPrimary?.node.description?.assumed
+    node.isTimed = !hasPosition && !node.description?.assumed && !knownPrimary?.node.description?.assumed
+    // Writes are refused from now on, and all that this client has written went to this node.
+    if (node.serverType === 'contested' && !wasContested) node.replay.provenTick = this.tick
     // Measuring can find a fork.
-    if (replication.measure(node)) node.serverType = this.typeOf(node)
+    if (replication.measure(node)) this.assignType(node)
     node.role = roleOf(node, node.serverType)
-    if (node.serverType !== 'standby') node.replay.lag = null
-    if (node.serverType !== 'standby' && node.serverType !== 'unconfirmed') node.replay.isLagging = false
+    const isMeasured = node.serverType === 'standby' || node.serverType === 'logical'
+    if (!isMeasured) node.replay.lag = null
+    if (!isMeasured && node.serverType !== 'unconfirmed') node.replay.isLagging = false
   }
 
-  /** Behind a shared address each read checks its own server, so the node serves if any server there is ours. */
-  private typeOf(node: Node): ServerType {
-    const serverType = serverTypeOf(node, this.topology)
-    const primary = this.topology.knownPrimary
-    if (!node.address.isShared || serverType === 'primary' || !primary || this.topology.splitBrain.includes(node))
-      return serverType
-    const isOurs = ({ identity }: Server): boolean =>
-      isSameServer(identity, primary.description) ||
-      (identity?.standby === true && !differ(identity.systemId, primary.description.systemId))
-    const canJudge = this.replication.isMeasurable(node) && this.replication.isMeasurable(primary.node)
-    return serverType === 'mirror' || (canJudge && node.address.recent(this.clock.now()).some(isOurs))
-      ? 'standby'
-      : serverType
+  private assignType(node: Node): void {
+    const { serverType, problem = null } = classify(node, this)
+    node.serverType = serverType
+    node.identityProblem = problem
   }
 }
 

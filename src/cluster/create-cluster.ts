@@ -38,6 +38,13 @@ export function createCluster({
     },
     clock,
   )
-  const cluster: Cluster = new Cluster(nodeList, config.policy, telemetry, config.monitored, clock)
+  const cluster: Cluster = new Cluster(
+    nodeList,
+    config.policy,
+    telemetry,
+    config.monitored,
+    config.verifiesReplicas === true,
+    clock,
+  )
   return { nodeList, cluster, monitor: new Monitor(cluster, nodeList, config, telemetry, viewOf) }
 }

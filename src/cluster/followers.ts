@@ -4,11 +4,9 @@ import type { Node } from './node.js'
 import { standbyTypeOf } from './topology/server-type.js'
 import type { Topology } from './topology/topology.js'
 import type { Lineage } from './wal/lineage.js'
-import { MARKER_TRANSACTIONS, type Marker, writeMarker } from './wal/marker.js'
+import { MARKER_LIFETIME, MARKER_TRANSACTIONS, type Marker, writeMarker } from './wal/marker.js'
 import { isRefusal, type Unit } from './wal/questions.js'
 
-/** A marker is replaced after this long: servers forget old transactions, and an unseen crash may have lost them. */
-const MARKER_LIFETIME = 600_000
 /** A primary that did not write a marker is asked again after this long. */
 const RETRY_AFTER = 1000
 /** A standby of a quiet primary reaches the primary's exact LSN within this time and this many reports, and so needs no marker. */
@@ -44,7 +42,7 @@ export class Followers {
   needsMarker(node: Node, server: Server): boolean {
     const { lineage } = node.replayOf(server)
     const type = server.identity?.standby ? standbyTypeOf(server.identity, lineage, this.cluster.topology) : 'unknown'
-    if (type === 'logical' || type === 'unknown' || (type === 'standby' && this.follows(lineage))) {
+    if (type === 'foreign' || type === 'unknown' || (type === 'standby' && this.follows(lineage))) {
       lineage.unprovenSince = null
       return false
     }

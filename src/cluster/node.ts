@@ -16,6 +16,21 @@ import { Replay } from './wal/replay.js'
 export const FORKED =
   'it is a standby of a fork, not one that follows the primary: it has replayed WAL that the primary did not write'
 
+/** What a writable replica's logical subscription has shown. Positions are LSNs of the primary. */
+export type Subscription =
+  | { readonly state: 'rejected'; readonly reason: string }
+  | {
+      readonly state: 'applying'
+      /** The generation of the topology in which the subscription was matched with the primary's slot. */
+      readonly verifiedIn: number
+      readonly askedAt: number
+      /** The apply workers that were matched. A worker that has restarted may have connected elsewhere. */
+      readonly processIds: readonly (string | null)[]
+      readonly received: number
+      readonly applied: number
+      readonly keepaliveAge: number
+    }
+
 /** All that is known of one node. The monitor writes it, and dispatch reads it. */
 export class Node implements TopologyNode {
   readonly declared: Role
@@ -38,6 +53,8 @@ export class Node implements TopologyNode {
   leftAt: number | null = null
   /** The node was promoted, and the primary has taken writes since. */
   lacksWrites = false
+  followedRival: Node | null = null
+  subscription: Subscription | null = null
   /** Transaction ids that our own statements have used up, and that no probe has yet seen go. */
   ownTransactions = 0
 
@@ -45,6 +62,8 @@ export class Node implements TopologyNode {
   isDrained = false
 
   serverType: ServerType = 'unknown'
+  /** Why the node is `foreign` or `unknown`, where more can be said than that. */
+  identityProblem: string | null = null
   role: Role
   /** Whether the node's replay position can be compared with the primary's, on demand. */
   isComparable = false
@@ -75,7 +94,8 @@ export class Node implements TopologyNode {
 
   constructor(
     readonly name: string,
-    readonly spec: NodeSpec,
+    /** Replaced while a promoted replica takes writes under the primary's login. */
+    public spec: NodeSpec,
     readonly pools: NodePool,
     readonly clock: Clock,
   ) {
@@ -97,7 +117,14 @@ export class Node implements TopologyNode {
 
   /** Whether work on this node loads the primary's server, as on a replica's URL that leads to the primary. */
   get isPrimaryServer(): boolean {
-    return this.serverType === 'primary' || this.serverType === 'mirror'
+    return this.serverType === 'primary' || this.serverType === 'mirror' || this.serverType === 'contested'
+  }
+
+  /** Whether the node is a writable server with a subscription, and neither the primary nor a rival of it. */
+  get maySubscribe(): boolean {
+    const { description, serverType } = this
+    const isOutsider = serverType === 'logical' || serverType === 'foreign' || serverType === 'unknown'
+    return isOutsider && description?.subscriber === true && !description.standby && !description.assumed
   }
 
   get inFlight(): number {
@@ -118,11 +145,16 @@ export class Node implements TopologyNode {
   /** Why it gets no work, if it does not. */
   get objection(): string | null {
     if (this.health === 'down' || this.health === 'suspect') return summarize(this.failure)
+    if (this.identityProblem !== null) return this.identityProblem
+    if (this.serverType === 'contested') return 'another node is writable too'
     if (this.serverType === 'unknown')
       return this.health === 'up' ? 'its role is not settled' : 'it has not answered yet'
     if (this.serverType === 'unconfirmed') return 'it has not shown that it follows the primary'
-    if (this.lacksWrites) return 'it was promoted, and lacks writes that the primary took after that'
+    if (this.lacksWrites)
+      return 'it was promoted, and lacks writes that the primary took after that. To make it the primary, have a standby follow it, or restart this process'
     if (this.serverType === 'diverged' && this.lineage.forkedIn > 0) return FORKED
+    if (this.serverType === 'diverged' && !this.description?.standby)
+      return `it is writable, on timeline ${this.description?.timeline ?? 'unknown'}, and is not the primary. Stop it, or make it a standby`
     if (this.serverType === 'diverged')
       return `it is on timeline ${this.description?.timeline ?? 'unknown'}, which is not known to be the cluster's`
     if (this.serverType === 'primary') return null
@@ -139,6 +171,8 @@ export class Node implements TopologyNode {
   voidProofs(): void {
     this.generation++
     this.replay.forget()
+    this.followedRival = null
+    this.subscription = null
     this.address.trustedUntil = NEVER
   }
 

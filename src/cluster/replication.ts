@@ -108,9 +108,10 @@ export class Replication {
   /** Returns whether the node may have to be taken out, or let back in. */
   measure(node: Node): boolean {
     const { replay, address, serverType } = node
-    if (serverType !== 'standby') return false
+    if (serverType !== 'standby' && serverType !== 'logical') return false
     const wasForked = replay.lineage.forkedIn
-    if (address.isShared) this.measureShared(node)
+    if (serverType === 'logical') this.measureSubscriber(node)
+    else if (address.isShared) this.measureShared(node)
     else if (this.isMeasurable(node)) this.measureServer(node, replay)
     else if (replay.lsn === null) replay.lag = null
     if (node.reportedLag !== null)
@@ -125,6 +126,26 @@ export class Replication {
   serves({ identity, replay }: Server): boolean {
     if (!identity?.standby || replay.isLagging) return false
     return standbyTypeOf(identity, replay.lineage, this.members.topology) === 'standby'
+  }
+
+  /** Whether the node is a subscriber whose position can be compared with the primary's samples. */
+  measuresSubscriber({ serverType, address }: Node): boolean {
+    const primary = this.members.topology.knownPrimary?.node
+    if (serverType !== 'logical' || address.isShared || primary === undefined) return false
+    return this.unit === 'lsn' && this.isMeasurable(primary)
+  }
+
+  private measureSubscriber(node: Node): void {
+    const { history, source } = this
+    const { replay, subscription } = node
+    if (subscription?.state !== 'applying' || !this.measuresSubscriber(node)) {
+      replay.lag = null
+      return
+    }
+    const { received, applied, keepaliveAge, askedAt } = subscription
+    replay.observe(received, keepaliveAge, askedAt, this.clock.now())
+    replay.measure(history, source ? Number.POSITIVE_INFINITY : history.sampledAt, false)
+    replay.provenTick = Math.max(replay.provenTick, history.lastPassed(applied)?.tick ?? 0)
   }
 
   private measureServer(node: Node, replay: Replay): void {
@@ -152,8 +173,8 @@ export class Replication {
   private voidIfForked(node: Node, replay: Replay): void {
     if (replay.lineage.forkedIn !== this.members.topology.generation) return
     replay.provenTick = 0
-    const what = node.address.isShared ? `a server behind ${node.name}` : node.name
-    this.telemetry.warnOnce(`fork:${node.name}`, `${what} gets no reads: ${FORKED}.`)
+    if (node.address.isShared)
+      this.telemetry.warnOnce(`fork:${node.name}`, `a server behind ${node.name} gets no reads: ${FORKED}.`)
   }
 
   private measureWithoutPrimary(node: Node, replay: Replay): void {

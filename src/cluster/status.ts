@@ -27,6 +27,7 @@ function nodeStatus(node: Node, cluster: Cluster): NodeStatus {
     positions:
       node.serverType === 'mirror' ||
       node.isComparable ||
+      cluster.replication.measuresSubscriber(node) ||
       (node === cluster.topology.knownPrimary?.node && cluster.replication.isMeasurable(node)),
     drained: node.isDrained,
   }

@@ -48,7 +48,11 @@ test.runIf(hasPgBouncer).each(['idle', 'busy'])(
     const load = startLoad(async () => answers.push(await find(sql, id)), state === 'busy' ? 4 : 0)
     await replica.crashBackend()
     await until(async () => !(await find(replica.admin, id)).found)
-    await until(async () => (await portOf(connect(own, { replicas: [pooler.url], prepare: false }))) === replica.port)
+    await until(
+      async () =>
+        (await portOf(connect(own, { replicas: [pooler.url], prepare: false, consistency: 'eventual' }))) ===
+        replica.port,
+    )
     answers.push(...(await atOnce(4, () => find(sql, id))))
     await load.stop()
     expect([staleIn(answers), load.errors]).toEqual([[], []])

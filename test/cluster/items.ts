@@ -41,3 +41,7 @@ export async function resumeAll(cluster) {
   await Promise.all(cluster.replicas.map((replica) => replica.resumeReplay()))
   await cluster.caughtUp()
 }
+
+/** The warnings and errors in a recording logger that have this text. */
+export const warningsIn = ({ lines }, text: string): string[] =>
+  lines.filter(({ level, message }) => level !== 'info' && message.includes(text)).map(({ message }) => message)

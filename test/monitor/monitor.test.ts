@@ -68,7 +68,7 @@ describe('probes', () => {
     await write(sql)
     for (let read = 0; read < 4; read++) await sql`select from items`
     const count = async ({ admin }) =>
-      (await admin`select from pg_stat_activity where application_name = 'counted'`).count
+      (await admin`select from pg_stat_activity where application_name like '%counted%'`).count
     expect(Math.max(...(await Promise.all(cluster.servers.map(count))))).toBe(2)
   })
 
@@ -178,7 +178,7 @@ describe('nodes', () => {
     await until(async () => (await portOf(sql)) === second.port)
     expect((await slow)[0].port).toBe(first.port)
     await until(
-      async () => (await first.admin`select from pg_stat_activity where application_name = 'found'`).length === 0,
+      async () => (await first.admin`select from pg_stat_activity where application_name like '%found%'`).length === 0,
     )
 
     for (answer of [() => [], () => JSON.parse(''), () => [undefined]]) {
@@ -207,35 +207,6 @@ describe('nodes', () => {
     expect(await isOnReplica(sql)).toBe(false)
     await own.replicas[0].resumeReplay()
     await until(() => isOnReplica(sql), 2)
-  })
-
-  test('of another lineage serve reads and never get a write', async () => {
-    const own = await ownCluster({ replicas: 0 })
-    const other = await ownCluster({ replicas: 0, template: undefined })
-    await own.primary.admin`create publication everything for all tables`
-    await other.primary.admin.unsafe(
-      `create subscription copy connection 'host=127.0.0.1 port=${own.primary.port} user=postgres dbname=app' publication everything`,
-    )
-    const options = {
-      replicas: [other.primary.url],
-      failover_timeout: 0.3,
-      max_lag: 0.2,
-      wait_for: 'all',
-      logger: recordingLogger(),
-      ...QUICK,
-    }
-    const sql = connect(own, options)
-    expect(await portOf(sql)).toBe(other.primary.port)
-    expect([await write(sql), await portOf(sql)]).toEqual([own.primary.port, own.primary.port])
-    await until(async () => (await portOf(sql)) === other.primary.port)
-    expect((await errorOf(write(sql.replica))).code).toBe('NO_REPLICA')
-    expect((await errorOf(sql.replica.begin(write))).code).toBe('25006')
-
-    await own.primary.kill()
-    await until(() => !nodeStatus(sql, 'primary').alive)
-    const unknown = closing(postgres({ nodes: [own.primary.url, other.primary.url], failover_timeout: 0.3 }))
-    for (const client of [sql, connect(own, options), unknown])
-      expect((await errorOf(write(client))).code).toBe('NO_PRIMARY')
   })
 })
 
@@ -309,7 +280,7 @@ test('a refusal that the probe met leaves the status once logins are only slow',
   const [{ pid }] = await sql.primary`select pg_backend_pid() as pid`
   relay.retarget({ port: await freePort() })
   await cluster.primary.admin`
-    select pg_terminate_backend(pid) from pg_stat_activity where application_name = 'refused once' and pid <> ${pid}`
+    select pg_terminate_backend(pid) from pg_stat_activity where application_name like '%refused once%' and pid <> ${pid}`
   const primary = () => nodeStatus(sql, 'primary')
   await until(() => primary().alive && primary().error)
   relay.holdNew()

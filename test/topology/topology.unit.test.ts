@@ -82,6 +82,41 @@ const scenarios = {
       [DETACHED_EMBARGO * 100, 'nobody'],
     ],
   },
+  'unless the old primary is rewound and follows it': {
+    steps: [
+      [{ a: writable(), b: standby(), c: standby() }, 'a'],
+      [{ b: writable(2) }, 'nobody'],
+      [{ a: writable() }, 'a'],
+      [{ a: WROTE }, 'a'],
+      [{ a: DOWN }, 'nobody'],
+      [{ a: standby(2) }, 'b'],
+    ],
+    serverTypes: { a: 'standby', c: 'unconfirmed' },
+  },
+  'or every standby follows it, while the old primary lives on': {
+    steps: [
+      [{ a: writable(), b: standby(), c: standby() }, 'a'],
+      [{ b: writable(2) }, 'nobody'],
+      [{ a: writable() }, 'a'],
+      [{ a: WROTE }, 'a'],
+      [{ c: standby(2) }, 'b'],
+      [{ a: writable(), b: writable(2), c: DOWN }, 'b'],
+    ],
+    serverTypes: { a: 'diverged' },
+  },
+  'a new client goes by the standbys in a split brain': {
+    steps: [
+      [{ a: writable(), b: writable(2), c: standby(2) }, 'split'],
+      [10, 'b'],
+    ],
+  },
+  'a promoted replica in another database never leads': {
+    steps: [
+      [{ a: writable(1, { database: 'app' }), b: standby(1, { database: 'other' }), c: DOWN }, 'a'],
+      [{ a: DOWN, b: writable(2, { database: 'other' }) }, 'nobody'],
+    ],
+    serverTypes: { b: 'foreign' },
+  },
   'the configured address takes over from another that leads to the same server': {
     steps: [
       [{ a: writable(), b: standby(), c: DOWN }, 'a'],
@@ -147,7 +182,7 @@ const scenarios = {
       [{ a: writable(), b: writable(3, { systemId: 'other' }), c: writable(2, { subscriber: true }) }, 'a'],
       [{ a: DOWN }, 'nobody'],
     ],
-    serverTypes: { b: 'logical', c: 'logical' },
+    serverTypes: { b: 'foreign', c: 'foreign' },
   },
   'a second address of the primary': {
     steps: [[{ a: writable(), b: writable(1, { instance: 'a' }), c: standby() }, 'a']],
@@ -165,7 +200,7 @@ const scenarios = {
       ],
       [{ a: DOWN, b: writable(null, { systemId: null }), c: writable(null, { systemId: null }) }, 'b'],
     ],
-    serverTypes: { c: 'logical' },
+    serverTypes: { c: 'foreign' },
   },
   'failover is off': {
     failover: false,

@@ -1,5 +1,6 @@
 import { isOutage } from '../../base/driver/faults.js'
 import { codeOf } from '../../base/errors.js'
+import { isSecondWriter } from '../announce.js'
 import type { Cluster } from '../cluster.js'
 import type { Node } from '../node.js'
 import type { PoolUser } from '../node-pool.js'
@@ -67,8 +68,10 @@ export class Eviction {
       this.primary = primary
     }
     for (const node of this.replaced) {
-      if (node.health === 'down') this.evict(node)
-      if (node.health === 'down' || node.inFlight === 0) this.replaced.delete(node)
+      // A former primary that is still writable would acknowledge writes that its successor never gets.
+      const mustEnd = node.health === 'down' || isSecondWriter(node)
+      if (mustEnd) this.evict(node)
+      if (mustEnd || node.inFlight === 0) this.replaced.delete(node)
     }
   }
 
@@ -104,6 +107,6 @@ export class Eviction {
 
   private evict(node: Node): void {
     node.pools.distrust()
-    node.pools.evict(node.failure)
+    node.pools.evict(node.failure ?? node.spec.endpoint.connectionError('CONNECTION_CLOSED'))
   }
 }

@@ -66,7 +66,7 @@ export class Monitor {
     const { interval, timeout, abandon_after } = this.health
     cluster.onSurprise = (node) => void this.monitors.get(node)?.probeAfresh()
     this.announcer = new Announcer(cluster, telemetry)
-    this.confirmation = new Confirmation(cluster)
+    this.confirmation = new Confirmation(cluster, () => this.awake && this.reconsider())
     this.eviction = new Eviction(cluster, timeout * 1000, abandon_after * 1000)
     this.schedule = new ProbeSchedule(cluster, interval * 1000)
     this.discovery =
@@ -104,6 +104,7 @@ export class Monitor {
     for (const node of this.cluster.nodes) {
       node.health = 'unknown'
       node.slow = null
+      node.subscription = null
     }
     this.watch(this.cluster.nodes)
   }
@@ -240,7 +241,9 @@ export class Monitor {
     const areAllHeard =
       this.discovery?.hasAnswered !== false && cluster.nodes.every(({ health }) => health !== 'unknown')
     const { knownPrimary } = cluster.topology
-    cluster.update(cluster.isSettled || areAllHeard || isGraceOver)
+    if (!cluster.isSettled && areAllHeard && !isGraceOver) this.checkSubscribers()
+    cluster.update(cluster.isSettled || (areAllHeard && !this.confirmation.isCheckingSubscriber) || isGraceOver)
+    this.announcer.warnOfIdleReplicas()
 
     const { topology } = cluster
     this.schedule.onChange()
@@ -257,6 +260,17 @@ export class Monitor {
     this.clock.cancel(this.graceTimer)
     if (!cluster.isSettled || topology.awaited.length > 0)
       this.graceTimer = this.clock.later(GRACE / 5, () => this.reconsider())
+  }
+
+  /** Subscribers are checked before the cluster settles, so that they can serve the first read. */
+  private checkSubscribers(): void {
+    const { cluster } = this
+    const isUnchecked = ({ description, subscription }: Node): boolean =>
+      description?.subscriber === true && subscription === null
+    if (!cluster.nodes.some(isUnchecked)) return
+    cluster.update(false)
+    if (cluster.topology.writers.length === 0) return
+    for (const node of cluster.nodes.filter(isUnchecked)) this.confirmation.check(node)
   }
 
   private onDiscovered(specs: NodeSpec[] | null): void {

@@ -57,6 +57,8 @@ export interface TopologyNode {
   /** A promoted node is known to have all that its primary had committed by this time. */
   readonly completeAt: number
   readonly lineage: Pick<Lineage, 'confirmedIn' | 'forkedIn'>
+  /** The writable node, other than the primary, whose marker this standby has replayed. */
+  readonly followedRival: TopologyNode | null
   /** The node's address also leads to standbys, whatever the probe's connection has reached. */
   readonly isReaderAddress: boolean
 }
@@ -101,5 +103,9 @@ export const timelineOf = (node: TopologyNode): number => node.description?.time
 
 /** What other nodes are compared with. A subscription can be added at any time, and the standbys then have it too. */
 export function modelOf({ description, node }: KnownPrimary<TopologyNode>): ServerDescription {
-  return { ...description, subscriber: description.subscriber || node.description?.subscriber === true }
+  return {
+    ...description,
+    subscriber: description.subscriber || node.description?.subscriber === true,
+    database: node.description?.database ?? description.database,
+  }
 }

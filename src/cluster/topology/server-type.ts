@@ -1,16 +1,38 @@
 import type { Role } from '../../base/options/types.js'
-import { differ, modelOf, type ServerIdentity, type TopologyNode } from './description.js'
+import {
+  differ,
+  isSameServer,
+  modelOf,
+  type ServerDescription,
+  type ServerIdentity,
+  type TopologyNode,
+} from './description.js'
 import type { Topology } from './topology.js'
 
 /**
  * What a node is to the cluster.
  * - `mirror`: another address of the primary itself.
- * - `logical`: of another system identifier, so its LSNs mean nothing here.
+ * - `logical`: a subscriber that is applying this primary's changes.
+ * - `foreign`: a server or a database that does not hold this primary's data.
  * - `unconfirmed`: a standby that has yet to show that it follows the present primary.
- * - `diverged`: of this system identifier, on a history that the primary does not share.
+ * - `diverged`: a server of this cluster, on a history that the primary does not share.
+ * - `contested`: the presumed primary in a split brain. It takes no writes, and serves the reads that no standby can.
  */
-export type ServerType = 'unknown' | 'primary' | 'standby' | 'mirror' | 'logical' | 'unconfirmed' | 'diverged'
+export type ServerType =
+  'unknown' | 'primary' | 'standby' | 'mirror' | 'logical' | 'foreign' | 'unconfirmed' | 'diverged' | 'contested'
 
+type DataIdentity = Pick<ServerDescription, 'systemId' | 'database'>
+
+/** Why a physical replica cannot hold the primary's data, or null where nothing says so. */
+export function whyForeign(replica: DataIdentity, primary: DataIdentity): string | null {
+  if (differ(replica.systemId, primary.systemId))
+    return 'it belongs to another cluster than the primary, as after a restore. Correct its address'
+  if (!differ(replica.database, primary.database)) return null
+  const [own, wanted] = [replica.database, primary.database].map((name) => JSON.stringify(name))
+  return `its database is ${own}, and the primary's is ${wanted}. Correct the database in its URL`
+}
+
+/** Judges by the probes alone. A `foreign` node may still prove to be a subscriber, which takes more questions. */
 export function serverTypeOf<M extends TopologyNode>(node: M, topology: Topology<M>): ServerType {
   const { description } = node
   const { knownPrimary, writers, splitBrain } = topology
@@ -19,15 +41,16 @@ export function serverTypeOf<M extends TopologyNode>(node: M, topology: Topology
   if (splitBrain.includes(node)) return 'diverged'
   const model = knownPrimary ? modelOf(knownPrimary) : writers[0]?.description
 
+  if (!description.standby && node === knownPrimary?.node)
+    return differ(description.timeline, knownPrimary.description.timeline) ? 'diverged' : 'primary'
+  if (knownPrimary && whyForeign(description, modelOf(knownPrimary))) return 'foreign'
   if (description.standby) return standbyTypeOf(description, node.lineage, topology)
 
-  if (node === knownPrimary?.node)
-    return differ(description.timeline, knownPrimary.description.timeline) ? 'diverged' : 'primary'
-  if (description.instance !== null && description.instance === model?.instance) return 'mirror'
-  if (differ(description.systemId, model?.systemId) || (description.subscriber && !model?.subscriber)) return 'logical'
+  if (isSameServer(description, model) && !differ(description.database, model?.database)) return 'mirror'
+  if (model && (whyForeign(description, model) || (description.subscriber && !model.subscriber))) return 'foreign'
+  if (knownPrimary === null) return 'unknown'
   const hasUnknownDescent = !description.systemId || (!model?.systemId && description.timeline === 1)
-  if (node.declared === 'replica' && node.standbyAt === null && hasUnknownDescent) return 'logical'
-  return knownPrimary === null ? 'unknown' : 'diverged'
+  return node.declared === 'replica' && node.standbyAt === null && hasUnknownDescent ? 'foreign' : 'diverged'
 }
 
 export function standbyTypeOf<M extends TopologyNode>(
@@ -37,7 +60,7 @@ export function standbyTypeOf<M extends TopologyNode>(
 ): ServerType {
   if (knownPrimary === null) return 'standby'
   const primary = knownPrimary.description
-  if (differ(systemId, primary.systemId)) return 'logical'
+  if (differ(systemId, primary.systemId)) return 'foreign'
   if (lineage.forkedIn === generation) return 'diverged'
   if (timeline === null || primary.timeline === null) return 'standby'
   if (timeline > primary.timeline) return 'diverged'
@@ -47,10 +70,11 @@ export function standbyTypeOf<M extends TopologyNode>(
 
 export function roleOf(node: TopologyNode, serverType: ServerType): Role {
   if (serverType === 'unknown') return node.declared
+  if (serverType === 'contested') return 'unknown'
   if (serverType === 'diverged') return node.description?.standby ? 'replica' : 'unknown'
   return serverType === 'primary' ? 'primary' : 'replica'
 }
 
 export function servesReads(serverType: ServerType): boolean {
-  return serverType === 'standby' || serverType === 'mirror' || serverType === 'logical'
+  return serverType === 'standby' || serverType === 'mirror' || serverType === 'logical' || serverType === 'contested'
 }

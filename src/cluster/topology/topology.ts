@@ -60,6 +60,8 @@ export function decideTopology<M extends TopologyNode>(
     holder.generation === knownPrimary?.generation &&
     !holder.isReaderAddress &&
     writerAddressOf(holder, candidates) === holder
+  const successor = failover ? chosenSuccessor({ ...previous, knownPrimary, detached }, nodes, candidates) : null
+  if (successor) return withPrimary(withoutWriters, successor, nodes)
   const next = hasStayedPrimary
     ? keepPrimary(withoutWriters, holder, candidates)
     : elect(withoutWriters, nodes, candidates, failover, now)
@@ -81,6 +83,44 @@ function stillDetached<M extends TopologyNode>(
       .filter(([node]) => candidates.includes(node) && !isSameServer(node.description, knownPrimary.description))
       .map(([node, completeAt]) => [node, knownPrimary.node.wroteAt > completeAt ? LACKS_WRITES : completeAt]),
   )
+}
+
+/** The writable nodes that were refused the primary's role, and that standbys may yet choose to follow. */
+export function rivalsIn<M extends TopologyNode>({ knownPrimary, detached, splitBrain }: Topology<M>): M[] {
+  const floor = Math.max(knownPrimary?.description.timeline ?? 0, ...splitBrain.map(timelineOf))
+  return [...new Set([...detached.keys(), ...splitBrain])].filter(
+    (node) => node !== knownPrimary?.node && node.health === 'up' && !node.isReaderAddress && timelineOf(node) >= floor,
+  )
+}
+
+/**
+ * The rival that the operator has made the primary, which the standbys show by following it. A promoted copy has no
+ * followers. While the old primary is still writable every standby must follow the rival, and after that one is enough.
+ */
+function chosenSuccessor<M extends TopologyNode>(
+  topology: Topology<M>,
+  nodes: readonly M[],
+  candidates: readonly M[],
+): M | null {
+  const rivals = rivalsIn(topology).filter((node) => candidates.includes(node))
+  if (rivals.length === 0 || nodes.some(({ health }) => health === 'unknown')) return null
+  const { knownPrimary } = topology
+  const isOldPrimaryGone =
+    knownPrimary && (!candidates.includes(knownPrimary.node) || knownPrimary.node.health === 'down')
+  const isChosen = (rival: M): boolean => {
+    const timeline = timelineOf(rival)
+    const hasOwnTimeline =
+      timeline > (knownPrimary?.description.timeline ?? 0) &&
+      candidates.every((node) => timelineOf(node) !== timeline || isSameServer(node.description, rival.description))
+    const follows = (standby: M): boolean =>
+      standby.followedRival === rival || (hasOwnTimeline && timelineOf(standby) === timeline)
+    const standbys = nodes.filter(
+      ({ health, description }) =>
+        health !== 'down' && description?.standby && !differ(description.systemId, rival.description?.systemId),
+    )
+    return standbys.some(follows) && (isOldPrimaryGone || standbys.every(follows))
+  }
+  return rivals.find(isChosen) ?? null
 }
 
 /** The configured primary's address where it leads to this node's server, since that is the one that will follow it. */
@@ -165,8 +205,11 @@ function elect<M extends TopologyNode>(
     return { ...withoutWriters, splitBrain: leaders }
   const leader = known ?? leaders[0]
   if (leader === undefined) return withoutWriters
-  const winner = writerAddressOf(leader, leaders)
+  return withPrimary(withoutWriters, writerAddressOf(leader, leaders), nodes)
+}
 
+function withPrimary<M extends TopologyNode>(withoutWriters: Topology<M>, winner: M, nodes: readonly M[]): Topology<M> {
+  const { knownPrimary } = withoutWriters
   const description = winner.description as ServerDescription
   const isSameHistory = winner === knownPrimary?.node && description.timeline === knownPrimary.description.timeline
   const isGuess =
@@ -176,7 +219,9 @@ function elect<M extends TopologyNode>(
     knownPrimary: { node: winner, description, generation: winner.generation, isGuess },
     writers: [winner],
     detached: new Map(
-      [...withoutWriters.detached].filter(([, completeAt]) => isSameHistory || completeAt === LACKS_WRITES),
+      [...withoutWriters.detached].filter(
+        ([node, completeAt]) => node !== winner && (isSameHistory || completeAt === LACKS_WRITES),
+      ),
     ),
     // A server that has taken another's place on the same timeline may be a fork of it.
     generation:
@@ -206,6 +251,7 @@ function primaryCandidates<M extends TopologyNode>(
     if (isHolder) return true
     if (differ(description.systemId, model?.systemId)) return false
     if (node === configured) return true
+    if (differ(description.database, model?.database)) return false
 
     // With no primary to compare with, the standbys tell which system identifier is the cluster's.
     const isFollowed = description.systemId !== null && followed.has(description.systemId)

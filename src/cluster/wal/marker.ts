@@ -4,6 +4,8 @@ import { QUESTIONS, XMAX } from './questions.js'
 
 const RANDOM_TRANSACTIONS = 16
 export const MARKER_TRANSACTIONS = RANDOM_TRANSACTIONS + 2
+/** A marker is replaced after this long: servers forget old transactions, and an unseen crash may have lost them. */
+export const MARKER_LIFETIME = 600_000
 
 /**
  * Shows whether a standby follows the primary. An ordinary role cannot see which timeline a standby is replaying, a

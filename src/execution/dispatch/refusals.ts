@@ -1,6 +1,7 @@
 import type { Driver } from '../../base/driver/port.js'
 import { printable, ResolverError, summarize } from '../../base/errors.js'
 import type { Policy } from '../../base/options/schema.js'
+import { swappedReplica } from '../../cluster/classify.js'
 import type { Cluster } from '../../cluster/cluster.js'
 import type { Monitor } from '../../cluster/monitor/monitor.js'
 import type { Node } from '../../cluster/node.js'
@@ -71,14 +72,30 @@ export function noPrimary(cluster: Cluster, what: string, cause: unknown): Resol
   const why = (node: Node): string =>
     node.objection ?? (node.role === 'primary' ? summarize(failure) : 'it is a replica')
   const states = nodes.length > 0 ? listed(nodes, why) : `no node is known: ${summarize(failure)}`
-  return new ResolverError('NO_PRIMARY', `${what} (${states}). Nothing was sent, so it is safe to try again.`, failure)
+  return new ResolverError(
+    'NO_PRIMARY',
+    `${what} (${states}). ${likelyMistake(cluster)}Nothing was sent, so it is safe to try again.`,
+    failure,
+  )
+}
+
+/** A client that has never found a primary has more often been misconfigured than met a failover. */
+function likelyMistake({ nodes, topology }: Cluster): string {
+  if (swappedReplica(nodes, topology))
+    return "The primary's address leads to a standby, and a replica's to its primary: the URLs are probably swapped. "
+  if (
+    topology.knownPrimary ||
+    !nodes.some(({ declared, description }) => declared === 'primary' && description?.standby)
+  )
+    return ''
+  return "The primary's address leads to a standby. If an ORM's own replication option gave this client a replica's address, remove that option. "
 }
 
 export function splitBrain({ topology }: Cluster): ResolverError {
   const claims = listed(topology.splitBrain, ({ description }) => `timeline ${description?.timeline ?? 'unknown'}`)
   return new ResolverError(
     'SPLIT_BRAIN',
-    `several nodes are writable (${claims}). Stop or demote the one that is not the primary. Nothing was sent.`,
+    `several nodes are writable (${claims}). Stop or demote the one that is not the primary. If it is a replica that was promoted to make a copy, take it out of this client's nodes, or set failover: false. Nothing was sent.`,
   )
 }
 
