@@ -1,9 +1,12 @@
+import { isConnectionLoss, isServerError } from '../../base/driver/faults.js'
 import type { Prelude, TextRow } from '../../base/driver/port.js'
-import { ignore } from '../../base/errors.js'
-import { attributeTo } from './errors.js'
+import { codeOf, ignore } from '../../base/errors.js'
+import type { ConnectionRequest, ExclusiveConnection } from './adapter.js'
+import { attributeTo, markIfUnsent } from './errors.js'
 import { adapterOf, installationOf } from './installation.js'
-import type { Query } from './internals.js'
+import { type Query, settleWith } from './internals.js'
 import { createOwnQuery } from './own-query.js'
+import { delayFinish, isStream } from './streams.js'
 import type { DriverTarget } from './target.js'
 
 export type Outcome = { readonly value: unknown } | { readonly error: unknown }
@@ -85,5 +88,165 @@ export class PreludeRun {
     this.isOver = true
     if ('error' in outcome) this.reject.call(this.attempt, outcome.error)
     else this.resolve.call(this.attempt, outcome.value)
+  }
+}
+
+/** Version 4 says nothing more of a settled query, and a COPY's end is what its COMMIT waits for. */
+const NEVER_SETTLED: PropertyDescriptor = { get: () => false, set: ignore, configurable: true }
+
+/**
+ * BEGIN and the prelude, the query, COMMIT, on a connection that does nothing else meanwhile. A failed BEGIN leaves no
+ * transaction to abort, so only a read is sent before BEGIN has answered.
+ */
+export class PreludeTransaction extends PreludeRun implements ConnectionRequest {
+  private connection: ExclusiveConnection | null = null
+  private withdraw: () => void = ignore
+  private outcome: Outcome | null = null
+  private commit: Query | null = null
+  private commitsAfterOutcome = false
+  private repeats: 'may' | 'must' | 'did' = 'may'
+  private finishStream: (() => void) | null = null
+
+  override start(): void {
+    const { attempt, target } = this
+    settleWith(
+      attempt,
+      (value) => this.onResult(value),
+      (error) => this.onOutcome({ error }),
+    )
+    if (attempt.streaming) Object.defineProperty(attempt, 'settled', NEVER_SETTLED)
+    const acquire = (): void => {
+      if (this.isOver) return
+      target.queue?.block()
+      this.withdraw = adapterOf(this.target.settings).acquire(target, this)
+    }
+    if (target.queue) target.queue.run(acquire, (error) => this.settle({ error }))
+    else acquire()
+  }
+
+  override abandon(): void {
+    super.abandon()
+    this.withdraw()
+  }
+
+  onAcquired(connection: ExclusiveConnection): void {
+    this.connection = connection
+    this.withdraw = ignore
+    if (this.isOver) this.release(connection, true)
+    else this.open(connection)
+  }
+
+  onRefused(error: unknown): void {
+    markIfUnsent(error)
+    this.target.queue?.unblock()
+    this.settle({ error })
+  }
+
+  protected override async interrupt(): Promise<void> {
+    await this.connection?.cancel(this.outcome && this.commit ? this.commit : this.attempt)
+  }
+
+  private open(connection: ExclusiveConnection): void {
+    const { attempt, prelude } = this
+    this.commitsAfterOutcome = attempt.streaming === true || !(Number(this.target.settings.max_pipeline) > 1)
+    const isPipelined = prelude.onlyReads && !this.commitsAfterOutcome && connection.canPipeline(attempt)
+    const begin = prelude.accepts ? 'begin isolation level read committed' : 'begin'
+    const proceed = (hasFailed: boolean): void =>
+      connection.whenIdle(() => {
+        if (hasFailed) this.rollBack(connection)
+        else if (this.isOver) this.sendCommit(connection)
+        else this.sendQuery(connection)
+      })
+    connection.send(
+      this.createPrelude([begin, ...(prelude.afterBegin?.() ?? prelude.statements)], isPipelined ? ignore : proceed),
+    )
+    if (isPipelined) this.sendQuery(connection)
+  }
+
+  private sendQuery(connection: ExclusiveConnection): void {
+    connection.sendQuery(this.attempt, this.commitsAfterOutcome ? ignore : () => this.sendCommit(connection))
+  }
+
+  private onResult(value: unknown): void {
+    const { attempt, target } = this
+    if (!attempt.streaming || !isStream(value)) {
+      this.onOutcome({ value })
+      return
+    }
+    if (target.queue && 'write' in value) target.queue.copy = value
+    delayFinish(value, (finish) => (this.finishStream = finish))
+    this.resolve.call(attempt, value)
+  }
+
+  private onOutcome(outcome: Outcome): void {
+    const { attempt, connection } = this
+    // Version 4 sends nothing more on a held connection until this is called.
+    attempt.onwrite?.()
+    if (this.outcome) return
+    this.outcome = outcome
+    // Version 4 ends a cursor when its caller is done with the last batch, which may be after the COMMIT.
+    if (!connection) {
+      this.settle(outcome)
+      return
+    }
+    if ('error' in outcome) {
+      if (this.repeats === 'may' && adapterOf(this.target.settings).isStale(attempt, outcome.error))
+        this.repeats = 'must'
+      // A stream that closes before its error is known counts as finished.
+      else if (attempt.streaming || isConnectionLoss(outcome.error)) this.settle(outcome)
+    }
+    if (this.commitsAfterOutcome) connection.whenIdle(() => this.sendCommit(connection))
+  }
+
+  private sendCommit(connection: ExclusiveConnection): void {
+    const onError = (error: unknown): void => {
+      const { outcome } = this
+      if (isServerError(error) || codeOf(error) === '57014') connection.whenIdle(() => this.rollBack(connection))
+      else this.release(connection, true)
+      this.settle(outcome && 'error' in outcome ? outcome : { error: attributeTo(this.attempt, error) })
+      this.target.onError?.(error)
+    }
+    this.commit = createOwnQuery(this.target, 'commit', () => this.onCommitted(connection), onError)
+    connection.send(this.commit)
+  }
+
+  private onCommitted(connection: ExclusiveConnection): void {
+    if (this.repeats === 'must' && !this.isOver && !this.cancelling) {
+      this.repeat(connection)
+      return
+    }
+    this.release(connection, true)
+    this.finishStream?.()
+    if (this.outcome) this.settle(this.outcome)
+  }
+
+  /** The drivers' own remedy for a stale statement, which on its own would run without the prelude. */
+  private repeat(connection: ExclusiveConnection): void {
+    const { attempt } = this
+    this.repeats = 'did'
+    connection.whenIdle(() => {
+      this.outcome = this.commit = null
+      Object.assign(attempt, adapterOf(this.target.settings).unsentFields, { timer: attempt.timer })
+      attempt.options.prepare = false
+      this.open(connection)
+    })
+  }
+
+  /** Whether the transaction is still open is not known, and a ROLLBACK outside one raises a warning. */
+  private rollBack(connection: ExclusiveConnection): void {
+    const end = (isClean: boolean) => () => this.release(connection, isClean)
+    const rollBack = (): void =>
+      connection.whenIdle(() => connection.send(createOwnQuery(this.target, 'rollback', end(true), end(false))))
+    connection.send(createOwnQuery(this.target, 'begin', rollBack, rollBack))
+  }
+
+  private release(connection: ExclusiveConnection, isClean: boolean): void {
+    this.connection = null
+    const release = (): void => {
+      connection.release(isClean)
+      this.target.queue?.unblock()
+    }
+    if (this.cancelling) void this.cancelling.then(release)
+    else release()
   }
 }

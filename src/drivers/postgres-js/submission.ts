@@ -3,18 +3,22 @@ import type { Parameters } from '../../base/driver/parameters.js'
 import type { Query as PortQuery, Prelude, QueryObserver, QueryTarget, WaitLimit } from '../../base/driver/port.js'
 import { ignore, ResolverError } from '../../base/errors.js'
 import type { Adapter, Timeouts } from './adapter.js'
-import { attemptOf, copyOf, rejectParts, resolveParts } from './copies.js'
-import { discardStream, isStream, postponeErrors, watchStream } from './copy-stream.js'
 import { cancellationError } from './errors.js'
-import { adapterOf } from './installation.js'
-import { type CopyStream, type Listener, type Query, type Settings, SUBMISSION } from './internals.js'
+import { adapterOf, installationOf } from './installation.js'
+import {
+  CONTEXT,
+  type CopyStream,
+  type Listener,
+  type Query,
+  type Settings,
+  SUBMISSION,
+  settleWith,
+} from './internals.js'
 import { PostgresJsParameters } from './parameters.js'
-import { PreludeRun } from './prelude.js'
-import { PreludeTransaction } from './prelude-transaction.js'
-import { QueryDescription } from './query-description.js'
-import { RowGate } from './row-gate.js'
+import { PreludeRun, PreludeTransaction } from './prelude.js'
+import { discardStream, isStream, postponeErrors, RowGate, watchStream } from './streams.js'
 import type { DriverTarget } from './target.js'
-import { buildFor } from './text.js'
+import { buildFor, isStatic, textOf } from './text.js'
 
 function interceptResolve(this: Query, value: unknown): void {
   this[SUBMISSION]?.onResolve(this, value)
@@ -28,7 +32,7 @@ function interceptReject(this: Query, error: unknown): void {
  * A query that its caller has started, across all attempts to run it. The first attempt of a plain query sends
  * the caller's own object, which is cheapest. Any other sends a copy, so that a node we gave up on can deliver nothing.
  */
-export class Submission extends QueryDescription implements Listener, PortQuery {
+export class Submission implements Listener, PortQuery {
   observer: QueryObserver | null = null
   stopped = false
 
@@ -46,11 +50,44 @@ export class Submission extends QueryDescription implements Listener, PortQuery 
   private readonly timeouts: Timeouts | null
   private answered = false
 
-  constructor(query: Query, settings: Settings) {
-    super(query, settings)
+  constructor(
+    private readonly query: Query,
+    private readonly settings: Settings,
+  ) {
     query[SUBMISSION] = this
     this.adapter = adapterOf(settings)
     this.timeouts = this.adapter.startTimeouts(query, settings)
+  }
+
+  get context(): unknown {
+    return this.query[CONTEXT]
+  }
+
+  get callSite(): object | null {
+    const { query } = this
+    return query.tagged && isStatic(query, this.settings) ? query.strings : null
+  }
+
+  text(isEnough: (skeleton: string) => boolean): string {
+    return textOf(this.query, this.settings, isEnough)
+  }
+
+  rowCountOf(result: unknown): number | null {
+    // The server counts only the rows of a cursor's last batch.
+    if (this.query.cursorFn) return null
+    return (result as { count?: number | null } | null)?.count ?? null
+  }
+
+  get isStream(): boolean {
+    return this.query.streaming === true
+  }
+
+  get onlyDescribes(): boolean {
+    return this.query.onlyDescribe === true
+  }
+
+  get hasCallbacks(): boolean {
+    return this.query.cursorFn !== undefined || this.query.forEachFn !== undefined
   }
 
   get sent(): boolean {
@@ -247,5 +284,66 @@ export class Submission extends QueryDescription implements Listener, PortQuery 
     this.attempt = null
     this.lastAttempt = attempt
     if (this.answered && attempt.settled === false) attempt.settled = true
+  }
+}
+
+const partErrors = new WeakMap<Query, unknown>()
+
+/**
+ * An unsent query with the same text and modifiers. A transaction watches the promise of each query that it is given,
+ * so a copy for one `isWatched`.
+ */
+function copyOf(query: Query, settings: Settings, isWatched = false): Query {
+  const { strings, handler } = query
+  const { Query, createUnawaited, adapter } = installationOf(settings)
+  const copy = isWatched ? new Query(strings, [], handler) : createUnawaited(strings, handler, query)
+  const { resolve, reject, fulfil, fail } = copy
+  Object.assign(copy, query, adapter.unsentFields)
+  settleWith(copy, resolve, reject)
+  copy.fulfil = fulfil
+  copy.fail = fail
+  copy.executed = true
+  copy.options = { ...query.options }
+  if (query.parts) copy.parts = query.parts.map((part) => copyOfPart(part, settings))
+  if (isWatched) Promise.prototype.then.call(copy, undefined, ignore)
+  return copy
+}
+
+/** A copy that reports its outcome to `listener`. The trace is left for the caller's query to finish. */
+function attemptOf(query: Query, settings: Settings, listener: Listener, isWatched: boolean): Query {
+  const copy = copyOf(query, settings, isWatched)
+  const { resolve, reject } = copy
+  settleWith(
+    copy,
+    (value) => {
+      copy.trace = null
+      resolve.call(copy, value)
+      listener.onResolve(copy, value)
+    },
+    (error) => {
+      copy.trace = null
+      reject.call(copy, error)
+      listener.onReject(copy, error)
+    },
+  )
+  return copy
+}
+
+function copyOfPart(part: Query, settings: Settings): Query {
+  const copy = copyOf(part, settings)
+  copy.fail = (error) => partErrors.set(copy, error)
+  return copy
+}
+
+/** The queries in a batch can be awaited one by one, so each gets its share of the outcome. */
+function resolveParts(batch: Query, results: unknown): void {
+  for (const [index, part] of (batch.parts ?? []).entries()) part.resolve((results as unknown[])[index])
+}
+
+function rejectParts(batch: Query, attempt: Query | null, error: unknown): void {
+  for (const [index, part] of (batch.parts ?? []).entries()) {
+    const copy = attempt?.parts?.[index]
+    part.reject((copy && partErrors.get(copy)) ?? error)
+    part.catch(ignore)
   }
 }

@@ -1,5 +1,8 @@
 import { isConnectionLoss } from '../../../base/driver/faults.js'
 import type { PoolWatcher, TextRow } from '../../../base/driver/port.js'
+import { ignore } from '../../../base/errors.js'
+import type { TypeSources } from '../adapter.js'
+import type { DriverClasses } from '../installation.js'
 import {
   blankQuery,
   type Client,
@@ -12,9 +15,50 @@ import {
 } from '../internals.js'
 import { hideFromDebug, OWN_MARK, rowCollector } from '../own-query.js'
 import type { Interceptor } from '../target.js'
-import { noteProcess, PROCESS_QUERY } from './pooler.js'
-import { onTypeQuery } from './type-query.js'
-import { sharing } from './types.js'
+import { noteProcess, PROCESS_QUERY } from './connections.js'
+
+/** Takes over a pool's query for array types as it is being built, and returns the text to send. */
+export type TypeQueryHook = (query: Query, text: string) => string
+
+const hooks = new WeakMap<Settings, TypeQueryHook>()
+
+const patched = new WeakSet<object>()
+
+/**
+ * The driver opens each connection with a query for array types, and nothing handles its rejection: a server that
+ * dies at that moment ends the process. That query is out of a client's reach, so this changes its class, once.
+ * The caller's own query still gets the error.
+ */
+export function interceptTypeQueries({ Query, Builder }: DriverClasses): void {
+  if (patched.has(Query)) return
+  patched.add(Query)
+  const prototype = Query.prototype as { handle(this: Query): unknown }
+  const { handle } = prototype
+  prototype.handle = function (this: Query): unknown {
+    if (this.canceller === undefined && !this.executed && this.strings[0]?.includes('b.typarray'))
+      intercept(this, Builder)
+    return handle.call(this)
+  }
+}
+
+function onTypeQuery(settings: Settings, hook: TypeQueryHook): void {
+  hooks.set(settings, hook)
+}
+
+/** Nothing in the query says whose it is, but a helper among its arguments is given the pool's settings. */
+function intercept(query: Query, Builder: DriverClasses['Builder']): void {
+  const { reject, strings } = query
+  const text = String(strings[0])
+  const build = (_before: string, _values: unknown[], _types: unknown[], settings: Settings): string =>
+    hooks.get(settings)?.(query, text) ?? text
+  query.reject = (error) => (isConnectionLoss(error) ? query.resolve([]) : reject.call(query, error))
+  Object.assign(query, {
+    tagged: true,
+    strings: ['', ''],
+    args: [Object.assign(Object.create(Builder.prototype), { build })],
+  })
+  Object.defineProperty(query, 'origin', { value: '' })
+}
 
 /** The errors of identifications that were refused, and how to run a query on each one's connection. */
 const refusals = new WeakMap<object, Handler>()
@@ -82,5 +126,56 @@ function readBoth(query: Query, settings: Settings, wantsTypes: boolean, watcher
     const isLoss = isConnectionLoss(error)
     if (!isLoss && (!wantsTypes || typeResult.command)) refusals.set(error as object, handler)
     settle(isLoss ? undefined : null)
+  }
+}
+
+type Learn = (type: { oid: number; typarray: number }) => void
+
+const USERS_ARRAY_TYPES = 'select oid, typarray from pg_catalog.pg_type where typarray >= 16384'
+
+const sources = new WeakMap<Settings, TypeSources>()
+const asking = new WeakSet<Settings>()
+
+export function shareTypes(settings: Settings, from: TypeSources): void {
+  sources.set(settings, from)
+}
+
+/**
+ * A pool learns of array types only as a connection opens, and a standby may not have replayed the newest by then.
+ * This wraps the rows of that query: the driver goes through them with the function that adds a type to its pool.
+ */
+function sharing(rows: unknown[], settings: Settings): { forEach(learn: Learn): void } {
+  return {
+    forEach(learn) {
+      for (const row of rows) learn(row as Parameters<Learn>[0])
+      const from = sources.get(settings)
+      // There are none with `fetch_types: false`, or under a transform that renames their columns.
+      if (!from || Object.keys(settings.shared.typeArrayMap ?? {}).length < 2) return
+      exchange(settings, from)
+      if (asking.has(settings)) return
+      asking.add(settings)
+      from
+        .askPrimary(USERS_ARRAY_TYPES)
+        .then((types) => {
+          for (const [oid, typarray] of types) learn({ oid: Number(oid), typarray: Number(typarray) })
+          exchange(settings, from)
+        }, ignore)
+        .finally(() => asking.delete(settings))
+    },
+  }
+}
+
+function exchange(settings: Settings, from: TypeSources): void {
+  for (const peer of from.peers()) copyTypes(peer, settings)
+  for (const peer of from.peers()) copyTypes(settings, peer)
+}
+
+function copyTypes(from: Settings, to: Settings): void {
+  const known = to.shared.typeArrayMap ?? {}
+  for (const [oid, array] of Object.entries(from.shared.typeArrayMap ?? {})) {
+    if (!(array >= 16384) || (to.parsers[array] && to.serializers[array])) continue
+    known[oid] = array
+    to.parsers[array] = from.parsers[array]
+    to.serializers[array] = from.serializers[array]
   }
 }

@@ -3,11 +3,10 @@ import type { OnLost, Withdrawable } from '../../../base/driver/port.js'
 import { ignore } from '../../../base/errors.js'
 import type { Lease, LeaseOwner } from '../adapter.js'
 import { connectionError } from '../errors.js'
-import { type Handle, handleOf } from '../internals.js'
-import type { Interceptor } from '../target.js'
-import { type DriverTarget, targetOf } from '../target.js'
-import { createEmptyQuery } from './empty-query.js'
-import { isDirect } from './pooler.js'
+import { type Client, type Connection, type Handle, handleOf, settingsOf } from '../internals.js'
+import type { Sockets } from '../sockets.js'
+import { type DriverTarget, type Interceptor, targetOf } from '../target.js'
+import { createEmptyQuery, isDirect } from './connections.js'
 
 /** The driver goes on writing to a held connection that has closed, which crashes, or reaches another caller's. */
 export class WatchedLease implements Lease {
@@ -59,5 +58,40 @@ export class WatchedLease implements Lease {
     if (this.isLost) return
     this.isLost = true
     this.onLost(error)
+  }
+}
+
+/**
+ * The driver's `reserve` is sound while it needs no new connection. If one cannot be opened for it, early releases end
+ * the process, and later ones keep the failed request and give it a connection for good. So an empty query opens it.
+ */
+export function reserveSafely(client: Client, sockets: Sockets, target: DriverTarget): void {
+  const handle = handleOf(client)
+  const settings = settingsOf(client)
+  const reserve = handle.reserve as () => Promise<unknown>
+  let idle: Connection['queue'] | undefined
+
+  // A connection's timer is started as it joins the driver's list of idle ones.
+  const findIdleList = (connection: Connection): boolean => {
+    const { idleTimer } = connection
+    const { start } = idleTimer
+    if (idle) return isDirect(settings)
+    idleTimer.start = () => {
+      idle = connection.queue
+      idleTimer.start = start
+      start()
+    }
+    return isDirect(settings)
+  }
+  const openConnection = (): Promise<unknown> =>
+    new Promise((resolve, reject) =>
+      target.direct(Object.assign(createEmptyQuery(settings, findIdleList), { resolve, reject })),
+    )
+
+  handle.reserve = async (): Promise<unknown> => {
+    const max = Number(settings.max)
+    // Other work may take each new connection, until the pool has them all.
+    for (let tries = 0; tries < max && !idle?.length && sockets.count < max; tries++) await openConnection()
+    return reserve()
   }
 }
