@@ -10,11 +10,19 @@ type CustomTypes = Record<string, driver.PostgresType>
 /** The value types of the user's custom types, as the installed driver works them out. */
 type ValueTypes<T extends CustomTypes> = ReturnType<typeof driver<T>> extends driver.Sql<infer Types> ? Types : never
 
+/** The options of postgres.js, and the resolver's beside them. */
 export type Options<T extends CustomTypes = NoTypes> = driver.Options<T> & ResolverOptions
 
 /**
  * A postgres.js client that sends reads to replicas and everything else to the primary.
  * With none of the resolver's options it is a plain client.
+ *
+ * @example
+ * ```ts
+ * const sql = postgres(process.env.DATABASE_URL, { replicas: process.env.REPLICA_URLS })
+ * await sql`insert into notes (body) values ('hello')` // on the primary
+ * const notes = await sql`select * from notes` // on a replica that has that row, or else on the primary
+ * ```
  */
 function postgres<T extends CustomTypes = NoTypes>(options?: Options<T>): Client<ValueTypes<T>>
 function postgres<T extends CustomTypes = NoTypes>(url: string | undefined, options?: Options<T>): Client<ValueTypes<T>>

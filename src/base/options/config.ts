@@ -4,7 +4,7 @@ import type { Role } from './types.js'
 
 /** A node as configured. */
 export interface NodeSpec {
-  /** The same for two specs of one node. */
+  /** Equal for two specs of the same node. */
   readonly key: string
   readonly name: string | undefined
   readonly declared: Role

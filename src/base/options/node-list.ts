@@ -15,9 +15,9 @@ interface Keyed {
 export interface NodeReader<Node extends Keyed> {
   /** Whether the driver's own arguments give an address. */
   readonly isNamed: boolean
-  /** The node that they name, or else the driver's default. */
+  /** The node that the driver's own arguments name, or else the driver's default. */
   readonly named: Node
-  /** What `input` does not state, other than an address, it takes from `model`. */
+  /** Reads one node, which inherits from `model` as `inheritance.ts` describes. */
   resolve(input: unknown, declared: Role, model: Node | undefined, path: string): Node
   /** One node for each host of an address that has several. */
   split(node: Node): Node[]
@@ -28,7 +28,7 @@ export interface ResolvedNodes<Node> {
   readonly nodes: readonly Node[]
   /** Asks the user's `nodes` function for the present list. */
   readonly discover: (() => Promise<Node[]>) | null
-  /** The node that the others take after. */
+  /** The node that the others inherit from: the primary, or else the first that is listed. */
   readonly model: Node | undefined
   /** False for a plain client: one server, no probes, no parser. */
   readonly monitored: boolean
@@ -124,7 +124,7 @@ export interface ReadNode {
   readonly name: string | undefined
   readonly weight: number
   readonly balanced: boolean
-  /** The rest, which is the driver's. */
+  /** The node's other fields, which are options of the driver. */
   readonly own: DriverOptions
 }
 

@@ -10,7 +10,7 @@ export const MAX_SECONDS = 2_000_000
 export const CONSISTENCIES = ['read-your-writes', 'eventual', 'strong'] as const
 const BALANCERS = ['round-robin', 'random', 'least-busy', 'lowest-latency', 'lowest-lag'] as const
 
-/** Has a schema's every complaint say what it expects. */
+/** Makes every error of a schema say what the schema expects. */
 const expecting = (message: string): { errorMap: z.ZodErrorMap } => ({ errorMap: () => ({ message }) })
 
 const listed = (values: readonly string[]): string => values.map((value) => `'${value}'`).join(', ')

@@ -50,7 +50,7 @@ export interface HealthOptions<Client> {
   timeout?: number | undefined
   /** How long a write or a transaction stays on a node that answers nothing. */
   abandon_after?: number | undefined
-  /** Replaces the built-in probe. It may return a `CheckResult`. */
+  /** Replaces the built-in probe, and may return a `CheckResult`. */
   check?: HealthCheck<Client> | undefined
 }
 
@@ -67,7 +67,7 @@ export interface RedisClient {
 export interface SharedOptions<NodeInput, Client> {
   /** An array of nodes, or URLs separated by commas or white space. An empty string or `undefined` means none. */
   replicas?: string | readonly NodeInput[] | undefined
-  /** Several for a multi-primary set-up. Defaults to the first argument. */
+  /** The node for writes, or several for a multi-primary set-up. Defaults to the driver's own address. */
   primary?: NodeInput | readonly NodeInput[]
   /** Nodes whose roles are to be detected, or a function that is polled for them. */
   nodes?: readonly NodeInput[] | (() => readonly NodeInput[] | Promise<readonly NodeInput[]>) | undefined
@@ -82,7 +82,7 @@ export interface SharedOptions<NodeInput, Client> {
   write_log?: string | RedisClient | undefined
   /** How long a read may wait for a replica to catch up before it uses the primary. */
   max_wait?: number | undefined
-  /** A replica further behind gets no reads. */
+  /** A replica that is more seconds behind than this gets no reads. */
   max_lag?: number | undefined
   /** Whether reads may use the primary when no replica will do. */
   fallback?: boolean | undefined
@@ -90,17 +90,20 @@ export interface SharedOptions<NodeInput, Client> {
   allow_stale?: boolean | undefined
   /** Whether replicas stay unused until the primary has answered once, so that they can be compared with it. */
   verify_replicas?: boolean | undefined
-  /** Further nodes that a failed read may try. */
+  /** How many further nodes a failed read may try. */
   retries?: number | undefined
   /** Whether writes follow a promotion. */
   failover?: boolean | undefined
   /** How long a write waits for a primary. */
   failover_timeout?: number | undefined
   health?: HealthOptions<Client> | undefined
-  /** Asked first, once for each distinct statement. */
+  /** Overrules the routing of a statement. Called once for each distinct text. */
   classify?: ((text: string) => 'read' | 'write' | undefined) | undefined
+  /** Functions that are safe on a replica, whatever the catalog says. */
   read_functions?: readonly NamePattern[] | undefined
+  /** Functions that must run on the primary, whatever the catalog says. */
   write_functions?: readonly NamePattern[] | undefined
+  /** Tables that are always read on the primary. */
   primary_tables?: readonly NamePattern[] | undefined
   /** The share of eligible reads that use replicas, from 0 to 1. A function is asked for each read. */
   offload?: number | (() => number) | undefined
@@ -113,7 +116,7 @@ export interface SharedOptions<NodeInput, Client> {
   /** What to do after `SET` and the like on the pool. */
   session_state?: 'pin' | 'ignore' | undefined
   parser?: ParserName | undefined
-  /** Per node. Beyond it work is refused at once. */
+  /** How many statements one node may have in flight. Further ones are refused at once with OVERLOADED. */
   max_in_flight?: number | undefined
   logger?: Logger | undefined
 }

@@ -5,7 +5,7 @@ export interface Address {
   port: number | undefined
 }
 
-/** A connection URL in parts. What it does not state is empty. */
+/** A connection URL in parts. A part that the URL leaves out is empty. */
 export interface ConnectionUrl {
   addresses: Address[]
   user: string

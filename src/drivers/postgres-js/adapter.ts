@@ -14,16 +14,16 @@ import type { DriverTarget, Interceptor } from './target.js'
 export type Adapter = QueryAdapter & ClientAdapter & PoolAdapter
 
 export interface QueryAdapter {
-  /** Whether the server may have seen it. */
+  /** Whether the server may have seen the query. */
   isSent(query: Query): boolean
   /** Keeps a query that the driver has queued from running. */
-  unsend(query: Query, target: DriverTarget): void
+  dropQueued(query: Query, target: DriverTarget): void
   /**
    * A cancel request names a connection, not a query. So a query that may have to be cancelled gets nothing
    * pipelined behind it, and its connection is not used again until the request has landed.
    */
   sendAlone(query: Query, target: DriverTarget): void
-  /** The caller's own `cancel`, of a query that a connection has. */
+  /** Does what the caller's `query.cancel()` would do on the bare driver, once a connection has the query. */
   cancel(query: Query, target: DriverTarget): Promise<void>
   /** Cancels a query that a connection has. Resolves when the request has landed or failed. */
   interrupt(query: Query, target: DriverTarget): Promise<void>
@@ -31,14 +31,14 @@ export interface QueryAdapter {
   acquire(target: DriverTarget, request: ConnectionRequest): () => void
   /** Keeps the driver from sending the query again by itself when its prepared statement has gone stale. */
   forbidRepeat(query: Query): void
-  /** Whether the driver would have done so, outside a transaction. */
+  /** Whether `error` means a stale prepared statement, for which the driver would repeat the query outside a transaction. */
   isStale(query: Query, error: unknown): boolean
-  /** Null where the user has set none. */
+  /** Starts the clocks of `query_timeout` and `queue_timeout`. Null where the user has set neither. */
   startTimeouts(query: Query, settings: Settings): Timeouts | null
   /** The limit on the wait for a transaction's or a reserved connection. */
   leaseLimit(settings: Settings): WaitLimit | null
   /** Repairs what the driver has got wrong in a result. */
-  readonly mend: ((result: unknown) => void) | null
+  readonly repairResult: ((result: unknown) => void) | null
   /** The fields of a query that no connection has had. */
   readonly unsentFields: object
   /** Calls back when a COPY's stream has closed, if the connection is then done with it. */
@@ -49,11 +49,11 @@ export interface QueryAdapter {
 
 /** The driver's own time-outs for one query, across its attempts and its waits with us. */
 export interface Timeouts {
-  /** How much longer it may wait for a node. */
+  /** How much longer the query may wait for a node. */
   waitLimit(settings: Settings): WaitLimit | null
-  /** Before an attempt is handed to the driver. */
+  /** Sets the `query_timeout` timer of an attempt. Call it before the driver gets the attempt. */
   limit(attempt: Query, settings: Settings, onExpired: () => void): void
-  /** After the driver has queued one. */
+  /** Sets the `queue_timeout` timer of an attempt that the driver has queued. */
   limitQueue(settings: Settings, onExpired: (error: Error) => void): void
   stop(attempt: Query, settings: Settings, wasSent: boolean): void
 }
@@ -63,19 +63,19 @@ export interface ConnectionRequest {
   onRefused(error: unknown): void
 }
 
-/** Once it is lost, it rejects what it is sent. */
+/** A connection that runs only our prelude, one query and our COMMIT. Once lost, it rejects whatever is sent. */
 export interface ExclusiveConnection {
   /** Whether the query may be sent behind a statement that is unanswered. */
   canPipeline(query: Query): boolean
-  /** For a statement of ours. */
+  /** Sends a statement of ours. */
   send(statement: Query): void
-  /** For the user's query. `next` is called once, as soon as a statement may be sent behind it. */
+  /** Sends the user's query. `next` is called once, as soon as a statement may be sent behind it. */
   sendQuery(query: Query, next: () => void): void
   /** Calls back when any query may be sent, after the last statement has had its outcome. */
   whenIdle(next: () => void): void
-  /** Resolves when the request has landed or failed. */
+  /** Resolves when the cancel request has landed or failed. */
   cancel(query: Query): Promise<void>
-  /** One that may still be in a transaction is not clean, and is closed. */
+  /** Pass false if a transaction may still be open: the connection is then closed, not reused. */
   release(isClean: boolean): void
 }
 
@@ -85,7 +85,7 @@ export type Pools = () => Iterable<Settings>
 export interface ClientAdapter {
   /** Gives a client that was made from `from` the parsers and serializers that were assigned there. */
   copyTypeHandlers(from: Settings, to: Settings): void
-  /** Lets a client that never connects make the helpers that need a connected one's knowledge. */
+  /** Gives the template client, which never connects, the type ids that `sql.array` needs. */
   prepareTemplate(template: Settings, pools: Pools): void
   /** Lets a new pool use what the others have learned of types. */
   adoptPool(settings: Settings, pools: Pools): void
@@ -109,11 +109,11 @@ export interface PoolAdapter {
     watcher: PoolWatcher | null,
     createClient: (changes: Partial<Settings>) => Client,
   ): WatchedClient
-  /** What makes a client give up, cleanly, at its first failure to connect. */
+  /** The settings that make a control connection give up, cleanly, at its first failure to connect. */
   controlSettings(settings: Settings, sockets: Sockets): Partial<Settings>
   /** Lets a pool parse the types that it would have known if it had been the primary's only one. */
   shareTypes(settings: Settings, from: TypeSources): void
-  /** What a transaction gets when `end` cuts it off. */
+  /** The code of the error that a transaction gets when `end` cuts it off. */
   cutTransactionCode(hasQueries: boolean): ConnectionErrorCode
   createLease(pool: LeaseOwner, onLost: OnLost): Lease
 }
@@ -138,7 +138,7 @@ export interface LeaseOwner {
   readonly isEnded: boolean
 }
 
-/** One connection's time out of the pool: for a transaction and its savepoints, or reserved. */
+/** A connection's time outside its pool: for a transaction and its savepoints, or after `reserve()`. */
 export interface Lease {
   begin(mode: string, body: (handle: unknown) => Promise<unknown>): Withdrawable<unknown>
   reserve(): Withdrawable<Handle>

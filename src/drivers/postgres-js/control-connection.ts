@@ -10,7 +10,7 @@ import { runOwnQuery } from './own-query.js'
 import { Sockets } from './sockets.js'
 import { type DriverTarget, targetOf } from './target.js'
 
-/** Everything of the user's that could see, change or time out the resolver's own statements. */
+/** Overrides for every option of the user's that could see, change or time out our own statements. */
 const UNOBSERVED = {
   max: 1,
   min: 0,
@@ -33,6 +33,7 @@ const UNOBSERVED = {
   transform: { column: {}, value: {}, row: {} },
 }
 
+/** A one-connection client for probes and look-ups. The driver's attempt to reconnect counts as the connection's loss. */
 export class PostgresJsControlConnection implements ControlConnection {
   readonly client: Client
   isAwaitingPassword = false

@@ -68,7 +68,7 @@ export class PostgresJsDriver implements Driver {
     return this.template.lastCall()
   }
 
-  /** The primary's, even if only replicas have had a query so far. */
+  /** The server parameters that `sql.parameters` shows: the primary's, even if only replicas have had a query so far. */
   private get parameters(): Record<string, string> {
     const primary = this.primary() as PostgresJsEndpoint | undefined
     const sources = [
@@ -81,7 +81,7 @@ export class PostgresJsDriver implements Driver {
     )
   }
 
-  /** A standby's types have the primary's ids. Those of a logical replica do not. */
+  /** Where a pool may learn type ids from. A standby shares the primary's ids, and a logical replica does not. */
   private typeSourcesOf(pool: PostgresJsPool, endpoint: PostgresJsEndpoint): TypeSources {
     const isPhysical = ([{ settings }, owner]: [PostgresJsPool, PostgresJsEndpoint]): boolean =>
       owner === this.primary() || settings.parameters.in_hot_standby === 'on'

@@ -9,7 +9,7 @@ import { withChanges } from './installation.js'
 import type { Settings } from './internals.js'
 import { PostgresJsPool } from './pool.js'
 
-/** Hears of each pool as it opens. */
+/** Called for each pool as it opens. */
 type OnPool = (pool: PostgresJsPool, endpoint: PostgresJsEndpoint) => void
 
 const milliseconds = (seconds: unknown): number =>

@@ -44,7 +44,7 @@ export function attributeTo(query: Query, error: unknown): unknown {
   return withQuery(Object.assign(copy, Object.fromEntries(fields), { stack }), query)
 }
 
-/** For the error of a request for a connection. The drivers name the query in an error only once they have built one. */
+/** Marks a failed `begin` or `reserve` as a refused login. The driver puts `query` on an error only once it has sent one. */
 export function markIfUnsent(error: unknown): void {
   if (isServerError(error) && Reflect.get(error, 'query') === undefined) markLoginRefusal(error)
 }

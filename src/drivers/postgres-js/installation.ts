@@ -138,8 +138,8 @@ function deactivate(this: { active: boolean }): void {
 }
 
 /**
- * Version 3 only reads and writes a query's fields. One of its own class, which is a promise, costs about as much to make
- * and to collect as to run.
+ * Version 3 only reads and writes a query's fields. An instance of its own class is a promise whose rejection
+ * nobody would handle, and the driver would keep the text of each one that fails for ever.
  */
 class BareQuery {
   tagged = false

@@ -5,7 +5,7 @@ import { installationOf } from './installation.js'
 import { type Query, type Settings, settleWith } from './internals.js'
 import type { DriverTarget } from './target.js'
 
-/** Starts the text of a statement that the user's `debug` is not to see. */
+/** A statement that starts with this comment is hidden from the user's `debug` function. */
 export const OWN_MARK = '/* postgres-resolver */'
 
 const filtered = new WeakSet<object>()
@@ -22,8 +22,8 @@ export function hideFromDebug(settings: Settings): void {
 }
 
 /**
- * A statement of ours, to be handed straight to a pool, which keeps it off the driver's diagnostics channel. It is
- * unprepared, which every pooler allows. Of several statements, each that returns rows adds them.
+ * A statement of ours, to be handed straight to a pool, which keeps it off the driver's diagnostics channel.
+ * The statement is unprepared, which every pooler allows. The rows of several statements come in one list.
  */
 export function createOwnQuery(
   target: DriverTarget,

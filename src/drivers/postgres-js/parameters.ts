@@ -5,7 +5,7 @@ import type { Query, Settings } from './internals.js'
 import { hasStockSerializers, isKeyType, mayBeKeyType, returnedKeys, textOf } from './key-types.js'
 import { parameterOf, renderVersion3 } from './text.js'
 
-/** What version 3 leaves on a query that it has sent. It has replaced each parameter with its text. */
+/** What version 3 leaves on a query that it has sent, with each parameter replaced by its text. */
 interface SentInVersion3 {
   readonly string?: string
   readonly parameters?: readonly unknown[]
@@ -149,18 +149,17 @@ class Values implements BoundStatement {
 const detached = (text: string | null): string | null =>
   text && text.length >= 13 ? Buffer.from(text).toString() : text
 
-/** Copies of a caller's arguments, so that what is sent is what was judged, whatever the caller does meanwhile. */
-
 /** A longer list gives no keys, so it is not worth copying. */
 const MAX_LIST_LENGTH = 1000
 
+/** Our copies of callers' lists. What is sent must be what routing saw, even if the caller changes its list meanwhile. */
 const pinned = new WeakSet<object>()
 
 const isPrimitive = (value: unknown): boolean => typeof value !== 'object' || value === null
 
 const isPinnedList = (value: unknown): value is readonly unknown[] => Array.isArray(value) && pinned.has(value)
 
-/** A copy of a plain array of primitives. Any other is returned as it is. */
+/** A copy of a plain array of primitives. Any other array is returned unchanged. */
 function copyOfList(list: unknown[]): unknown[] {
   const isPlain = Object.getPrototypeOf(list) === Array.prototype && list.length <= MAX_LIST_LENGTH
   if (pinned.has(list) || !isPlain || !list.every(isPrimitive)) return list
@@ -169,7 +168,7 @@ function copyOfList(list: unknown[]): unknown[] {
   return copy
 }
 
-/** Goes as deep as version 3 does to build the text: into fragments, and into a helper's rows. */
+/** Copies an argument as deeply as version 3 reads it to build the text: into fragments, and into a helper's rows. */
 function copyOfArgument(arg: unknown, classes: DriverClasses): unknown {
   const { Query, Builder } = classes
   const copyAll = (args: readonly unknown[]): unknown[] => args.map((each) => copyOfArgument(each, classes))

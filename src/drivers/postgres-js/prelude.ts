@@ -12,8 +12,8 @@ import type { DriverTarget } from './target.js'
 export type Outcome = { readonly value: unknown } | { readonly error: unknown }
 
 /**
- * One attempt at a query behind its prelude. It stands between the driver and the attempt's `resolve` and `reject`.
- * Here the connection is in a transaction already, so a failed prelude makes the server refuse the query.
+ * One attempt at a query behind its prelude. This class is for a connection that is in a transaction already,
+ * so a failed prelude makes the server refuse the query.
  */
 export class PreludeRun {
   protected readonly resolve: Query['resolve']
@@ -47,7 +47,7 @@ export class PreludeRun {
     this.isOver = true
   }
 
-  /** The request waits for the prelude's answer, since it would stop whichever statement is running. */
+  /** The cancel request waits for the prelude's answer, since a request stops whichever statement is running. */
   cancel(): Promise<void> {
     this.cancelling ??= new Promise<void>((resolve) => {
       this.onAnswered = resolve
@@ -64,7 +64,7 @@ export class PreludeRun {
     const { attempt, target, prelude } = this
     const answered = (hasFailed: boolean): void => {
       if (this.isOver && !adapterOf(this.target.settings).isSent(attempt))
-        adapterOf(this.target.settings).unsend(attempt, target)
+        adapterOf(this.target.settings).dropQueued(attempt, target)
       this.isAnswered = true
       this.onAnswered()
       then(hasFailed)
@@ -220,7 +220,7 @@ export class PreludeTransaction extends PreludeRun implements ConnectionRequest 
     if (this.outcome) this.settle(this.outcome)
   }
 
-  /** The drivers' own remedy for a stale statement, which on its own would run without the prelude. */
+  /** Repeats a query whose prepared statement was stale. The driver would repeat it too, but without the prelude. */
   private repeat(connection: ExclusiveConnection): void {
     const { attempt } = this
     this.repeats = 'did'

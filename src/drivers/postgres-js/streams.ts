@@ -60,7 +60,7 @@ export class RowGate {
 
   // The driver writes to the socket when this settles. On a closed connection that crashes version 3.
   private passBatch(attempt: Query, rows: unknown): Promise<unknown> {
-    adapterOf(this.settings).mend?.(rows)
+    adapterOf(this.settings).repairResult?.(rows)
     const batch = Promise.resolve(this.pass(attempt, () => this.query.cursorFn?.(rows)))
     this.batchInHand = batch
     const taken = new Promise((resolve, reject) => {

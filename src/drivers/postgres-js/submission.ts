@@ -30,7 +30,7 @@ function interceptReject(this: Query, error: unknown): void {
 
 /**
  * A query that its caller has started, across all attempts to run it. The first attempt of a plain query sends
- * the caller's own object, which is cheapest. Any other sends a copy, so that a node we gave up on can deliver nothing.
+ * the caller's own object. Every other attempt sends a copy, so that a node we gave up on can deliver nothing.
  */
 export class Submission implements Listener, PortQuery {
   observer: QueryObserver | null = null
@@ -153,7 +153,7 @@ export class Submission implements Listener, PortQuery {
     this.preludeRun?.abandon()
     if (sent) return
     if (attempt === this.query) this.copySource = copyOf(attempt, this.settings)
-    this.adapter.unsend(attempt, target)
+    this.adapter.dropQueued(attempt, target)
   }
 
   interrupt(): Promise<void> {
@@ -171,9 +171,9 @@ export class Submission implements Listener, PortQuery {
     if (lastAttempt?.source) query.source = lastAttempt.source
     if (query.parts) resolveParts(query, value)
     ;(this.nativeResolve ?? query.resolve).call(query, value)
-    // Version 3's queries outlive several collections, and so would all that they refer to.
+    // The caller may keep the query for long, and must not keep our state alive with it.
     if (this.attempt === null) this.observer = null
-    else this.keepListening()
+    else this.keepUnsettled()
   }
 
   resolveAs(command: string): void {
@@ -190,7 +190,7 @@ export class Submission implements Listener, PortQuery {
     if (error instanceof ResolverError && query.origin) error.stack += query.origin.replace(/.*\n/, '\n')
     if (query.parts) rejectParts(query, lastAttempt, error)
     ;(this.nativeReject ?? query.reject).call(query, error)
-    this.keepListening()
+    this.keepUnsettled()
     this.gate?.fail(error)
   }
 
@@ -270,12 +270,12 @@ export class Submission implements Listener, PortQuery {
   private complete(attempt: Query, value: unknown): void {
     if (attempt !== this.attempt) return
     this.detach(attempt)
-    this.adapter.mend?.(value)
+    this.adapter.repairResult?.(value)
     this.observer?.onResult(value)
   }
 
   /** Version 4 says nothing more of a settled query. After a time-out or at the start of a COPY, we still need to hear its end. */
-  private keepListening(): void {
+  private keepUnsettled(): void {
     if (this.attempt?.settled) this.attempt.settled = false
   }
 
@@ -290,8 +290,8 @@ export class Submission implements Listener, PortQuery {
 const partErrors = new WeakMap<Query, unknown>()
 
 /**
- * An unsent query with the same text and modifiers. A transaction watches the promise of each query that it is given,
- * so a copy for one `isWatched`.
+ * An unsent query with the same text and modifiers. Set `isWatched` for a copy that goes to a transaction: the driver
+ * watches the promise of each query there, so the copy must be a real promise.
  */
 function copyOf(query: Query, settings: Settings, isWatched = false): Query {
   const { strings, handler } = query

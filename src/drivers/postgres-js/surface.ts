@@ -67,7 +67,7 @@ export function createSurface(template: TemplateClient, receiver: Receiver): Han
   return surface
 }
 
-/** Each field that is added to the driver's query costs, and outside a scope this one would say nothing. */
+/** Notes the scope that a query was made in, if there is one. */
 function withContext(query: Query, context: unknown): Query {
   if (context !== undefined) query[CONTEXT] = context
   return query
@@ -77,7 +77,7 @@ export function isTemplate(value: unknown): value is TemplateStringsArray {
   return Array.isArray(value) && Array.isArray((value as { raw?: unknown }).raw)
 }
 
-/** Has a query that has not been started fail when it is. */
+/** Makes a query that has not been started fail as soon as it starts. */
 export function rejectOnStart(pending: Promise<unknown>, error: Error): void {
   const query = pending as Query
   query.handler = Object.assign(() => query.reject(error), query.handler)

@@ -10,14 +10,14 @@ export interface DriverTarget {
   readonly settings: Settings
   readonly isHeld: boolean
   readonly hasNamedTypes: boolean
-  /** Where the target is one connection. */
+  /** Orders the queries of a target that is a single connection. */
   readonly queue: SendQueue | null
   /** Takes a query in its turn. */
   readonly handler: Handler
   /** Takes a query ahead of the queue. */
   readonly direct: Handler
   readonly cancel: (query: Query) => Promise<void>
-  /** Hears of each error that the driver gives for a query. */
+  /** Called with each error that the driver gives for a query. */
   readonly onError?: (error: unknown) => void
 }
 
@@ -52,7 +52,7 @@ export function targetOf(handle: Handle, settings: Settings, isHeld: boolean, in
 
 /**
  * Keeps the order of what is sent on one connection, while a query with a prelude has that connection to itself.
- * It holds only what the driver would have queued.
+ * The queue holds only what the driver would have queued.
  */
 class SendQueue {
   /** While the caller writes to a COPY, the driver refuses other queries: they could wait for ever. */

@@ -1,7 +1,7 @@
 import { adapterOf, createClient } from './installation.js'
 import { type Client, type Handle, handleOf, type Settings, settingsOf } from './internals.js'
 
-/** Options that belong to one node. Assigning to any other reaches them all. */
+/** Options that belong to one node. An assignment to any other option in `sql.options` reaches every node. */
 const OWN_TO_A_NODE = new Set(['host', 'port', 'path', 'parameters', 'shared', 'socket', 'parsers', 'serializers'])
 
 type Edit = (settings: Settings) => void
@@ -16,7 +16,7 @@ export interface Backing {
 }
 
 /**
- * A driver client that never connects. It makes the helpers and fragments, and its `options`
+ * A driver client that never connects, and only makes the helpers and fragments. Its `options`
  * stand for those of every pool.
  */
 export class TemplateClient {
@@ -41,7 +41,7 @@ export class TemplateClient {
     return this.backing.parameters()
   }
 
-  /** Resolves when a plain client that was told to end now would stop taking queries. Those just started arrive by then. */
+  /** Resolves when a plain client that was told to end now would stop taking queries. Queries that were just started arrive by then. */
   lastCall(): Promise<unknown> {
     return adapterOf(this.settings).lastCall(this.handle)
   }

@@ -14,7 +14,7 @@ export function isStatic(query: Query, settings: Settings): boolean {
 }
 
 /**
- * The statements, for a batch joined into one text. Where `isEnough` accepts a template's literal parts,
+ * A query's text, with the statements of a batch joined. Where `isEnough` accepts a template's literal parts,
  * its helpers are not expanded: a bulk insert is then built once, by the driver.
  */
 export function textOf(query: Query, settings: Settings, isEnough: (skeleton: string) => boolean): string {

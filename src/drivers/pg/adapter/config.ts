@@ -39,7 +39,7 @@ export interface PgNode extends NodeSpec {
 
 export interface PgConfig extends Config {
   readonly nodes: readonly PgNode[]
-  /** The node that the others take after. */
+  /** The node that the others inherit from. */
   readonly model: PgNode
 }
 

@@ -24,7 +24,7 @@ const LONGEST_RETRY = 2000
 
 interface Entry {
   readonly args: unknown[]
-  /** The first feed's own, which the driver keeps up to date. */
+  /** The `state` object of the first feed that was opened, which the driver keeps up to date. */
   state: object | null
   feed: Feed | null
 }

@@ -8,7 +8,7 @@ export type NoTypes = {}
 
 export interface PreparedStatement<Rows extends postgres.Row[] = postgres.Row[]> {
   execute(args?: readonly unknown[]): postgres.PendingQuery<Rows>
-  /** After it, `execute` rejects. The connections keep the statement until the driver drops it. */
+  /** Makes later calls of `execute` reject. The connections keep the statement until the driver drops it. */
   close(): Promise<void>
 }
 
@@ -34,22 +34,55 @@ export interface ResolverMembers<Types extends Record<string, unknown> = NoTypes
   /** The same client with every query and transaction on a replica that is fresh enough. */
   readonly replica: ResolverSql<Types>
   readonly cluster: ClusterView
-  /** Tells where a statement would go, and runs nothing. */
+  /**
+   * Tells where a statement would go, and runs nothing.
+   *
+   * @example
+   * ```ts
+   * const { target, reason } = await sql.route('select * from notes for update')
+   * ```
+   */
   route(text: string): Promise<Route>
   /** Has every reachable node parse and describe the statement. */
   prepareStatement<Rows extends postgres.Row[] = postgres.Row[]>(text: string): Promise<PreparedStatement<Rows>>
-  /** Runs `fn` in a scope, and returns what it returns. */
+  /**
+   * Runs `fn` in a scope, and returns what `fn` returns.
+   *
+   * @example
+   * ```ts
+   * await sql.with({ role: 'tenant', settings: { 'app.tenant': 'acme' } }, () => sql`select * from invoices`)
+   * ```
+   */
   with<T>(options: ScopeOptions, fn: () => T): T
   /** Runs `fn` in a scope whose reads wait only for its own writes, and for the token `after`. */
   session<T>(fn: () => T): T
   session<T>(options: SessionOptions, fn: () => T): T
-  /** A short string that covers the session's writes so far, or outside one, the client's. */
+  /**
+   * A short string that covers the session's writes so far, or outside a session, the client's.
+   *
+   * @example
+   * ```ts
+   * const after = await sql.token()
+   * await sql.session({ after }, () => sql`select * from notes`) // in any process
+   * ```
+   */
   token(): Promise<string>
-  /** A transaction that every query on this client inside `fn` joins. */
+  /**
+   * A transaction that every query on this client inside `fn` joins.
+   *
+   * @example
+   * ```ts
+   * await sql.transaction(async () => {
+   *   await sql`insert into notes (body) values ('hello')`
+   *   await sql`update counts set notes = notes + 1`
+   * })
+   * ```
+   */
   transaction<T>(fn: (sql: Transaction<Types>) => T): Promise<Settled<T>>
   transaction<T>(options: TransactionOptions, fn: (sql: Transaction<Types>) => T): Promise<Settled<T>>
 }
 
+/** What `postgres()` returns: every member of a postgres.js client, and the resolver's. */
 export interface ResolverSql<Types extends Record<string, unknown> = NoTypes>
   extends postgres.Sql<Types>,
     ResolverMembers<Types> {}

@@ -10,7 +10,7 @@ import { isBuildable } from '../text.js'
 
 /**
  * The driver shows a pooled connection only to a query without parameters, as it is being sent. An empty
- * statement is sent for that purpose. It shares a packet with what follows it.
+ * statement is sent for that purpose, in the same packet as what follows.
  */
 const EMPTY_STRINGS = [OWN_MARK]
 
@@ -24,7 +24,7 @@ export function createEmptyQuery(settings: Settings, onConnection?: (connection:
 }
 
 /** Empties a query that the driver has queued. Cancelling it instead can leave its connection unusable for good. */
-export function emptyOut(query: Query, target: DriverTarget): void {
+export function replaceWithEmptyStatement(query: Query, target: DriverTarget): void {
   hideFromDebug(target.settings)
   Object.assign(query, {
     strings: EMPTY_STRINGS,
@@ -43,9 +43,9 @@ const withoutPooler = new WeakMap<Settings, boolean>()
 
 /**
  * Whether the pool's connections are known to reach a server's own process. PgBouncer hands a server on at the answer to
- * one statement, even if part of the next has reached it. That part is then never answered.
+ * one statement, even if part of the next has reached it. The rest is then never answered.
  */
-export const isDirect = (settings: Settings): boolean => withoutPooler.get(settings) === true
+export const hasNoPooler = (settings: Settings): boolean => withoutPooler.get(settings) === true
 
 /** `row` is a new connection's answer to `PROCESS_QUERY`. */
 export function noteProcess(settings: Settings, row: TextRow | undefined, givenId: number | null): void {
@@ -61,7 +61,7 @@ export function sendAlone(attempt: Query, target: DriverTarget): void {
 }
 
 function sendBehindEmptyQuery(attempt: Query, target: DriverTarget): void {
-  const isPipelined = isDirect(target.settings)
+  const isPipelined = hasNoPooler(target.settings)
   const empty = createEmptyQuery(target.settings, (connection) => {
     connections.set(attempt, connection)
     if (isPipelined) connection.execute(attempt)

@@ -26,8 +26,8 @@ const patched = new WeakSet<object>()
 
 /**
  * The driver opens each connection with a query for array types, and nothing handles its rejection: a server that
- * dies at that moment ends the process. That query is out of a client's reach, so this changes its class, once.
- * The caller's own query still gets the error.
+ * dies at that moment ends the process. No option or member reaches that query, so this wraps
+ * `Query.prototype.handle`, once for each copy of the driver. Bare clients of the same copy pass through the wrapper too.
  */
 export function interceptTypeQueries({ Query, Builder }: DriverClasses): void {
   if (patched.has(Query)) return
@@ -70,7 +70,7 @@ export function identifyConnections(client: Client, watcher: PoolWatcher): Inter
   settings.fetch_types = true
   onTypeQuery(settings, (query, text) => {
     hideFromDebug(settings)
-    readBoth(query, settings, wantsTypes, watcher)
+    readTypesAndIdentity(query, settings, wantsTypes, watcher)
     return `${wantsTypes ? text : ''}${OWN_MARK}; ${PROCESS_QUERY}; ${watcher.identification()}`
   })
 
@@ -78,20 +78,20 @@ export function identifyConnections(client: Client, watcher: PoolWatcher): Inter
   const handle = handleOf(client)
   const { unsafe } = handle
   const { handler } = blankQuery(handle)
-  const intercepted = Object.assign((query: Query) => outliveRefusal(query, handler), handler)
+  const intercepted = Object.assign((query: Query) => resendIfIdentificationFails(query, handler), handler)
   handle.unsafe = (...args) => Object.assign(unsafe(...args), { handler: intercepted })
-  return outliveRefusal
+  return resendIfIdentificationFails
 }
 
 /** The driver gives the error of a connection's first query to the caller's query too, which has not been sent. */
-function outliveRefusal(query: Query, handler: Handler): void {
+function resendIfIdentificationFails(query: Query, handler: Handler): void {
   handler(query)
   if (query.state !== null) return
   const { resolve, reject } = query
   settleWith(query, resolve, (error) => (refusals.get(error as object) ?? (() => reject.call(query, error)))(query))
 }
 
-function readBoth(query: Query, settings: Settings, wantsTypes: boolean, watcher: PoolWatcher): void {
+function readTypesAndIdentity(query: Query, settings: Settings, wantsTypes: boolean, watcher: PoolWatcher): void {
   const { resolve, handler } = query
   const types: unknown[] = []
   const rows: TextRow[] = []
@@ -115,7 +115,7 @@ function readBoth(query: Query, settings: Settings, wantsTypes: boolean, watcher
   const settle = (row: TextRow | null | undefined): void => {
     if (isSettled) return
     isSettled = true
-    resolve.call(query, sharing(types, settings))
+    resolve.call(query, withTypeSharing(types, settings))
     if (row === undefined) return
     const { pid } = query.state as { pid: number | null }
     noteProcess(settings, rows[0], pid)
@@ -142,9 +142,9 @@ export function shareTypes(settings: Settings, from: TypeSources): void {
 
 /**
  * A pool learns of array types only as a connection opens, and a standby may not have replayed the newest by then.
- * This wraps the rows of that query: the driver goes through them with the function that adds a type to its pool.
+ * `withTypeSharing` wraps the rows of that query: the driver goes through them with the function that adds a type to its pool.
  */
-function sharing(rows: unknown[], settings: Settings): { forEach(learn: Learn): void } {
+function withTypeSharing(rows: unknown[], settings: Settings): { forEach(learn: Learn): void } {
   return {
     forEach(learn) {
       for (const row of rows) learn(row as Parameters<Learn>[0])

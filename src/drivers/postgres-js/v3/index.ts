@@ -6,13 +6,13 @@ import { installationOf } from '../installation.js'
 import { type Client, handleOf, type Query, type Settings, settingsOf } from '../internals.js'
 import { Sockets } from '../sockets.js'
 import { type Interceptor, targetOf } from '../target.js'
-import { acquire, cancel, emptyOut, interrupt, sendAlone } from './connections.js'
+import { acquire, cancel, interrupt, replaceWithEmptyStatement, sendAlone } from './connections.js'
 import { identifyConnections, interceptTypeQueries, shareTypes } from './identification.js'
 import { reserveSafely, WatchedLease } from './lease.js'
 
 const queries: QueryAdapter = {
   isSent: (query) => query.state !== null,
-  unsend: emptyOut,
+  dropQueued: replaceWithEmptyStatement,
   sendAlone,
   cancel,
   interrupt,
@@ -21,7 +21,7 @@ const queries: QueryAdapter = {
   isStale,
   startTimeouts: () => null,
   leaseLimit: () => null,
-  mend: closeGap,
+  repairResult: removeLeadingHoles,
   unsentFields: {
     state: null,
     active: false,
@@ -107,7 +107,7 @@ const pools: PoolAdapter = {
   createLease: (pool, onLost) => new WatchedLease(pool, onLost),
 }
 
-/** With `max_pipeline: 0` the driver shows its connections to no query. This keeps each to one query all the same. */
+/** With `max_pipeline: 0` the driver shows its connections to no query. So we set it to 1, and stop the pipelining query by query. */
 function withoutPipelining(next: Interceptor = (query, handler) => handler(query)): Interceptor {
   return (query, handler) => {
     query.options.onexecute ??= () => false
@@ -119,11 +119,11 @@ function withoutPipelining(next: Interceptor = (query, handler) => handler(query
  * Version 3 goes on counting rows after a statement has failed part-way, so the next result on that connection starts
  * with as many holes. A cancelled or retried read would leave them to another caller.
  */
-function closeGap(result: unknown): void {
+function removeLeadingHoles(result: unknown): void {
   if (!Array.isArray(result) || result.length === 0) return
   if (!(0 in result)) result.splice(0, result.length - result.reduce((count) => count + 1, 0))
   // Of a string of several statements, the first has the holes.
-  else if (!('command' in result)) closeGap(result[0])
+  else if (!('command' in result)) removeLeadingHoles(result[0])
 }
 
 const staleErrors = new WeakSet<object>()

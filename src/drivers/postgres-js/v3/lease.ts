@@ -6,9 +6,9 @@ import { connectionError } from '../errors.js'
 import { type Client, type Connection, type Handle, handleOf, settingsOf } from '../internals.js'
 import type { Sockets } from '../sockets.js'
 import { type DriverTarget, type Interceptor, targetOf } from '../target.js'
-import { createEmptyQuery, isDirect } from './connections.js'
+import { createEmptyQuery, hasNoPooler } from './connections.js'
 
-/** The driver goes on writing to a held connection that has closed, which crashes, or reaches another caller's. */
+/** The driver goes on writing to a held connection that has closed, which crashes the process or reaches another caller's session. */
 export class WatchedLease implements Lease {
   private isLost = false
 
@@ -30,7 +30,7 @@ export class WatchedLease implements Lease {
     const watch = createEmptyQuery(this.pool.settings, (connection) => {
       connection.onclose = (error) => this.lose(error)
       // Otherwise the driver keeps the next query back until this one has been answered.
-      return isDirect(this.pool.settings)
+      return hasNoPooler(this.pool.settings)
     })
     this.targetOf(handle).handler(watch)
     return handle
@@ -63,7 +63,7 @@ export class WatchedLease implements Lease {
 
 /**
  * The driver's `reserve` is sound while it needs no new connection. If one cannot be opened for it, early releases end
- * the process, and later ones keep the failed request and give it a connection for good. So an empty query opens it.
+ * the process, and later ones keep the failed request and give it a connection for good. So an empty query opens the connection first.
  */
 export function reserveSafely(client: Client, sockets: Sockets, target: DriverTarget): void {
   const handle = handleOf(client)
@@ -75,13 +75,13 @@ export function reserveSafely(client: Client, sockets: Sockets, target: DriverTa
   const findIdleList = (connection: Connection): boolean => {
     const { idleTimer } = connection
     const { start } = idleTimer
-    if (idle) return isDirect(settings)
+    if (idle) return hasNoPooler(settings)
     idleTimer.start = () => {
       idle = connection.queue
       idleTimer.start = start
       start()
     }
-    return isDirect(settings)
+    return hasNoPooler(settings)
   }
   const openConnection = (): Promise<unknown> =>
     new Promise((resolve, reject) =>

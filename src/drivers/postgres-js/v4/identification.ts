@@ -15,7 +15,7 @@ import { createOwnQuery } from '../own-query.js'
 import { type DriverTarget, type Interceptor, targetOf } from '../target.js'
 
 /** Queries that a connection has queued behind its identification. */
-export const heldBack = new WeakSet<Query>()
+export const waitingForIdentification = new WeakSet<Query>()
 
 /**
  * The driver says when a connection has opened, but shows it only to a query that is placed on it. So queries are
@@ -48,8 +48,8 @@ export class ConnectionIdentifier {
   private watch(query: Query): void {
     onPlaced(query, (connection) => {
       if (!this.isNew(connection)) return
-      heldBack.add(query)
-      this.identify(connection, () => heldBack.delete(query))
+      waitingForIdentification.add(query)
+      this.identify(connection, () => waitingForIdentification.delete(query))
     })
   }
 
@@ -80,7 +80,7 @@ export class ConnectionIdentifier {
     connection.simple(query, String(query.strings[0]))
   }
 
-  /** A connection that no query needed would have every query watched. An empty one on each idle connection finds it. */
+  /** A connection that no query needed would have every query watched. An empty query on each idle connection finds it. */
   private onOpen(): void {
     this.unseen++
     void Promise.resolve().then(() => {

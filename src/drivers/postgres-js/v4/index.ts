@@ -2,14 +2,14 @@ import { ignore } from '../../../base/errors.js'
 import type { Adapter, ClientAdapter, PoolAdapter, QueryAdapter, TypeSources } from '../adapter.js'
 import type { Settings } from '../internals.js'
 import { acquire, interrupt, isStale, PlainLease } from './connections.js'
-import { ConnectionIdentifier, heldBack } from './identification.js'
+import { ConnectionIdentifier, waitingForIdentification } from './identification.js'
 import { leaseLimit, startTimeouts } from './timeouts.js'
 
 const ALWAYS: PropertyDescriptor = { get: () => true, set: ignore, configurable: true }
 
 const queries: QueryAdapter = {
-  isSent: (query) => query.connection !== undefined && !heldBack.has(query),
-  unsend: (query, target) => void target.cancel(query).catch(ignore),
+  isSent: (query) => query.connection !== undefined && !waitingForIdentification.has(query),
+  dropQueued: (query, target) => void target.cancel(query).catch(ignore),
 
   sendAlone(query, target) {
     Object.defineProperty(query.parts?.at(-1) ?? query, 'alone', ALWAYS)
@@ -19,12 +19,12 @@ const queries: QueryAdapter = {
   cancel: (query, target) => target.cancel(query),
   interrupt,
   acquire,
-  // It never does in a transaction.
+  // Version 4 never repeats a query in a transaction.
   forbidRepeat: ignore,
   isStale,
   startTimeouts,
   leaseLimit,
-  mend: null,
+  repairResult: null,
 
   unsentFields: {
     state: null,
@@ -55,7 +55,7 @@ const clients: ClientAdapter = {
 
   prepareTemplate: ignore,
 
-  // A pool's first queries are built before it has looked up the types given by name. Another pool may have.
+  // A pool's first queries are built before it has looked up the types given by name. Another pool may know the ids.
   adoptPool(settings, pools) {
     if (ownTypeIds.has(settings)) return
     const own = settings.resolve as TypeIds
@@ -126,7 +126,7 @@ const FIRST_USER_OID = 16384
 /** A pool that is being asked does not ask the others in turn. */
 let isAsking = false
 
-/** A pool looks the user's types up once, and may do so before another. What it lacks, it takes from the others. */
+/** A pool looks the user's types up once, and may do so before another. A pool takes the types that it lacks from the others. */
 function shareTypes(settings: Settings, from: TypeSources): void {
   for (const table of ['parsers', 'serializers'] as const) {
     const get = (_: object, oid: string | symbol): unknown =>

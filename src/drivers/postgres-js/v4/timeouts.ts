@@ -22,7 +22,7 @@ function queryTimeout({ query_timeout }: Settings): Error {
   return Object.assign(genericError('QUERY_TIMEOUT', message), { cause: cancellationError() })
 }
 
-/** The sooner of the two, each given as the milliseconds that are left of it. */
+/** The sooner of the two limits, each given as the milliseconds that are left of it. */
 function limitOf(settings: Settings, inAll: number, inQueue: number): WaitLimit | null {
   if (inAll === NEVER && inQueue === NEVER) return null
   return {
@@ -39,7 +39,7 @@ export function startTimeouts(query: Query, settings: Settings): Timeouts | null
   return settings.query_timeout || settings.queue_timeout ? new QueryTimeouts(query) : null
 }
 
-/** The driver would start both clocks when a pool gets an attempt. They run from the moment the query was started. */
+/** The driver would start both clocks when a pool gets an attempt. Here both run from the moment the caller started the query. */
 class QueryTimeouts implements Timeouts {
   private readonly startedAt = now()
   private queuedAt = this.startedAt
