@@ -39,11 +39,13 @@ function isInstalled(name: string): Promise<boolean> {
 
 async function loadPostgresJs(): Promise<CommandDriver> {
   const { connect } = await import('../../drivers/postgres-js/client/connect.js')
-  const { resolveConfig } = await import('../../drivers/postgres-js/config.js')
+  const { default: postgres } = await import('postgres')
+  const { readConfig } = await import('../../drivers/postgres-js/config.js')
   const { PostgresJsDriver } = await import('../../drivers/postgres-js/driver.js')
   const quiet = (options: object): object => ({ ...options, logger: SILENT_LOGGER, onnotice: ignore })
   return {
-    resolveConfig: (options) => new PostgresJsDriver(resolveConfig(quiet(options), undefined), () => undefined).config,
+    resolveConfig: (options) =>
+      new PostgresJsDriver(readConfig(postgres, quiet(options), undefined), () => undefined).config,
     connect(options) {
       const sql = connect(quiet(options), undefined)
       return { cluster: sql.cluster, route: (text) => sql.route(text), end: () => sql.end({ timeout: 0 }) }
@@ -53,10 +55,11 @@ async function loadPostgresJs(): Promise<CommandDriver> {
 
 async function loadPg(): Promise<CommandDriver> {
   const { Pool } = await import('../../drivers/pg/index.js')
-  const { resolveConfig } = await import('../../drivers/pg/adapter/config.js')
+  const { default: pg } = await import('pg')
+  const { readConfig } = await import('../../drivers/pg/adapter/config.js')
   const quiet = (options: object): object => ({ ...options, logger: SILENT_LOGGER })
   return {
-    resolveConfig: (options) => resolveConfig(quiet(options)),
+    resolveConfig: (options) => readConfig(pg, quiet(options)),
     connect: (options) => new Pool(quiet(options)).on('error', ignore),
   }
 }
