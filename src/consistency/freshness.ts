@@ -34,6 +34,8 @@ const DECLINE_PAUSE = 1
 const MAX_DECLINES = 3
 /** The pool of a shared address is replaced at most this often. */
 const REDIAL_PAUSE = 1000
+/** The share of a sample that a read on the primary earns where no sample could have spared it. */
+const UNAVOIDABLE_READ_WORTH = 0.1
 
 /** Compares what a read must see with what is known of a replica, and asks the servers where that is not enough. */
 export class Freshness {
@@ -140,8 +142,14 @@ export class Freshness {
     const { replay } = node
     const demand = this.demandOn(node, requirement)
     if (!node.isComparable || meets(replay, demand)) return
-    this.poller.track(demand.tick)
-    if (demand.isAttainable && !node.address.isShared && now() - replay.observedAt > OBSERVATION_LIFE / 5)
+    const time = now()
+    // A write older than the replica's delay has probably been replayed, and only a sample was missing.
+    const wasAvoidable =
+      time - requirement.operationTime.at > replay.recentDelay(time) &&
+      replay.overdue <= replay.recentDelay(time) + this.maxWait
+    this.poller.track(demand.tick, wasAvoidable ? 1 : UNAVOIDABLE_READ_WORTH)
+    const isDue = time >= dueAt(replay, demand, this.cluster.history, time)
+    if (isDue && demand.isAttainable && !node.address.isShared && time - replay.observedAt > OBSERVATION_LIFE / 2)
       this.poller.poll(node)
   }
 
