@@ -128,6 +128,11 @@ export class WriteLog {
     return { state, tokens, seesRelatedWrites }
   }
 
+  /** Makes the session's token cover all that has been committed so far, by any process. */
+  extendTokenToNow({ state }: Session): void {
+    state.written = { ...state.written, tick: ++this.cluster.tick, at: now() }
+  }
+
   /** Whether `token` has to ask the primary. */
   needsSample(session: Session | null): boolean {
     return this.cluster.isMonitored && this.lastWriteOf(session).tick > 0

@@ -226,6 +226,38 @@ test("a sharded client's token holds for the shards that this and earlier reques
 })
 
 test.each([
+  ['one cluster', 'a'],
+  ['another shard', 'b'],
+])('a slow response that wrote early does not undo a newer cookie for %s', async (_, laterShard) => {
+  const open = () => closing(sharded({ shards: { a: client(), b: client() } }))
+  const [shards, reader, name] = [open(), open(), randomUUID()]
+  const jar = new Map()
+  const keepCookies = ({ headers }) => {
+    for (const line of headers.getSetCookie()) jar.set(line.split('=')[0], line.split(';')[0])
+  }
+  const respond = handler(shards, async () => {
+    await write(shards.shard('a'))
+    // The replica has the early write, and a sample shows that.
+    await shards.token()
+    await cluster.caughtUp()
+    await pauseReplayFor(reader.shard('a'), reader.shard('b'))
+    const quick = handler(other, async () => {
+      await itemsOn(other.shard(laterShard)).add(name)
+      return new Response()
+    })
+    keepCookies(await call(quick))
+    return new Response()
+  })
+  const other = open()
+  keepCookies(await call(respond))
+  const find = async () => Response.json(await itemsOn(reader.shard(laterShard)).find(name))
+  const response = await call(handler(reader, find, { own_writes_only: true }), {
+    cookie: [...jar.values()].join('; '),
+  })
+  expect(await response.json()).toEqual(FRESH)
+})
+
+test.each([
   [
     { cookie: 'seen', header: 'X-Seen' },
     ['set-cookie: seen=T; Max-Age=605; Path=/; HttpOnly; SameSite=Lax', 'x-seen: T'],

@@ -29,6 +29,9 @@ function canCopy(value: unknown): value is Response {
 /**
  * The same as `middleware`, around a function from a `Request` to a `Response`: Hono's `app.fetch`, a Next.js route
  * handler, or the `fetch` of Bun, Deno or a worker. Further arguments are passed on.
+ *
+ * @example
+ * export const POST = handler(sql, async (request) => Response.json(await save(await request.json())))
  */
 export function handler<In extends Request, Rest extends unknown[], Out extends Response | undefined>(
   client: object,
@@ -38,7 +41,7 @@ export function handler<In extends Request, Rest extends unknown[], Out extends 
   const tokens = new TokenHeaders('handler', client, options)
   if (typeof respond !== 'function') throw invalidOption('handler takes a function as its second argument.')
 
-  /** Copies, since a response's headers may be immutable, or shared with other requests. */
+  /** Returns a copy, since a response's headers may be immutable, or shared with other requests. */
   async function finish<T>(response: T, session: RequestSession): Promise<T | Response> {
     if (!canCopy(response)) return response
     const added = session.hasWritten ? await tokens.headersFor(session) : []

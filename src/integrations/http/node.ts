@@ -9,6 +9,8 @@ export type Middleware = <T>(request: IncomingMessage, response: ServerResponse,
 
 /** As much of a Fastify instance as the plugin uses. */
 export interface FastifyHooks {
+  readonly server?: unknown
+  hasRequestDecorator?(name: string): boolean
   addHook(
     name: 'onRequest',
     hook: (request: { raw: unknown }, reply: { raw: unknown }, done: () => void) => void,
@@ -27,30 +29,70 @@ function emitInSession(emitter: EventEmitter, names: readonly unknown[], session
     names.includes(args[0]) ? session.reenter(() => emit.apply(emitter, args)) : emit.apply(emitter, args)
 }
 
-function middlewareWith(tokens: TokenHeaders): Middleware {
-  return (request, response, next) => {
+/** Gives each request a session, and its response a token. */
+class RequestSessions {
+  private readonly sessions = new WeakMap<IncomingMessage, RequestSession>()
+  private readonly servers = new WeakSet<EventEmitter>()
+
+  constructor(private readonly tokens: TokenHeaders) {}
+
+  enter<T>(request: IncomingMessage, response: ServerResponse, next: () => T, mayWriteUnseen = false): T {
+    const { tokens, sessions } = this
+    const known = sessions.get(request)
+    if (known) return known.reenter(next)
     const session = tokens.openSession(tokens.tokensIn((name) => request.headers[name]))
+    sessions.set(request, session)
     emitInSession(request, REQUEST_EVENTS, session)
     emitInSession(response, RESPONSE_EVENTS, session)
-    new HeldResponse(response, session, tokens)
+    new HeldResponse(response, session, tokens, mayWriteUnseen)
     return session.run(next)
+  }
+
+  /**
+   * Enters the server's requests from now on before any middleware sees them. A session store that is mounted before
+   * us would otherwise load the visitor's session without the visitor's token.
+   */
+  enterFirstOn(server: EventEmitter | undefined): void {
+    if (!server || this.servers.has(server)) return
+    this.servers.add(server)
+    const { emit } = server
+    server.emit = (...args) => {
+      const [name, request, response] = args
+      return name === 'request'
+        ? this.enter(request, response, () => emit.apply(server, args))
+        : emit.apply(server, args)
+    }
   }
 }
 
 /**
- * For Express, Connect and `node:http`. The response to a request that wrote carries a token, and the reads of a
- * request that brings one back see that write, in whichever process.
+ * Middleware for Express, Connect and `node:http`. The response to a request that wrote carries a token, and the reads
+ * of a request that brings the token back see that write, in whichever process.
+ *
+ * @example
+ * app.use(middleware(sql))
  */
 export function middleware(client: object, options?: HttpOptions): Middleware {
-  return middlewareWith(new TokenHeaders('middleware', client, options))
+  const sessions = new RequestSessions(new TokenHeaders('middleware', client, options))
+  return (request, response, next) => {
+    const followsSessionStore = 'sessionStore' in request
+    if (followsSessionStore) sessions.enterFirstOn((request.socket as { server?: EventEmitter } | undefined)?.server)
+    return sessions.enter(request, response, next, followsSessionStore)
+  }
 }
 
-/** The same as `middleware`, for `fastify.register`. */
+/**
+ * The same as `middleware`, as a Fastify plugin.
+ *
+ * @example
+ * await app.register(fastifyPlugin(sql))
+ */
 export function fastifyPlugin(client: object, options?: HttpOptions): FastifyPlugin {
-  const enter = middlewareWith(new TokenHeaders('fastifyPlugin', client, options))
+  const sessions = new RequestSessions(new TokenHeaders('fastifyPlugin', client, options))
   const plugin: FastifyPlugin = (instance, _, done) => {
+    if (instance.hasRequestDecorator?.('session')) sessions.enterFirstOn(instance.server as EventEmitter | undefined)
     instance.addHook('onRequest', (request, reply, next) =>
-      enter(request.raw as IncomingMessage, reply.raw as ServerResponse, next),
+      sessions.enter(request.raw as IncomingMessage, reply.raw as ServerResponse, next),
     )
     done()
   }

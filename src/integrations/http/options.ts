@@ -29,7 +29,7 @@ export interface HttpOptions {
 }
 
 export interface HttpPolicy {
-  readonly cookie: { readonly name: string; serialize(token: string): string } | null
+  readonly cookie: { readonly name: string; serialize(token: string, suffix?: string): string } | null
   readonly header: string | null
   readonly ownWritesOnly: boolean
 }
@@ -76,7 +76,8 @@ function cookieOf(member: string, options: CookieOptions, maxLag: number): HttpP
     secure: options.sameSite === 'none' || options.partitioned === true || /^__(Host|Secure)-/i.test(name),
     ...Object.fromEntries(Object.entries(options).filter(([, value]) => value !== undefined)),
   }
-  const serialize = (value: string): string => stringifySetCookie({ ...attributes, name, value })
+  const serialize = (value: string, suffix = ''): string =>
+    stringifySetCookie({ ...attributes, name: name + suffix, value })
   try {
     serialize('')
   } catch (error) {

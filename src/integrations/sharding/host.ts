@@ -9,7 +9,7 @@ import { levelOf } from '../../execution/transaction/ambient.js'
 import type { Level } from '../../execution/transaction/level.js'
 import { joinTokens, splitToken, tagOf } from './tokens.js'
 
-/** Several clusters behind one client. The frames that it owns hold the chosen shard's resolver. */
+/** Several clusters behind one client. `withKey` and `withShard` put the chosen shard's resolver in the async context. */
 export class ShardedHost implements SqlHost {
   readonly template: TemplateClient
   readonly resolvers: readonly Resolver[]
@@ -49,7 +49,7 @@ export class ShardedHost implements SqlHost {
     return joinTokens(this.tags, tokens)
   }
 
-  /** Whether the shard's own client was told to detach after that transaction began. */
+  /** Whether the shard's own client was told to detach after the transaction at `level` began. */
   private isDetachedSince(level: Level, resolver: Resolver, frame: Frame | undefined): boolean {
     return (
       scopeIn(frame, resolver).transaction === 'detached' &&
@@ -57,6 +57,7 @@ export class ShardedHost implements SqlHost {
     )
   }
 
+  /** Throws where a shard is used inside another shard's transaction. */
   private guard(resolver: Resolver, frame: Frame | undefined): void {
     if (levelOf(scopeIn(frame, resolver))) return
     const seen = new Set<object>()

@@ -27,7 +27,9 @@ export interface ShardedSql<
 > extends ResolverSql<Types> {
   /** Runs `fn` with every query on the key's shard. */
   withKey<T>(key: Key, fn: () => T): T
+  /** Runs `fn` with every query on the named shard. */
   withShard<T>(name: Name, fn: () => T): T
+  /** The named shard's own client. */
   shard(name: Name): ResolverSql<Types>
   /** Runs `fn` for every shard, four at a time by default. One shard's failure stops no other. */
   each<T>(
@@ -49,7 +51,13 @@ const EACH_RULES: Rules = {
   concurrency: [(value) => Number.isInteger(value) && (value as number) > 0, 'a whole number above 0'],
 }
 
-/** Puts several resolver clients behind one. It chooses a cluster and nothing more. */
+/**
+ * Puts several clients behind one, which chooses a cluster for each query. No query or transaction spans shards.
+ *
+ * @example
+ * const sql = sharded({ shards: { east: postgres(eastUrl), west: postgres(westUrl) } })
+ * await sql.withKey(tenantId, () => sql`select * from invoices where tenant_id = ${tenantId}`)
+ */
 export function sharded<Name extends string, Types extends Record<string, unknown> = NoTypes, Key = ShardKey>(
   options: ShardingOptions<Name, Types, Key>,
 ): ShardedSql<Name, Types, Key> {
@@ -61,7 +69,7 @@ export function sharded<Name extends string, Types extends Record<string, unknow
 
   function known(name: unknown): Name {
     if (clients.has(name as Name)) return name as Name
-    // The name is not repeated: it may have come from a key.
+    // The error does not repeat the name, which may have come from a user's key.
     throw new ResolverError('NO_SHARD', `there is no such shard. The shards are ${[...clients.keys()].join(', ')}.`)
   }
 

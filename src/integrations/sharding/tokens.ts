@@ -14,6 +14,10 @@ export function tagOf(name: string): string {
   return createHash('sha256').update(name).digest().subarray(0, 6).toString('base64url')
 }
 
+export function firstTagIn(token: string): string {
+  return token.slice(VERSION.length, VERSION.length + TAG_LENGTH)
+}
+
 export function joinTokens(tags: readonly string[], tokens: readonly string[]): string {
   return VERSION + tokens.map((token, index) => (decodeToken(token) ? tags[index] + token : '')).join('')
 }
