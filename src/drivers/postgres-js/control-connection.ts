@@ -71,9 +71,12 @@ export class PostgresJsControlConnection implements ControlConnection {
     return 'server_version' in this.parameters
   }
 
-  /** What the server reported about itself on connecting. */
+  /** What the server reported on connecting, as it would have to a connection of the application's. */
   get parameters(): Record<string, string> {
-    return this.target.settings.parameters
+    return {
+      ...this.target.settings.parameters,
+      application_name: String(this.settings.connection.application_name ?? ''),
+    }
   }
 
   run(text: string, values: string[] = [], prepare = false): Promise<TextRow[]> {
