@@ -35,6 +35,12 @@ export interface ResolvedNodes<Node> {
   readonly verifiesReplicas: boolean
 }
 
+/**
+ * The key under which the preload passes a function that gives the resolver's options. The other keys are then the
+ * driver's alone: an unmodified program may have its own meaning for a `logger` or a `retry` among them.
+ */
+export const PRELOADED = 'postgres-resolver/register'
+
 const MONITOR_OPTIONS = ['nodes', 'health', 'failover', 'failover_timeout']
 
 /** What `POSTGRES_RESOLVER_DISABLED` overrules. */
@@ -47,15 +53,16 @@ const WITHOUT_OFFLOAD = {
 
 /** Checks the resolver's options and lists the nodes. `createReader` gets the options that are the driver's. */
 export function resolveNodes<Node extends Keyed>(
-  options: DriverOptions,
+  given: DriverOptions,
   createReader: (shared: DriverOptions) => NodeReader<Node>,
 ): ResolvedNodes<Node> {
+  const options = (given[PRELOADED] as (() => DriverOptions) | undefined)?.() ?? given
   rejectNearMisses(options, OPTION_NAMES, '')
   let policy = parsePolicy(options)
   warnOfMilliseconds(policy)
   rejectUrlAsHost(options, '')
   const { isNamed, named, resolve, split } = createReader(
-    Object.fromEntries(Object.entries(options).filter(([key]) => !OPTION_NAMES.includes(key))),
+    Object.fromEntries(Object.entries(given).filter(([key]) => key !== PRELOADED && !OPTION_NAMES.includes(key))),
   )
   const resolveAll = (inputs: readonly unknown[], role: Role, option: string, model?: Node): Node[] => {
     const nodes: Node[] = []

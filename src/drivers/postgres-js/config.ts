@@ -17,6 +17,7 @@ import {
 import { invalidOption, OPTION_NAMES } from '../../base/options/schema.js'
 import type { Role } from '../../base/options/types.js'
 import { type ConnectionUrl, parseUrl } from '../../base/options/url.js'
+import { originalOf } from '../registry.js'
 import {
   adoptSettings,
   classesOf,
@@ -97,7 +98,7 @@ export function install(driver: typeof postgres): Installation {
 
 /** Reads the arguments of `postgres(url, options)`. */
 export function readConfig(driver: typeof postgres, first: unknown, second: unknown): ResolvedOptions {
-  const installation = install(driver)
+  const installation = install(originalOf(driver))
   const { url, options } = readArguments(first, second)
   let driverOptions: DriverOptions = {}
   const { model, ...resolved } = resolveNodes<NodeSettings>(options, (shared) => {

@@ -7,6 +7,7 @@ import { submit } from '../../../client/queries.js'
 import { Resolver } from '../../../client/resolver.js'
 import type { Target } from '../../../execution/dispatch/target.js'
 import { currentFrame } from '../../../execution/scope/scope.js'
+import { register } from '../../registry.js'
 import { readConfig } from '../config.js'
 import { PostgresJsDriver } from '../driver.js'
 import type { Feed, FeedKind } from '../feed.js'
@@ -33,6 +34,7 @@ export function connectWith(copy: typeof postgres, first: unknown, second: unkno
   const viewOf = nodeViews((node) => createClient(host, node))
   const resolver: Resolver = new Resolver(driver, driver.config, viewOf)
   const host: SqlHost = { ...hostOf(resolver), template: driver.template }
+  register(resolver)
   return createClient(host)
 }
 
