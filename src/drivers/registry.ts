@@ -26,4 +26,5 @@ export function register(resolver: Resolver): void {
 export const ORIGINAL = Symbol.for('postgres-resolver original')
 
 /** A driver as it was before the preload, so that a program which imports us itself does not get two resolvers a client. */
-export const originalOf = <Driver extends object>(driver: Driver): Driver => Reflect.get(driver, ORIGINAL) ?? driver
+export const originalOf = <Driver extends object>(driver: Driver): Driver =>
+  (driver as { [ORIGINAL]?: Driver })[ORIGINAL] ?? driver

@@ -1,4 +1,4 @@
-import postgres from 'postgres'
+import type postgres from 'postgres'
 import { summarize } from '../../base/errors.js'
 import {
   loginStatedBy,
@@ -303,5 +303,3 @@ export function addressOf({ path, host, port }: Settings): string {
 function keyOf(settings: Settings, transport?: string): string {
   return nodeKey(addressOf(settings), settings.database, settings.user, settings.connection.options, transport)
 }
-
-export const resolveConfig = (first: unknown, second: unknown): ResolvedOptions => readConfig(postgres, first, second)
