@@ -7,6 +7,7 @@ import type {
   PoolWatcher,
 } from '../../../base/driver/port.js'
 import { ignore } from '../../../base/errors.js'
+import { serverSelectorIn, startupOptionsOf } from '../../../base/options/inheritance.js'
 import { PgControlConnection } from './control-connection.js'
 import { connectionError } from './errors.js'
 import type { ParameterStatus, PgModule } from './internals.js'
@@ -16,6 +17,15 @@ import { BackendPool, type PoolSource } from './pool.js'
 const NO_LIMIT = Number.POSITIVE_INFINITY
 const DEFAULT_MAX = 10
 const DEFAULT_IDLE_TIMEOUT = 10_000
+/** What a promoted replica takes from the primary, beside the password and `options`. */
+const LOGIN = [
+  'user',
+  'database',
+  'application_name',
+  'statement_timeout',
+  'lock_timeout',
+  'idle_in_transaction_session_timeout',
+] as const
 
 export class PgEndpoint implements Endpoint, PoolSource {
   readonly address: Endpoint['address']
@@ -25,6 +35,7 @@ export class PgEndpoint implements Endpoint, PoolSource {
   /** What the server said about itself at the latest login. */
   readonly parameters = new Map<string, ParameterStatus>()
   readonly settings: () => Settings
+  private readonly promoted = new WeakMap<Endpoint, PgEndpoint>()
 
   constructor(
     current: () => Settings,
@@ -52,6 +63,21 @@ export class PgEndpoint implements Endpoint, PoolSource {
 
   openControlConnection(onLost: () => void = ignore): ControlConnection {
     return new PgControlConnection(this.settings(), this.onParameter, onLost)
+  }
+
+  /** This address under the primary's login and session settings, for a replica that has been promoted. */
+  withLoginOf(primary: Endpoint): Endpoint {
+    const settings = (): Settings => {
+      const [own, theirs] = [this.settings(), (primary as PgEndpoint).settings()]
+      const options = startupOptionsOf(serverSelectorIn(own.options ?? ''), theirs.options)
+      // A token may be valid for one host only, so the same user keeps the password that was given for this node.
+      const { password } = own.user === theirs.user ? own : theirs
+      return { ...own, ...Object.fromEntries(LOGIN.map((field) => [field, theirs[field]])), options, password }
+    }
+    const [own, wanted] = [this.settings(), settings()]
+    if ([...LOGIN, 'options' as const].every((field) => (own[field] || null) === (wanted[field] || null))) return this
+    if (!this.promoted.has(primary)) this.promoted.set(primary, new PgEndpoint(settings, this.pg))
+    return this.promoted.get(primary) as PgEndpoint
   }
 
   connectionError(code: ConnectionErrorCode): Error {
