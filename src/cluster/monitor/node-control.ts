@@ -9,6 +9,9 @@ interface Call {
   reject(error: unknown): void
 }
 
+/** How long a look-up may hold the probe's connection before probes move to a new one, in milliseconds. */
+const SLOW_LOOK_UP = 250
+
 const activityOf = ({ answers, pools }: Node): number => answers + pools.opened
 
 /**
@@ -30,6 +33,8 @@ export class NodeControl implements ControlConnection {
   constructor(
     private readonly node: Node,
     private readonly mayBorrow: () => boolean,
+    /** Called when a look-up is holding up the probe's connection. */
+    private readonly onBusy: () => void,
   ) {}
 
   get client(): unknown {
@@ -51,9 +56,15 @@ export class NodeControl implements ControlConnection {
   }
 
   run(text: string, values?: string[]): Promise<TextRow[]> {
-    return this.call((connection) => connection.run(text, values))
+    return this.call((connection) => {
+      const { clock, latency } = this.node
+      // A distant server is not a busy one, and a statement with parameters can take two round trips.
+      const timer = clock.later(SLOW_LOOK_UP + 2000 * (latency ?? 0), () => connection === this.own && this.onBusy())
+      return connection.run(text, values).finally(() => clock.cancel(timer))
+    })
   }
 
+  /** For quick statements only, since a probe waits behind them. */
   runOften(text: string): Promise<TextRow[]> {
     return this.call((connection) => connection.runOften(text))
   }

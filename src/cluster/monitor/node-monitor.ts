@@ -47,7 +47,11 @@ export class NodeMonitor {
     private readonly node: Node,
     private readonly owner: NodeMonitorOwner,
   ) {
-    this.control = new NodeControl(node, () => owner.mayBorrow())
+    this.control = new NodeControl(
+      node,
+      () => owner.mayBorrow(),
+      () => this.leaveBusyConnection(),
+    )
     this.prober = new Prober(node, this.control, owner, (outcome) => this.finish(outcome))
     this.connectionLimit = new ConnectionLimitWatcher(node, this)
     node.control = this.control
@@ -125,6 +129,12 @@ export class NodeMonitor {
     this.prober.stop()
     this.control.close()
     for (const resolve of [...this.waiting.splice(0), ...(this.running?.waiting ?? [])]) resolve()
+  }
+
+  private leaveBusyConnection(): void {
+    // Behind a pooler the look-up is more likely queueing for a server, and a new connection would join the same queue.
+    if (this.node.address.isPooled || this.prober.redial()) return
+    void this.probeAfresh()
   }
 
   private schedule(delay: number): void {

@@ -8,8 +8,11 @@ const EAGER_CONFIRMATION = 10_000
 const FIRST_BACKOFF = 50
 const LONGEST_BACKOFF = 1500
 
-/** An open connection stays where it is when its name moves, so the name is dialled again after this long. */
-const CONNECTION_LIFETIME = 10_000
+/**
+ * An open connection stays where it is when its name moves, so the name is dialled again after this long. A login is
+ * costly, and a move matters little while the old server does its job. The pool's new connections show a move at once.
+ */
+const CONNECTION_LIFETIME = { healthy: 600_000, troubled: 10_000 }
 /** The same while a primary is being sought: for a name that led to it before, and for the others. */
 const SEEKING_LIFETIME = { writer: 250, other: 2000 }
 
@@ -41,9 +44,16 @@ export class ProbeSchedule {
 
   connectionLifetime(node: Node): number {
     const { isSettled, topology } = this.cluster
-    if (!this.isSeeking || !isSettled) return CONNECTION_LIFETIME
+    if (!this.isSeeking || !isSettled) return CONNECTION_LIFETIME[this.mayHaveMoved(node) ? 'troubled' : 'healthy']
     const isWriter = node.declared === 'primary' || node === topology.knownPrimary?.node
     return isWriter && topology.awaited.length === 0 ? SEEKING_LIFETIME.writer : SEEKING_LIFETIME.other
+  }
+
+  /** A standby that has left the primary's history hints that the primary's name has moved too. */
+  private mayHaveMoved(node: Node): boolean {
+    const hasLeft = ({ serverType }: Node): boolean => serverType === 'diverged' || serverType === 'foreign'
+    if (node.serverType === 'primary') return this.cluster.nodes.some(hasLeft)
+    return node.objection !== null && !node.isDrained
   }
 
   private get isSeeking(): boolean {

@@ -50,7 +50,10 @@ export async function probe(control: ControlConnection, node: Node): Promise<Pro
 
 async function ask(control: ControlConnection, node: Node): Promise<Answers> {
   const askWithout = async (refused: ReadonlySet<Question>): Promise<Answers> => {
-    const [row = []] = await control.run(selectOf(ASKED, refused))
+    const text = selectOf(ASKED, refused)
+    // Planning the probe costs the server several times what running it does.
+    const isRepeat = refused === node.refused && node.description !== null && !node.address.isPooled
+    const [row = []] = await (isRepeat ? control.runOften(text) : control.run(text))
     node.refused = refused
     return answersIn(row, ASKED)
   }

@@ -93,6 +93,18 @@ export class Prober {
     else if (route !== 'borrowed' || !this.borrow(probe)) this.dial(probe)
   }
 
+  /**
+   * Sends the running probe again on a new connection, and leaves the old one to finish its other statements. Returns
+   * false where no probe is running.
+   */
+  redial(): boolean {
+    const { current } = this
+    if (current === null) return false
+    this.attempts = this.attempts.filter(({ connection }) => connection !== this.control.own)
+    if (!current.tried.has('dialled')) this.dial(current)
+    return true
+  }
+
   stop(): void {
     this.timer?.stop()
     this.current = null
