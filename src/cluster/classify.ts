@@ -18,6 +18,7 @@ interface ClusterState {
   readonly topology: Topology<Node>
   readonly replication: Replication
   readonly verifiesReplicas: boolean
+  readonly isOnStandby: boolean
 }
 
 const UNVERIFIED = 'it cannot be compared with the primary, which has not answered'
@@ -27,6 +28,7 @@ export function classify(node: Node, cluster: ClusterState): Classification {
   const { topology, nodes } = cluster
   const serverType = serverTypeOf(node, topology)
   if (description === null || serverType === 'primary') return { serverType }
+  if (cluster.isOnStandby) return { serverType: 'unknown', problem: "this client's own address leads to a standby" }
   if (topology.splitBrain.includes(node)) return { serverType: isLastResort(node, cluster) ? 'contested' : serverType }
   if (node.address.isShared && (serverType === 'mirror' || leadsToOurServer(node, cluster)))
     return { serverType: 'standby' }

@@ -1,5 +1,7 @@
+import type { Endpoint } from '../base/driver/port.js'
 import { ignore } from '../base/errors.js'
 import type { Policy } from '../base/options/schema.js'
+import type { Role } from '../base/options/types.js'
 import type { Telemetry } from '../base/telemetry/telemetry.js'
 import type { Clock } from '../base/time.js'
 import type { Server } from './address.js'
@@ -15,6 +17,8 @@ import { decideTopology, initialTopology, LACKS_WRITES, type Topology } from './
 import type { WalHistory } from './wal/history.js'
 import { PROGRESS, parseProgress } from './wal/questions.js'
 
+type LoginSwitch = { withLoginOf?(primary: Endpoint): Endpoint }
+
 /** Which nodes take writes and reads now. The lists are replaced, never changed, so a caller can hold on to one. */
 export class Cluster {
   topology: Topology<Node> = initialTopology()
@@ -23,6 +27,11 @@ export class Cluster {
   readers: readonly Node[] = []
   /** False from waking until enough nodes have answered to act on. */
   isSettled = false
+  /**
+   * Under `verifiesReplicas`, the configured primary was a standby when it first answered. The program meant that server,
+   * which then gets every statement, as it would from the bare driver.
+   */
+  isOnStandby = false
   readonly replication: Replication
   readonly history: WalHistory
   readonly announcer: TopologyAnnouncer
@@ -67,8 +76,18 @@ export class Cluster {
     if (!this.verifiesReplicas) return this.policy.failover
     return (
       this.policy.failover &&
+      !this.isOnStandby &&
       this.nodes.some(({ declared, description }) => declared === 'primary' && description?.instance)
     )
+  }
+
+  /** Under `verifiesReplicas`: the configured primary refuses connections, and no replica is known to be its own. */
+  get isUnrelatedPrimaryDown(): boolean {
+    const isOut = ({ declared, health, slow, description, serverType }: Node): boolean =>
+      declared === 'primary'
+        ? health === 'down' && slow === null
+        : !description || serverType === 'foreign' || serverType === 'unknown'
+    return this.verifiesReplicas && this.nodes.every(isOut)
   }
 
   /** Returns a function that stops the calls. */
@@ -95,6 +114,7 @@ export class Cluster {
       // While the new primary was a shared reader address, its pool may have connected to any server.
       for (const [index, node] of nodes.entries())
         if (node.role === 'primary' && roles[index] !== 'primary' && node.address.isShared) node.pools.retire()
+      for (const node of nodes) this.chooseLogin(node)
       this.announcer.onChange(previous, roles)
     }
     for (const listener of [...this.listeners]) listener()
@@ -139,6 +159,26 @@ export class Cluster {
     node.breaker = succeeded ? afterSuccess(before, this.clock.now()) : afterFailure(before, this.clock.now())
     if (node.breaker.state !== before.state)
       this.telemetry.change('breaker', { node: node.name, open: node.breaker.state === 'open' })
+  }
+
+  /** A replica's URL often has a role that can only read. Once promoted, the node uses the primary's login instead. */
+  private chooseLogin(node: Node): void {
+    if (node.declared === 'primary') return
+    const { configuredEndpoint, spec } = node
+    const model = this.topology.writers.includes(node) && this.loginModelFor(node)
+    if (!model && !node.description?.standby) return
+    const endpoint =
+      (model && (configuredEndpoint as LoginSwitch).withLoginOf?.(model.configuredEndpoint)) || configuredEndpoint
+    if (endpoint === spec.endpoint) return
+    node.spec = { ...spec, endpoint }
+    this.onSurprise(node)
+    node.pools.switchTo(endpoint)
+  }
+
+  /** With no configured primary, the entries of `nodes` have the logins that are meant for writes. */
+  private loginModelFor(node: Node): Node | undefined {
+    const firstDeclared = (role: Role): Node | undefined => this.nodes.find(({ declared }) => declared === role)
+    return firstDeclared('primary') ?? (node.declared === 'replica' ? firstDeclared('unknown') : undefined)
   }
 
   private recordProbe(node: Node): void {

@@ -50,7 +50,7 @@ export class NodePool {
   private readonly closing = new Set<Promise<void>>()
 
   constructor(
-    private readonly endpoint: Endpoint,
+    private endpoint: Endpoint,
     /** Null on a plain client, whose pool is not watched. */
     private readonly identity: Identity | null,
   ) {
@@ -133,6 +133,12 @@ export class NodePool {
   distrust(): void {
     this.breaks++
     this.retire()
+  }
+
+  /** Replaces the pool with one that logs in differently. */
+  switchTo(endpoint: Endpoint): void {
+    this.endpoint = endpoint
+    this.distrust()
   }
 
   /** Makes unsent work select a node again. The pool stays. */

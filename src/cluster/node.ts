@@ -1,4 +1,4 @@
-import type { ControlConnection } from '../base/driver/port.js'
+import type { ControlConnection, Endpoint } from '../base/driver/port.js'
 import { summarize } from '../base/errors.js'
 import type { NodeSpec } from '../base/options/config.js'
 import type { Role } from '../base/options/types.js'
@@ -90,6 +90,8 @@ export class Node implements TopologyNode {
   reportedLag: number | null = null
   /** The probe connection. */
   control: ControlConnection | null = null
+  /** The node's address and login as the user gave them. */
+  readonly configuredEndpoint: Endpoint
   private nextXid: number | null = null
 
   constructor(
@@ -100,6 +102,7 @@ export class Node implements TopologyNode {
     readonly clock: Clock,
   ) {
     this.declared = spec.declared
+    this.configuredEndpoint = spec.endpoint
     this.role = spec.declared
     this.address = new Address(spec.balanced)
     this.weight = spec.weight

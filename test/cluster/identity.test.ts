@@ -9,6 +9,7 @@ import {
   portOf,
   postgres,
   recordingLogger,
+  relayTo,
   sharedCluster,
   spread,
   until,
@@ -115,6 +116,23 @@ describe('a subscriber', () => {
     await expectRefused(subscriber().url, 'not to this primary')
     await cluster.primary.admin`select pg_create_logical_replication_slot('copy', 'pgoutput')`
     await expectRefused(subscriber().url, 'not to this primary')
+  })
+})
+
+describe('with verify_replicas', () => {
+  test('no replica serves before the primary has answered', async () => {
+    const primary = await relayTo(cluster.primary)
+    primary.hangUp()
+    const { sql } = open(cluster.replicas[0].url, { verify_replicas: true, failover_timeout: 0.1 }, { primary })
+    await errorOf(portOf(sql))
+    primary.restore()
+    await until(async () => (await portOf(sql)) === cluster.replicas[0].port)
+  })
+
+  test('a client that was pointed at a standby stays there', async () => {
+    const [standby] = cluster.replicas
+    const { sql } = open(cluster.primary.url, { verify_replicas: true }, { primary: standby })
+    expect([await portOf(sql), (await errorOf(write(sql))).code]).toEqual([standby.port, '25006'])
   })
 })
 

@@ -99,3 +99,18 @@ describe('a standby is promoted while the primary is still writable', () => {
     },
   )
 })
+
+test("a promoted replica takes writes under the primary's login, and not its own read-only one", async () => {
+  const cluster = await ownCluster({ replicas: 1 })
+  const [old, heir] = cluster.servers
+  await old.admin.unsafe("create role reader login password 'reading'; grant select on items to reader")
+  await cluster.caughtUp()
+  const url = `postgres://reader:reading@127.0.0.1:${heir.port}/app`
+  const { sql } = open({ primary: old, replicas: [{ url, name: heir.name }] }, { failover_timeout: 10 })
+  await until(async () => (await sql`select current_user as name from generate_series(1, 1)`)[0].name === 'reader')
+  await old.stop()
+  const waiting = sql`insert into items default values returning current_user as name`.execute()
+  await heir.promote()
+  expect([...(await waiting)]).toEqual([{ name: 'app' }])
+  expect(await sql.begin(write)).toBe(heir.port)
+})

@@ -217,7 +217,12 @@ export class Monitor {
   private onOutcome(node: Node, outcome: ProbeOutcome): void {
     const { cluster, eviction } = this
     const mayAssume = outcome.kind === 'failed' && (!this.health.check || (outcome.isAtLogin && isFull(outcome.error)))
-    const result = outcome.kind === 'answered' ? outcome.result : mayAssume ? assumedResult(node, outcome.error) : null
+    const result =
+      outcome.kind === 'answered'
+        ? this.interpret(node, outcome.result)
+        : mayAssume
+          ? assumedResult(node, outcome.error)
+          : null
     if (node.slow && result) node.recoveredAt = this.clock.runningTime()
     node.slow = outcome.kind === 'silent' ? outcome.slow : null
     if (result) {
@@ -233,6 +238,15 @@ export class Monitor {
     this.isAnyRefused = [...this.monitors.values()].some(({ isRefused }) => isRefused)
     this.announcer.onOutcome(node, outcome)
     this.confirmation.check(node)
+  }
+
+  private interpret(node: Node, result: ProbeResult): ProbeResult {
+    const { cluster } = this
+    const { description } = result
+    if (!cluster.verifiesReplicas || node.declared !== 'primary') return result
+    if (!node.description?.instance && description.standby) cluster.isOnStandby = true
+    if (!cluster.isOnStandby) return result
+    return resultWithout({ ...description, standby: false, hasLsns: false, hasXids: false })
   }
 
   private reconsider(): void {
