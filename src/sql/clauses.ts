@@ -29,6 +29,23 @@ export interface Scan {
 const LANDMARKS = new Set(['into', 'commit', 'setseed', 'set_limit', 'set_config'])
 const LANDMARK_LENGTHS = new Set([...LANDMARKS].map((word) => word.length))
 
+/** No parser takes a longer text, so the depth of its brackets does not matter. */
+export const MAX_PARSED_LENGTH = 100_000
+
+/** Whatever could end a statement, be a hint or a landmark, or hide one of those. */
+const NOTEWORTHY = /[;'"]|--|\/\*|\$(?!\d)|into|commit|set(?:seed|_limit|_config)/gi
+const NOTEWORTHY_UNHIDDEN = /;(?!\s*$)|route\s*:|into|commit|set(?:seed|_limit|_config)/gi
+const IDENTIFIER_PART = /[\w$\u0080-\uffff]/
+
+/** The start of the next word or sign that matters, which a regular expression finds far sooner than the lexer. */
+function nextNoteworthy(text: string, from: number, pattern: RegExp): number {
+  pattern.lastIndex = from
+  let at = pattern.exec(text)?.index
+  if (at === undefined) return text.length
+  while (at > from && IDENTIFIER_PART.test(text[at - 1] as string)) at--
+  return at
+}
+
 /** Splits a text at its semicolons. */
 export function scanClauses(text: string, onClause: (clause: Clause) => void): Scan {
   const lexer = new Lexer(text)
@@ -39,8 +56,15 @@ export function scanClauses(text: string, onClause: (clause: Clause) => void): S
   let previous = ''
   let opening: Token[] = []
   let landmarks: number[] = []
+  /** In a long text, where the next thing is that may matter if it is outside a string. */
+  let nextUnhidden = -1
 
   for (;;) {
+    if (text.length > MAX_PARSED_LENGTH && opening.length === MAX_OPENING_TOKENS && opening[0]?.value !== 'create') {
+      if (nextUnhidden < lexer.end) nextUnhidden = nextNoteworthy(text, lexer.end, NOTEWORTHY_UNHIDDEN)
+      lexer.end = nextUnhidden === text.length ? text.length : nextNoteworthy(text, lexer.end, NOTEWORTHY)
+      depth = 0
+    }
     const kind = lexer.next()
     const symbol = kind === 'symbol' ? text[lexer.start] : ''
     if (kind === 'end' || (symbol === ';' && depth <= 0 && blocks === 0)) {
@@ -88,4 +112,11 @@ export function firstTokens(text: string, start: number, count: number): string[
   const tokens: string[] = []
   for (const token of tokensFrom(text, start)) if (tokens.push(token) === count) break
   return tokens
+}
+
+/** The texts of a text's statements. */
+export function splitStatements(text: string): string[] {
+  const texts: string[] = []
+  scanClauses(text, ({ opening, end }) => texts.push(text.slice(opening[0]?.start, end)))
+  return texts
 }

@@ -1,3 +1,5 @@
+import { truncateIdentifier } from './name.js'
+
 export type TokenKind = 'word' | 'name' | 'string' | 'number' | 'parameter' | 'symbol' | 'comment' | 'end'
 
 const DOLLAR_TAG = /\$(?:[A-Za-z_\u0080-\uffff][\w\u0080-\uffff]*)?\$/y
@@ -34,10 +36,10 @@ export class Lexer {
     return this.text.slice(this.start, this.end)
   }
 
-  /** A word in lower case, a quoted name without its quotes, and anything else as written. */
+  /** An identifier as the server reads it, and anything else as written. */
   get value(): string {
-    if (this.kind === 'word') return foldCase(this.source)
-    return this.kind === 'name' ? this.source.slice(1, -1).replaceAll('""', '"') : this.source
+    if (this.kind === 'word') return truncateIdentifier(foldCase(this.source))
+    return this.kind === 'name' ? truncateIdentifier(this.source.slice(1, -1).replaceAll('""', '"')) : this.source
   }
 
   next(): TokenKind {
