@@ -9,10 +9,25 @@ export const HARMLESS_VOLATILE = names(`
 /** Volatile, and yet they change no table's rows and tell nothing of what another process has committed. */
 export const HARMLESS_IN_WRITES = names('currval lastval nextval set_config')
 
+/** Volatile, and changing no table's rows. A caller uses them to coordinate with another process. */
+export const COORDINATES = /^pg_(try_)?advisory_|^pg_notify$/
+
+/** Stock triggers in C that set the column which their first argument names, and do nothing else. */
+export const KEEPS_COLUMN = '^(moddatetime|tsvector_update_trigger(_column)?)$'
+
+/** A stock trigger in C that changes no column. */
+export const CHANGES_NOTHING = 'suppress_redundant_updates_trigger'
+
+/** Extensions whose stable functions in C read no table of the user's. Those of `tablefunc` and `xml2`, for example, do. */
+export const COMPUTING_EXTENSIONS = names(`
+  btree_gin btree_gist citext cube earthdistance fuzzystrmatch h3 hstore intarray isn ltree pg_trgm pgcrypto postgis seg
+  unaccent uuid-ossp vector
+`)
+
 /** Marked stable, and reading the tables that an argument names. */
 export const READS_TABLES = /_to_xml/
 
-/** The like of the first in pgcrypto and uuid-ossp. They count only where they are written in C. */
+/** The harmless volatile functions of pgcrypto and uuid-ossp. A name counts only where its function is written in C. */
 export const HARMLESS_IN_EXTENSIONS = names(`
   gen_random_bytes gen_random_uuid gen_salt uuid_generate_v1 uuid_generate_v1mc uuid_generate_v4
 `)

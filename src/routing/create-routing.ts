@@ -22,17 +22,26 @@ export interface Routing {
   readonly catalog: Catalog
   readonly overrides: Overrides
   readonly router: Router
+  /** Once this has resolved, no parser is imported and nothing of routing's runs. Never rejects. */
+  close(): Promise<void>
 }
+
+export const usesFootprints = (policy: Policy): boolean => policy.wait_for === 'related' || Boolean(policy.write_log)
 
 /** Wires up what decides whether a statement may use a replica. */
 export function createRouting<State extends PrimaryState>(
   { policy, telemetry, cluster, whenSettled }: RoutingInputs,
   createState: (catalog: Catalog) => State,
 ): Routing & { readonly state: State } {
-  const statements = new Statements()
+  const statements = new Statements(usesFootprints(policy))
   const overrides = createOverrides(policy)
   const catalog = new Catalog(new CatalogReader(cluster, policy.health.timeout * 1000), overrides, telemetry)
+  cluster.onChange(() => catalog.noteClusterChange())
   const state = createState(catalog)
   const router = new Router(policy, statements, catalog, state, telemetry, whenSettled)
-  return { statements, catalog, overrides, state, router }
+  const close = (): Promise<void> => {
+    catalog.close()
+    return router.close()
+  }
+  return { statements, catalog, overrides, state, router, close }
 }

@@ -1,4 +1,4 @@
-import { displayName, type Name } from '../sql/facts.js'
+import { displayName, keyOf, type Name } from '../sql/name.js'
 import {
   HARMLESS_IN_EXTENSIONS,
   HARMLESS_VOLATILE,
@@ -46,6 +46,18 @@ export function judgeName(name: Name, objects: readonly CatalogObject[], overrid
       return { ...objection, explanation: `${objection.explanation}, and ${displayName(name)} reaches it` }
     }),
   )
+}
+
+/** The names whose DDL could change the judgement of a name: itself, and the user's objects that it reaches. */
+export function namesBehind(name: Name, objects: readonly CatalogObject[]): Name[] {
+  const reached = new Map<string, Name>()
+  for (const { kind, schema, name, isNamed } of objects) {
+    if (isNamed || schema === 'pg_catalog') continue
+    const key = keyOf({ kind, schema: null, name })
+    // Namesakes in many schemas are watched as one name.
+    reached.set(key, { kind, schema: reached.has(key) ? null : schema, name })
+  }
+  return [name, ...[...reached.keys()].sort().map((key) => reached.get(key) as Name)]
 }
 
 function objectionTo(object: CatalogObject): Verdict | null {

@@ -3,7 +3,7 @@ import type { Policy } from '../base/options/schema.js'
 import type { Telemetry } from '../base/telemetry/telemetry.js'
 import { keepingAlive } from '../base/time.js'
 import type { Name, Parser } from '../sql/facts.js'
-import { examine, loadParser } from '../sql/parsers.js'
+import { loadParser } from '../sql/parsers.js'
 import { type Catalog, UNAVAILABLE } from './catalog/catalog.js'
 import type { Statement, Statements } from './statement-cache.js'
 import { judgeOutline, judgeSyntax, overruleOf, READ, toPrimary, type Verdict, weightiest } from './verdict.js'
@@ -36,7 +36,8 @@ export class Router {
     private readonly catalog: Catalog,
     private readonly state: PrimaryState,
     private readonly telemetry: Telemetry,
-    private readonly whenSettled: () => Promise<void>,
+    /** Resolves when enough nodes have answered for the catalog to be read. */
+    readonly whenSettled: () => Promise<void>,
   ) {}
 
   /** The verdict if it has been reached before. */
@@ -97,6 +98,13 @@ export class Router {
     return this.loading
   }
 
+  /** Resolves when a parser that is being imported has loaded. None is imported after this call. */
+  close(): Promise<void> {
+    if (this.loading === null) this.parser = null
+    this.loading ??= Promise.resolve()
+    return this.loading
+  }
+
   private judge(statement: Statement): Verdict | Lack {
     const verdict = this.judgeAfresh(statement)
     if (isLack(verdict)) return verdict
@@ -115,11 +123,7 @@ export class Router {
     if ((byOutline && !isChosen) || outline.candidates.length === 0) return byOutline ?? READ
     if (!this.parser) return 'parser'
 
-    if (statement.facts === null) {
-      statement.facts = examine(outline, this.parser)
-      this.statements.reweigh(statement)
-    }
-    const { facts } = statement
+    const facts = this.statements.factsOf(statement, this.parser)
     const bySyntax = byOutline ?? judgeSyntax(facts, overrule, this.parser.name)
     if (typeof facts === 'string' || bySyntax?.target === 'replica') return bySyntax ?? UNAVAILABLE
 

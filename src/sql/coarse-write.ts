@@ -35,7 +35,18 @@ export function coarseWriteOf(text: string): Shape | null {
   const tests = identifiersIn(rest.slice(clauseAt('where') + 1, clauseAt('returning')))
   return {
     ...coarseShape([table], callsIn(rest), fieldsIn(rest)),
-    writes: [{ relation: 0, isOutermost: false, events: [event], sets, tests, inserted: null, conflictColumns: [] }],
+    writes: [
+      {
+        relation: 0,
+        isOutermost: false,
+        events: [event],
+        sets,
+        plainValues: new Map(),
+        tests,
+        inserted: null,
+        conflictColumns: [],
+      },
+    ],
   }
 }
 

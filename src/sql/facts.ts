@@ -1,13 +1,15 @@
-import type { Name } from './name.js'
+import { displayName, keyOf, type Name, truncateIdentifier } from './name.js'
 import type { Shape } from './shape.js'
 
-export type { Name }
+export { displayName, keyOf, type Name }
 
 /** All that routing needs to know of a statement's syntax. */
 export interface Facts {
   /** The construct that changes or locks rows, if there is one. */
   readonly write: string | null
   readonly names: readonly Name[]
+  /** Where it was asked for. Null where the parser cannot tell it. */
+  readonly shape?: Shape | null
 }
 
 export interface Parser {
@@ -17,17 +19,8 @@ export interface Parser {
   readonly maxDepth: number
   readonly maxStatements: number
   /** Null where the statement is not understood. Never throws. */
-  parse(text: string): Facts | null
-  /** The same for the shape of one query or write, where this parser can tell it. */
-  shapeOf?(text: string): Shape | null
-}
-
-export function keyOf({ kind, schema, name }: Name): string {
-  return `${kind}\0${schema ?? ''}\0${name}`
-}
-
-export function displayName({ schema, name }: Pick<Name, 'schema' | 'name'>): string {
-  return schema === null ? name : `${schema}.${name}`
+  parse(text: string, wantsShape?: boolean): Facts | null
+  readonly tellsShapes: boolean
 }
 
 /** The CTEs that are visible at some point of a statement, innermost first. */
@@ -83,7 +76,8 @@ export class FactCollector {
     if (isUnusualOperator(name)) this.add({ kind: 'operator', schema: null, name })
   }
 
-  private add(name: Name): void {
+  private add({ kind, schema, name: written }: Name): void {
+    const name = { kind, schema: schema && truncateIdentifier(schema), name: truncateIdentifier(written) }
     this.names.set(keyOf(name), name)
   }
 }

@@ -1,7 +1,9 @@
+import { MAX_PARSED_LENGTH } from './clauses.js'
 import { type Ctes, FactCollector, type Facts, type Parser } from './facts.js'
 import { child, list } from './libpg-nodes.js'
 import { importLibpgQuery } from './libpg-query-loader.js'
 import { shapeOfTree } from './libpg-shape.js'
+import type { Shape } from './shape.js'
 
 type NameParts = { String?: { sval: string } }[]
 
@@ -26,29 +28,34 @@ export async function loadLibpgQuery(): Promise<Parser> {
   const library = await importLibpgQuery()
   return {
     name: 'libpg-query',
-    maxLength: 100_000,
+    maxLength: MAX_PARSED_LENGTH,
     maxDepth: 200,
     maxStatements: 1000,
-    parse(text) {
+    tellsShapes: true,
+    parse(text, wantsShape) {
       try {
-        return factsOf(library.parseSync(text))
+        const tree = library.parseSync(text)
+        const facts = factsOf(tree)
+        return wantsShape ? { ...facts, shape: shapeOf(tree, facts) } : facts
       } catch {
         return null
       }
     },
-    shapeOf(text) {
-      try {
-        const [only, second] = list(library.parseSync(text), 'stmts')
-        const statement = child(only, 'stmt') ?? {}
-        if (second || !Object.keys(statement).some((type) => HAS_SHAPE.test(type))) return null
-        return shapeOfTree(
-          statement,
-          factsOf(statement).names.filter(({ kind }) => kind !== 'relation'),
-        )
-      } catch {
-        return null
-      }
-    },
+  }
+}
+
+/** Null for anything but one query or write, and for a tree that is deeper than the stack. */
+function shapeOf(tree: unknown, { names }: Facts): Shape | null {
+  const [only, second] = list(tree, 'stmts')
+  const statement = child(only, 'stmt') ?? {}
+  if (second || !Object.keys(statement).some((type) => HAS_SHAPE.test(type))) return null
+  try {
+    return shapeOfTree(
+      statement,
+      names.filter(({ kind }) => kind !== 'relation'),
+    )
+  } catch {
+    return null
   }
 }
 

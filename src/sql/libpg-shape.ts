@@ -11,9 +11,8 @@ import {
   type TreeNode,
   text,
 } from './libpg-nodes.js'
-import { outputOf } from './libpg-output.js'
 import { expectedCountOf, writeOf } from './libpg-write.js'
-import type { Equality, Event, Namespace, Output, Shape, Source, Write } from './shape.js'
+import type { Equality, Event, Namespace, Shape, Source, Write } from './shape.js'
 
 type From = Pick<Namespace, 'sources' | 'merges'>
 
@@ -29,6 +28,9 @@ const EVENTS = new Map<string, Event>([
 const COORDINATION = new Map([
   ['lockingClause', 'a row lock'],
   ['CurrentOfExpr', 'WHERE CURRENT OF'],
+])
+
+const UNSUPPORTED = new Map([
   ['MergeStmt', 'MERGE'],
   ['intoClause', 'SELECT INTO'],
 ])
@@ -57,7 +59,7 @@ class ShapeReader {
   private readonly fields = new Set<string>()
   private readonly fieldCalls: Name[] = []
   private readonly mentions = new Map<number, number>()
-  private output: Output | null = null
+  private unsupported: string | null = null
   private coordination: string | null = null
   private expectedCount: number | null = null
 
@@ -65,13 +67,13 @@ class ShapeReader {
 
   read(calls: readonly Name[]): Shape {
     this.visit(this.root, null, null)
-    const { relations, equalities, writes, output, mentions, expectedCount } = this
+    const { relations, equalities, writes, unsupported, mentions, expectedCount } = this
     const readsToWrite = writes.length > 0 && relations.length > writes.length
     return {
       relations,
       equalities,
       writes,
-      output,
+      unsupported,
       mentions,
       expectedCount,
       calls: [...calls, ...this.fieldCalls],
@@ -85,6 +87,7 @@ class ShapeReader {
     if (text(node, 'relname') !== null) this.mention(node as TreeNode)
     for (const [key, inner] of Object.entries(node)) {
       this.coordination ??= COORDINATION.get(key) ?? null
+      this.unsupported ??= UNSUPPORTED.get(key) ?? null
       if (key === 'SelectStmt' || EVENTS.has(key)) this.query(inner, EVENTS.get(key), namespace, ctes)
       else if (key === 'ParamRef') this.mentions.set(inner.number, (this.mentions.get(inner.number) ?? 0) + 1)
       else if (key === 'ColumnRef') for (const field of parts(inner, 'fields').slice(1)) this.fields.add(field ?? '*')
@@ -114,7 +117,6 @@ class ShapeReader {
       from = beside(from, this.fromItem(item, from, outer, ctes))
 
     const namespace = { ...from, outer }
-    if (statement === this.root.SelectStmt) this.output = outputOf(statement, namespace)
     this.require(statement.whereClause, namespace, from)
     for (const [key, inner] of Object.entries(statement))
       if (!CLAUSES.has(key)) this.visit({ [key]: inner }, namespace, ctes)

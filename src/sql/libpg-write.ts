@@ -1,5 +1,5 @@
-import { child, columnNamesIn, findAll, list, operandsOf, type TreeNode, text } from './libpg-nodes.js'
-import type { Event, InsertedRows, Write } from './shape.js'
+import { child, columnNamesIn, findAll, list, operandsOf, parts, type TreeNode, text } from './libpg-nodes.js'
+import type { Event, InsertedRows, Operand, Write } from './shape.js'
 
 /** What an INSERT, UPDATE or DELETE does to its target. */
 export function writeOf(statement: TreeNode, event: Event, relation: number, isOutermost: boolean): Write {
@@ -13,10 +13,21 @@ export function writeOf(statement: TreeNode, event: Event, relation: number, isO
     isOutermost,
     events: isUpsert ? ['insert', 'update'] : [event],
     sets: assignments.map((assignment) => text(assignment, 'name') ?? ''),
+    plainValues: new Map(assignments.flatMap((assignment) => plainValueOf(assignment, isUpsert))),
     tests: [...columnNamesIn([change.whereClause, guardsIn(assignments)]), ...conflictColumns],
     inserted: event === 'insert' ? insertedBy(statement) : null,
     conflictColumns,
   }
+}
+
+function plainValueOf(assignment: unknown, isUpsert: boolean): [string, Operand | 'excluded'][] {
+  const [column, value] = [text(assignment, 'name') ?? '', child(assignment, 'val')]
+  // `set tags[1] = ...` changes only a part of the column.
+  if (child(assignment, 'indirection')) return []
+  const [qualifier, name, rest] = parts(child(value, 'ColumnRef'), 'fields')
+  if (isUpsert && qualifier === 'excluded' && name === column && rest === undefined) return [[column, 'excluded']]
+  const [operand] = operandsOf(value, false) ?? []
+  return operand ? [[column, operand]] : []
 }
 
 /** The row count of an INSERT that passed over no row. Null where it cannot pass over any, and NaN where it is not known. */

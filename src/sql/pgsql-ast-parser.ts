@@ -1,4 +1,5 @@
 import type { QName } from 'pgsql-ast-parser'
+import { MAX_PARSED_LENGTH } from './clauses.js'
 import { type Ctes, FactCollector, type Facts, type Parser } from './facts.js'
 import { simplify } from './simplify.js'
 
@@ -21,9 +22,10 @@ export async function loadPgsqlAstParser(): Promise<Parser> {
   const { parse } = library.default ?? library
   return {
     name: 'pgsql-ast-parser',
-    maxLength: 100_000,
+    maxLength: MAX_PARSED_LENGTH,
     maxDepth: 12,
     maxStatements: 5,
+    tellsShapes: false,
     parse(text) {
       try {
         const tokens = simplify(text)

@@ -59,19 +59,13 @@ export interface Write {
   /** An upsert has two. */
   readonly events: readonly Event[]
   readonly sets: readonly string[]
+  /** Those of `sets` that get a parameter, a constant or, in an upsert, the proposed row's value of the same column. */
+  readonly plainValues: ReadonlyMap<string, Operand | 'excluded'>
   /** The columns on which it depends whether, or how, a row is changed. */
   readonly tests: readonly string[]
   readonly inserted: InsertedRows | null
   /** The columns that an upsert's existing row shares with the proposed one. */
   readonly conflictColumns: readonly string[]
-}
-
-/** What the outermost SELECT returns. */
-export interface Output {
-  /** The columns that it returns as they are. The name is `*` for all of a source's, or of every source's. */
-  readonly columns: readonly ColumnReference[]
-  /** The names of the columns that it uses in any other way, such as to filter, join, sort or compute. */
-  readonly deciding: readonly string[]
 }
 
 /** What a statement's syntax says of the rows that it reads and writes. */
@@ -80,7 +74,6 @@ export interface Shape {
   readonly relations: readonly Name[]
   readonly equalities: readonly Equality[]
   readonly writes: readonly Write[]
-  readonly output: Output | null
   /** Functions and operators. */
   readonly calls: readonly Name[]
   /** Names after a dot, since `users.rank` may be a call of `rank(users)`. */
@@ -89,6 +82,8 @@ export interface Shape {
   readonly mentions: ReadonlyMap<number, number>
   /** The construct that shows its caller to be coordinating with another process, such as a row lock. */
   readonly coordination: string | null
+  /** A construct whose changes the shape does not show, such as MERGE. */
+  readonly unsupported: string | null
   /** Under ON CONFLICT, the row count which shows that no row was passed over. */
   readonly expectedCount: number | null
 }
@@ -101,9 +96,9 @@ export function coarseShape(relations: readonly Name[], calls: readonly Name[], 
     fields,
     equalities: [],
     writes: [],
-    output: null,
     mentions: new Map(),
     coordination: null,
+    unsupported: null,
     expectedCount: null,
   }
 }

@@ -1,9 +1,11 @@
-import type { ReturnedKeys } from '../../base/driver/parameters.js'
-import type { Schema } from '../../routing/catalog/schema.js'
-import type { Name } from '../../sql/facts.js'
-import type { Changes, Executed, Footprint } from './footprint.js'
-import { type Keys, keyOf, keysOf, valuesIn } from './keys.js'
+import type { BoundStatement, ReturnedKeys } from '../../base/driver/parameters.js'
+import type { SequenceFloors } from '../../routing/catalog/sequence-floors.js'
+import type { Name } from '../../sql/name.js'
+import { type Changes, type Footprint, type SentStatement, statementsOf } from './footprint.js'
+import { isSameValue, type Keys, keyOf, keysOf, valuesIn } from './keys.js'
+import type { Plan } from './plan.js'
 import { isLack, type Lack, type Plans } from './plans.js'
+import { unpackValues } from './sent-values.js'
 import type { TableUse } from './table-use.js'
 import type { Rows } from './table-writes.js'
 import type { Change } from './write-index.js'
@@ -11,42 +13,52 @@ import type { Change } from './write-index.js'
 const NO_FLOORS: Rows['floors'] = new Map()
 
 /** Works out the rows that a write's statements may have changed. */
-export function changesOf(footprint: Footprint, plans: Plans, schema: Schema): Changes | Lack {
-  let { unknown, mayRunDdl } = footprint
+export function changesOf(footprint: Footprint, plans: Plans, sequences: SequenceFloors): Changes | Lack {
+  let { unknown, coordination = null, mayRunDdl } = footprint
   const changes: Change[] = []
   let missing: Name[] | null = null
-  for (let link = footprint.statements; link; link = link.earlier) {
-    const { executed } = link
-    if (unknown !== null && mayRunDdl) break
-    const plan = plans.ofWrite(executed.statement.text)
-    if (plan === 'parser') return plan
-    if (isLack(plan)) {
-      missing ??= []
-      missing.push(...plan)
+  for (const sent of statementsOf(footprint)) {
+    if (unknown !== null && (mayRunDdl || footprint.isUncommitted)) break
+    const general = plans.ofWrite(sent.text)
+    if (general === 'parser') return general
+    if (isLack(general)) {
+      missing = (missing ?? ([] as Name[])).concat(general)
       continue
     }
-    const isShort =
-      plan.expectedCount !== null && executed.rowCount !== 'unanswered' && plan.expectedCount !== executed.rowCount
-    unknown ??= plan.unknown ?? (isShort ? 'an insert that met a conflict' : null)
+    const bound = unpackValues(sent.text, sent.values)
+    const plan = planForValues(general, bound)
+    unknown ??= plan.unknown
+    coordination ??= coordinationOf(plan, sent)
+    if (footprint.isUncommitted) continue
     mayRunDdl ||= plan.mayRunDdl
     if (unknown !== null) continue
-    for (const use of plan.uses) {
-      const keys = writtenKeys(use, executed)
-      const floors = floorsOf(use, keys, executed.startedAt, schema)
-      for (const table of use.roots) changes.push({ table, keys, floors, changed: use.changed })
+    for (const use of isEmptyPoll(plan, sent) ? [...plan.uses, ...(plan.polled ?? [])] : plan.uses) {
+      const keys = withReturned(keysOf(use.sources, bound), use, sent.returned)
+      const floors = floorsOf(use, keys, sent.startedAt, sequences)
+      for (const table of use.roots) changes.push({ table, keys, floors, changed: null })
     }
   }
-  return missing ?? { unknown, mayRunDdl, changes: unknown === null ? changes : [] }
+  return missing ?? { unknown, coordination, mayRunDdl, changes: unknown === null ? changes : [] }
 }
 
-function writtenKeys(use: TableUse, { statement, returned }: Executed): Keys {
-  const sent = keysOf(use.sources, statement)
-  return returned ? withReturned(sent, use, returned) : sent
+/** An update that gives each tested column the value that it has already is no claim, and moves no row to another key. */
+function planForValues(plan: Plan, bound: BoundStatement): Plan {
+  const { ifRestated } = plan
+  const isRestated = ifRestated?.columns.every(({ type, before, after }) => isSameValue(before, after, type, bound))
+  return ifRestated && isRestated ? ifRestated.plan : plan
 }
 
-function withReturned(sent: Keys, use: TableUse, returned: ReturnedKeys): Keys {
+const isEmptyPoll = ({ polled }: Plan, { rowCount }: SentStatement): boolean => polled !== null && rowCount === 0
+
+function coordinationOf(plan: Plan, sent: SentStatement): string | null {
+  if (sent.rowCount === 'unanswered' || isEmptyPoll(plan, sent)) return null
+  const metConflict = plan.expectedCount !== null && plan.expectedCount !== sent.rowCount
+  return plan.coordination ?? (metConflict ? 'an insert that met a conflict' : null)
+}
+
+function withReturned(sent: Keys, use: TableUse, returned: ReturnedKeys | null): Keys {
   let keys = sent
-  for (const [number, values] of returned) {
+  for (const [number, values] of returned ?? []) {
     const column = use.returnable.get(number)
     if (!column || valuesIn(keys, column.id) !== undefined) continue
     // `returning old.id` is NULL for a new row.
@@ -57,10 +69,10 @@ function withReturned(sent: Keys, use: TableUse, returned: ReturnedKeys): Keys {
   return keys
 }
 
-function floorsOf(use: TableUse, keys: Keys, startedAt: number, schema: Schema): Rows['floors'] {
+function floorsOf(use: TableUse, keys: Keys, startedAt: number, sequences: SequenceFloors): Rows['floors'] {
   let floors = NO_FLOORS
-  for (const { id, table, column } of use.defaulted) {
-    const floor = valuesIn(keys, id) === undefined ? schema.serialFloor(table, column, startedAt) : undefined
+  for (const { id, sequences: oids } of use.defaulted) {
+    const floor = valuesIn(keys, id) === undefined ? sequences.floorOf(oids, startedAt) : undefined
     if (floor !== undefined) floors = new Map(floors).set(id, floor)
   }
   return floors

@@ -42,20 +42,6 @@ export function constraintsOf(shape: Shape, tables: Tables): Constraint[] {
   return constraints
 }
 
-/** The key columns that the outermost SELECT returns as they are. */
-export function returnedColumnsOf(shape: Shape, tables: Tables): KeyColumn[] {
-  return (shape.output?.columns ?? []).flatMap((reference) => {
-    const { namespace, qualifier, name } = reference
-    // A column that USING has merged may come back as no table's.
-    if (qualifier === null && namespace.merges !== 'none') return []
-    if (name !== '*') return resolve(reference, shape, tables) ?? []
-    return namespace.sources.flatMap(({ alias, relation }) => {
-      const names = relation !== null && (qualifier ?? alias) === alias ? (tables[relation]?.columns.keys() ?? []) : []
-      return [...names].flatMap((name) => resolve({ ...reference, qualifier: alias, name }, shape, tables) ?? [])
-    })
-  })
-}
-
 const isSame = (left: KeyColumn, right: KeyColumn): boolean =>
   left.relation === right.relation && left.name === right.name
 

@@ -1,6 +1,6 @@
 import { keepingAlive } from '../../base/time.js'
 import type { Statement } from '../../routing/statement-cache.js'
-import { footprintByOutline } from './footprints.js'
+import { chosenReasonOf, footprintByOutline } from './footprints.js'
 import type { Plan } from './plan.js'
 import { isLack, type Lack, MAX_ROUNDS, type Plans } from './plans.js'
 
@@ -18,17 +18,22 @@ export async function summarizeFootprint(
   plans: Plans,
 ): Promise<FootprintSummary> {
   const settled = isWrite ? footprintByOutline(statement) : null
-  if (settled) return { tables: [], everything: settled.unknown }
+  if (settled) return { tables: [], everything: settled.unknown ?? settled.coordination ?? null }
+  const chosen = isWrite ? chosenReasonOf(statement) : null
+  if (chosen) return { tables: [], everything: chosen }
   const planOf = (): Plan | Lack => (isWrite ? plans.ofWrite(statement.text) : plans.ofRead(statement))
+  await keepingAlive(plans.whenReady())
   let plan = planOf()
   for (let round = 0; isLack(plan) && round < MAX_ROUNDS; round++) {
     await keepingAlive(plans.learn(plan))
     plan = planOf()
   }
   if (isLack(plan)) return { tables: [], everything: 'the catalog could not be read' }
+  const everything = plan.coordination ?? plan.unknown
+  if (everything !== null) return { tables: [], everything }
   const tables = plan.uses.flatMap(({ roots, sources, defaulted }) => {
     const keys = [...new Set([...sources, ...defaulted].flatMap(({ column }) => column ?? []))]
     return roots.map((name) => ({ name, keys }))
   })
-  return { tables, everything: plan.unknown }
+  return { tables, everything }
 }

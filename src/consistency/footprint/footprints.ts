@@ -1,13 +1,25 @@
-import type { BoundStatement } from '../../base/driver/parameters.js'
+import type { BoundStatement, ReturnedKeys } from '../../base/driver/parameters.js'
 import type { Query } from '../../base/driver/port.js'
-import { now } from '../../base/time.js'
-import type { Statement } from '../../routing/statement-cache.js'
-import type { Outline } from '../../sql/outline.js'
-import { everything, FAILED, type Footprint, footprintOf, NOTHING, union } from './footprint.js'
+import { NEVER, now } from '../../base/time.js'
+import { MAX_SHAPED_LENGTH, type Statement } from '../../routing/statement-cache.js'
+import { splitStatements } from '../../sql/clauses.js'
+import { withoutRows } from '../../sql/coarse-write.js'
+import { type Outline, outlineOf, plainWriteOf } from '../../sql/outline.js'
+import {
+  asFailed,
+  coordination,
+  everything,
+  type Footprint,
+  footprintOf,
+  NOTHING,
+  type SentStatement,
+  union,
+} from './footprint.js'
+import { NO_VALUES, packValues } from './sent-values.js'
 
 export { everything, type Footprint, NOTHING }
 
-export const EVERYTHING = everything('a statement on a fixed target, or one whose outcome is unknown')
+export const EVERYTHING = everything('a statement on a fixed target, or one whose outcome is unknown', true)
 const UNEXAMINED = everything('a write that was not examined', true)
 const CHOSEN = everything('a statement that was sent to the primary on purpose')
 
@@ -17,11 +29,10 @@ const MAX_RETURNED = 100
 const commands = (list: string): ReadonlySet<string> => new Set(list.split(' '))
 
 const WITH_SHAPES = commands('SELECT VALUES TABLE WITH INSERT UPDATE DELETE')
-/** They change no row, and tell nothing of what another process has done. */
+/** These commands change no row, and tell nothing of what another process has done. */
 const INERT = commands('BEGIN START SET RESET SHOW SAVEPOINT RELEASE ROLLBACK ABORT DEALLOCATE DISCARD')
-const WITHOUT_DDL = commands(
-  'COMMIT END NOTIFY LISTEN UNLISTEN LOCK COPY MERGE FETCH MOVE CLOSE VACUUM ANALYZE REFRESH',
-)
+const COORDINATING = commands('NOTIFY LISTEN UNLISTEN LOCK')
+const WITHOUT_DDL = commands('COMMIT END COPY MERGE FETCH MOVE CLOSE VACUUM ANALYZE REFRESH')
 
 export interface WriteOutcome {
   readonly failed: boolean
@@ -33,30 +44,25 @@ export interface WriteOutcome {
   readonly result?: unknown
 }
 
-/** Of several statements, the outline names only one. */
-function mayRunDdl({ command, isSingle }: Outline): boolean {
-  return !isSingle || !(WITH_SHAPES.has(command) || WITHOUT_DDL.has(command))
-}
+type Answer = Omit<SentStatement, 'text' | 'values'>
 
-/** The footprint of a write that succeeded, where its first words settle it. */
-export function footprintByOutline({ outline, classified }: Statement): Footprint | null {
-  const { command, isSingle, kind, hint } = outline
+const UNANSWERED: Answer = { startedAt: NEVER, rowCount: 'unanswered', returned: null }
+
+/** The footprint of a write, where its first words settle it. */
+export function footprintByOutline({ outline }: Pick<Statement, 'outline'>): Footprint | null {
+  const { command, isSingle, kind } = outline
   if (isSingle && INERT.has(command)) return NOTHING
-  if (isSingle && !WITH_SHAPES.has(command)) return everything(`the command ${command}`, mayRunDdl(outline))
-  if (kind === 'opaque') return everything('a statement that was not understood', true)
-  return hint === 'primary' || classified?.answer === 'write' ? { ...CHOSEN, mayRunDdl: !isSingle } : null
+  if (isSingle && COORDINATING.has(command)) return coordination(`the command ${command}`)
+  if (isSingle && !WITH_SHAPES.has(command)) return everything(`the command ${command}`, !WITHOUT_DDL.has(command))
+  return kind === 'opaque' || outline.isAmbiguous ? everything('a statement that was not understood', true) : null
 }
 
-/** postgres.js 3 cannot tell the values of an attempt that the server never described. */
-function textOnly(query: Query): BoundStatement[] | null {
-  try {
-    return [{ text: query.text(() => false), valueAt: () => undefined }]
-  } catch {
-    return null
-  }
+/** The reason why a statement counts as everything by the user's own word, if it does. */
+export function chosenReasonOf({ outline, classified }: Statement): string | null {
+  return outline.hint === 'primary' || classified?.answer === 'write' ? CHOSEN.unknown : null
 }
 
-/** Notes what writes were sent. It neither parses nor waits, so a write pays next to nothing for it. */
+/** Notes what writes were sent. Nothing here parses or waits, so a write pays next to nothing. */
 export class Footprints {
   constructor(
     /** Where it is false, every write counts as everything. */
@@ -74,40 +80,71 @@ export class Footprints {
   ofWrite(statement: Statement | null, query: Query, outcome: WriteOutcome): Footprint {
     if (!this.isEnabled || statement === null) return UNEXAMINED
     if (outcome.isLost) return this.ofPending(statement, query)
-    if (outcome.failed) return mayRunDdl(statement.outline) ? { ...FAILED, mayRunDdl: true } : FAILED
-    const byOutline = footprintByOutline(statement)
-    if (byOutline) return byOutline
-
-    const { parameters } = query
-    const statements = parameters.bound()
-    if (statements === null) return UNEXAMINED
-    const { startedAt = Number.NEGATIVE_INFINITY, result } = outcome
-    if (statements.length === 1 && statements[0] && statement.outline.isSingle) {
-      const returned = parameters.returned(result, MAX_RETURNED)
-      return footprintOf({ statement: statements[0], startedAt, rowCount: outcome.rowCount, returned })
-    }
-    if (statements.length === 1) return everything('several statements in one text', true)
-    return statements
-      .map((each) => footprintOf({ statement: each, startedAt, rowCount: null, returned: null }))
-      .reduce(union, NOTHING)
+    if (outcome.failed) return asFailed(this.ofPending(statement, query))
+    // Where rows arrive in batches, the result and its count may be those of the last batch alone.
+    const isWhole = !query.hasCallbacks && !query.delivered
+    const returned: ReturnedKeys | null = isWhole ? query.parameters.returned(outcome.result, MAX_RETURNED) : null
+    const rowCount = isWhole ? outcome.rowCount : null
+    return footprintOfQuery(statement, query, { startedAt: outcome.startedAt ?? NEVER, rowCount, returned })
   }
 
   /** The footprint of a write whose outcome is not known: one about to be sent, or one that lost its connection. */
   ofPending(statement: Statement | null, query: Query): Footprint {
-    if (!this.isEnabled || statement === null) return UNEXAMINED
-    const byOutline = footprintByOutline(statement)
-    if (byOutline) return byOutline
-    const statements = query.parameters.bound() ?? textOnly(query)
-    if (statements === null) return UNEXAMINED
-    if (statements.length === 1 && !statement.outline.isSingle)
-      return everything('several statements in one text', true)
-    const startedAt = Number.NEGATIVE_INFINITY
-    return statements
-      .map((each) => footprintOf({ statement: each, startedAt, rowCount: 'unanswered', returned: null }))
-      .reduce(union, NOTHING)
+    return this.isEnabled && statement !== null ? footprintOfQuery(statement, query, UNANSWERED) : UNEXAMINED
+  }
+
+  /** Like `ofWrite`, for a statement that the user sent to the primary. It counts as everything, and its DDL is noticed. */
+  ofChosen(statement: Statement | null, query: Query, outcome: WriteOutcome): Footprint {
+    return union(CHOSEN, this.ofWrite(statement, query, outcome))
   }
 
   union(left: Footprint, right: Footprint): Footprint {
     return union(left, right)
+  }
+}
+
+function footprintOfQuery(statement: Statement, query: Query, answer: Answer): Footprint {
+  const byOutline = footprintByOutline(statement)
+  if (byOutline) return byOutline
+  const parts = query.parameters.bound() ?? textOnly(query)
+  if (parts === null) return UNEXAMINED
+  const [first] = parts
+  const isOne = first !== undefined && parts.length === 1
+  // The result of several statements does not say which of them its count and its rows belong to.
+  const shared = answer === UNANSWERED ? answer : { ...answer, rowCount: null, returned: null }
+  let footprint: Footprint
+  if (!isOne) footprint = parts.map((part) => footprintOfOne(part, shared)).reduce(union, NOTHING)
+  else if (statement.outline.isSingle) footprint = footprintOfOne(first, answer)
+  else footprint = footprintOfScript(first.text, statement.outline, shared)
+  return chosenReasonOf(statement) === null ? footprint : union(CHOSEN, footprint)
+}
+
+function footprintOfOne(sent: BoundStatement, answer: Answer): Footprint {
+  if (sent.text.length <= MAX_SHAPED_LENGTH)
+    return footprintOf({ text: sent.text, values: packValues(sent), ...answer })
+  const text = withoutRows(sent.text)
+  if (text.length > MAX_SHAPED_LENGTH) return everything('a statement that is too large', !plainWriteOf(sent.text))
+  // A part of a string would keep the whole alive.
+  return footprintOf({ text: structuredClone(text), values: NO_VALUES, ...answer })
+}
+
+/** Several statements in one text, which then has no parameters. */
+function footprintOfScript(text: string, { effects }: Outline, answer: Answer): Footprint {
+  if (text.length > MAX_SHAPED_LENGTH || effects?.changesCatalog)
+    return everything('several statements in one text', true)
+  return splitStatements(text)
+    .map(
+      (each) =>
+        footprintByOutline({ outline: outlineOf(each) }) ?? footprintOf({ text: each, values: NO_VALUES, ...answer }),
+    )
+    .reduce(union, NOTHING)
+}
+
+/** postgres.js 3 cannot tell the values of an attempt that the server never described. */
+function textOnly(query: Query): BoundStatement[] | null {
+  try {
+    return [{ text: query.text(() => false), valueAt: () => undefined }]
+  } catch {
+    return null
   }
 }

@@ -5,9 +5,9 @@ import type { KeySource } from './table-use.js'
 /** A column that has more values than this in one statement gives no keys. */
 export const MAX_VALUES = 1000
 /** All longer texts count as one value, so that none is kept. */
-const MAX_TEXT_LENGTH = 200
+export const MAX_TEXT_LENGTH = 200
 
-/** Nearly always there is one, and it is kept until replicas have its write, so that one goes without a Set. */
+/** A column nearly always has a single value, which is then kept without a Set to save memory. */
 export type Values = string | ReadonlySet<string>
 
 /** A column, by id, and the values of which every row in question has one. */
@@ -45,7 +45,7 @@ const CASTS = new Map<string, KeyType>([
 
 const INTEGER = /^(?:0|-?[1-9]\d*)$/
 const UUID = /^[\da-f]{8}(?:-[\da-f]{4}){3}-[\da-f]{12}$/i
-/** It reaches the server as U+FFFD. */
+/** A lone surrogate reaches the server as U+FFFD. */
 const LONE_SURROGATE = /\p{Surrogate}/u
 const ARRAY_ELEMENT = /(?:"([^"\\]*)"|([\w-]+))(?:,(?!\}$)|\}$)/y
 
@@ -73,6 +73,12 @@ export function keysOf(sources: readonly KeySource[], statement: BoundStatement 
     keys[at] = { column: source.id, values }
   }
   return count === keys.length ? keys : keys.slice(0, count)
+}
+
+/** Whether two operands certainly have the same value. */
+export function isSameValue(left: Operand, right: Operand, type: KeyType, statement: BoundStatement): boolean {
+  const sent = left.isArray || right.isArray ? undefined : sentFor(left, type, statement)
+  return typeof sent === 'string' && keyOf(sent, type) !== undefined && sent === sentFor(right, type, statement)
 }
 
 /** Undefined unless all are certain. */
@@ -104,7 +110,7 @@ function addValue(value: string, type: KeyType, values: Set<string>): boolean {
 }
 
 /** Reads only the plainest array literals. */
-function elementsOf(sent: SentValue | undefined): readonly (string | null)[] | null {
+export function elementsOf(sent: SentValue | undefined): readonly (string | null)[] | null {
   if (typeof sent !== 'string') return sent ?? null
   if (sent === '{}') return []
   if (!sent.startsWith('{') || !sent.endsWith('}')) return null

@@ -1,24 +1,21 @@
 import type { Query } from '../../base/driver/port.js'
 import { ignore } from '../../base/errors.js'
-import { clearTimeout, later, now, setTimeout } from '../../base/time.js'
-import type { Schema } from '../../routing/catalog/schema.js'
+import { clearTimeout, later, now } from '../../base/time.js'
+import type { Catalog } from '../../routing/catalog/catalog.js'
 import type { Statement } from '../../routing/statement-cache.js'
 import { changesOf } from './changes.js'
 import type { Changes, Footprint } from './footprint.js'
 import { matchRead, type RelatedWrite } from './match.js'
-import { isLack, type Lack, MAX_ROUNDS, type Plans } from './plans.js'
+import { isLack, type Lack, learnFor, MAX_LEARNING, type Plans } from './plans.js'
 import { WriteIndex } from './write-index.js'
 
 /** Writes are worked out when a read asks, and otherwise after this long or this many. */
 const SETTLE_DELAY = 100
 const SETTLE_COUNT = 256
-/** Past this many that wait for the parser or the catalog, they count as everything. */
+/** Past this many writes or bytes that wait for the parser or the catalog, they count as everything. */
 const MAX_UNSETTLED = 10_000
-
-/** How long reads wait for definitions that they meet for the first time, before they wait for every write instead. */
-const MAX_LEARNING = 250
-
-/** This many of those share one look-up. */
+const MAX_UNSETTLED_BYTES = 16 * 1024 * 1024
+/** This many waiting writes share one look-up. */
 const LOOK_AHEAD = 32
 
 const TOO_MANY: Changes = { unknown: 'too many writes', mayRunDdl: true, changes: [] }
@@ -40,6 +37,7 @@ export class PendingWrites<T extends WriteTime> {
   onSettled: (changes: Changes) => void = ignore
   private readonly index = new WriteIndex<T>()
   private unsettled: Unsettled<T>[] = []
+  private unsettledBytes = 0
   private newest: T | null = null
   /** The newest write that counted as everything for a reason of its own. */
   private unknown: { readonly time: T; readonly reason: string } | null = null
@@ -50,11 +48,11 @@ export class PendingWrites<T extends WriteTime> {
 
   constructor(
     private readonly plans: Plans,
-    private readonly schema: Schema,
+    private readonly catalog: Catalog,
     /** The latest tick whose writes every replica in use has. */
     private readonly provenTick: () => number,
   ) {
-    schema.onOutdated = () => this.widen('the schema has changed')
+    catalog.onOutdated = () => this.widen('the schema has changed')
   }
 
   /** Every read has to see this tick, whatever it reads. */
@@ -65,22 +63,23 @@ export class PendingWrites<T extends WriteTime> {
   add(time: T, footprint: Footprint | Changes): void {
     this.newest = time
     const count = this.unsettled.push({ time, footprint })
-    if (count > MAX_UNSETTLED) for (const write of this.unsettled.splice(0)) this.record(write, TOO_MANY)
-    // One that needs no working out may void the schema, and must do so before anything else relies on that.
-    else if (count === 1 && !('size' in footprint && footprint.size > 0)) this.settle()
-    else if (count === 1 || count === SETTLE_COUNT) this.settleLater(count === 1 ? SETTLE_DELAY : 0)
+    this.unsettledBytes += bytesOf(footprint)
+    if (count > MAX_UNSETTLED || this.unsettledBytes > MAX_UNSETTLED_BYTES) this.settleAll()
+    // DDL needs no working out, and must put definitions in doubt before anything else relies on them.
+    else if (count === 1 && bytesOf(footprint) === 0) this.settle()
+    else if (this.timer === null || count === SETTLE_COUNT) this.settleLater(count === SETTLE_COUNT ? 0 : SETTLE_DELAY)
   }
 
   /** Works out as many writes as it can, in order. Returns what the next ones lack. */
   settle(): Lack | null {
     if (this.unsettled.length === 0) return null
-    this.schema.forgetIfExpired()
+    this.catalog.doubtIfOverdue()
     this.index.release(this.provenTick())
     let [count, ahead] = [0, 0]
     let lack: Lack | null = null
     for (const write of this.unsettled) {
       const { footprint } = write
-      const changes = 'changes' in footprint ? footprint : changesOf(footprint, this.plans, this.schema)
+      const changes = 'changes' in footprint ? footprint : changesOf(footprint, this.plans, this.catalog.sequences)
       if (isLack(changes)) lack = either(lack ?? [], changes)
       else if (lack === null) {
         this.record(write, changes)
@@ -96,7 +95,7 @@ export class PendingWrites<T extends WriteTime> {
     const { index, newest: time } = this
     const unsettled = this.settle()
     if (unsettled === null && index.isEmpty) return this.asEverything()
-    this.schema.forgetIfExpired()
+    this.catalog.doubtIfOverdue()
     const plan = this.plans.ofRead(statement)
     if (unsettled !== null || isLack(plan)) {
       const lack = either(unsettled ?? [], isLack(plan) ? plan : [])
@@ -113,28 +112,19 @@ export class PendingWrites<T extends WriteTime> {
     const patience = this.waitingSince + MAX_LEARNING - now()
     if (patience <= 0) return null
     this.waitingReads++
-    return new Promise((resolve) => {
-      const timer = setTimeout(resolve, patience)
-      void this.learnInRounds(statement, now() + patience).then(() => {
-        this.waitingReads--
-        clearTimeout(timer)
-        resolve()
-      })
-    })
+    const ask = (): object | Lack => this.relatedTo(statement, null).lack ?? {}
+    return learnFor(ask, this.plans, patience).then(() => void this.waitingReads--)
   }
 
-  /** Counts all the writes so far as everything, and has definitions looked up again. */
+  /** Counts all the writes so far as everything, and has definitions verified again. */
   distrust(reason: string): void {
-    this.schema.forget()
+    this.catalog.doubt(now())
     this.widen(reason)
   }
 
-  private async learnInRounds(statement: Statement, until: number): Promise<void> {
-    for (let round = 0; round < MAX_ROUNDS && now() < until; round++) {
-      const { lack } = this.relatedTo(statement, null)
-      if (lack === null) return
-      await this.plans.learn(lack)
-    }
+  private settleAll(): void {
+    this.settle()
+    for (const write of this.unsettled.splice(0)) this.record(write, TOO_MANY)
   }
 
   private widen(reason: string): void {
@@ -151,11 +141,13 @@ export class PendingWrites<T extends WriteTime> {
   }
 
   private record({ time, footprint }: Unsettled<T>, changes: Changes): void {
-    if (changes.mayRunDdl) this.schema.forgetIfOlderThan(time.at)
-    if (changes.unknown === null) this.index.add(time, changes.changes)
+    const reason = changes.coordination ?? changes.unknown
+    this.unsettledBytes -= bytesOf(footprint)
+    if (changes.mayRunDdl) this.catalog.doubt(time.at, time.tick)
+    if (reason === null) this.index.add(time, changes.changes)
     else {
       this.index.addEverything(time)
-      this.unknown = { time, reason: changes.unknown }
+      this.unknown = { time, reason }
     }
     if (!('changes' in footprint)) this.onSettled(changes)
   }
@@ -164,15 +156,19 @@ export class PendingWrites<T extends WriteTime> {
     if (this.timer) clearTimeout(this.timer)
     this.timer = later(delay, async () => {
       this.timer = null
-      const lack = this.isLearning ? null : this.settle()
+      const lack = this.isLearning || this.catalog.isClosed ? null : this.settle()
       if (lack === null) return
       this.isLearning = true
       await this.plans.learn(lack)
       this.isLearning = false
-      if (this.settle() !== null) this.settleLater(SETTLE_DELAY)
+      // While no node answers, the next read or write tries again.
+      if (!this.catalog.isClosed && this.catalog.definitionsFailure === null && this.settle() !== null)
+        this.settleLater(SETTLE_DELAY)
     })
   }
 }
+
+const bytesOf = (footprint: Footprint | Changes): number => ('size' in footprint ? footprint.size : 0)
 
 const either = (left: Lack, right: Lack): Lack =>
   left === 'parser' || right === 'parser' ? 'parser' : [...left, ...right]

@@ -1,10 +1,10 @@
 import type { FunctionDefinition, Implicit, RelationDefinition } from '../../routing/catalog/definitions.js'
 import type { Overrides } from '../../routing/overrides.js'
-import { displayName, keyOf, type Name } from '../../sql/facts.js'
+import { displayName, keyOf, type Name } from '../../sql/name.js'
 import type { Event } from '../../sql/shape.js'
 
 /** Definitions by name. Undefined for one that has yet to be looked up. */
-export interface SchemaView {
+export interface Definitions {
   readonly implicit: Implicit | undefined
   relation(name: Name): RelationDefinition | null | undefined
   function(name: Name): FunctionDefinition | undefined
@@ -17,25 +17,27 @@ const ALL_EVENTS: readonly Event[] = ['insert', 'update', 'delete']
 
 /** Follows a statement's names through the catalog, to all the tables that it may read or change besides. */
 export class Reach {
-  /** Tables that it reads without naming them. */
+  /** Tables that the statement reads without naming them. */
   readonly read = new Set<string>()
-  /** Tables that it may change without naming them. */
+  /** Tables that the statement may change without naming them. */
   readonly written = new Set<string>()
   readonly missing: Name[] = []
   /** Why the tables cannot be told. */
   unknown: string | null = null
+  /** A lock or a notification that does not show in the statement's own text. */
+  coordination: string | null = null
   mayRunDdl = false
   readonly session = { mayChange: false, isRead: false, dependsOnTransaction: false }
   private readonly seen = new Set<string>()
 
   constructor(
-    private readonly schema: SchemaView,
+    private readonly definitions: Definitions,
     private readonly overrides: Overrides,
   ) {}
 
   callAll(calls: readonly Name[], fields: readonly string[]): void {
     for (const name of calls) this.call(name)
-    for (const name of this.schema.implicit?.rowFunctions ?? [])
+    for (const name of this.definitions.implicit?.rowFunctions ?? [])
       if (fields.includes(name)) this.call({ kind: 'function', schema: null, name })
   }
 
@@ -44,7 +46,7 @@ export class Reach {
     const relation = this.definitionOf(name)
     if (relation === null || !this.isNew('read', name)) return relation
     if (relation.unreadable) this.unknown ??= `${displayName(name)} ${relation.unreadable}`
-    if (relation.locksRows) this.unknown ??= `${displayName(name)} takes row locks`
+    if (relation.locksRows) this.coordination ??= `${displayName(name)} takes row locks`
     for (const reached of [...relation.viewReaches, ...relation.policiesReach]) {
       if (reached.kind !== 'relation') this.call(reached)
       else for (const root of this.readThrough(reached)?.roots ?? []) this.read.add(root)
@@ -86,17 +88,24 @@ export class Reach {
   private fireTriggers({ triggers }: RelationDefinition, events: readonly Event[]): readonly string[] | null {
     const assigned = triggers
       .filter((trigger) => trigger.events.some((event) => events.includes(event)))
-      .map((trigger) => this.call(trigger.function)?.assigns ?? null)
+      .map((trigger) => {
+        const assigns = this.call(trigger.function)?.assigns ?? null
+        return assigns && trigger.keeps !== null ? [...assigns, trigger.keeps] : assigns
+      })
     return assigned.includes(null) ? null : (assigned as (readonly string[])[]).flat()
   }
 
   private call(name: Name): FunctionDefinition | undefined {
-    const definition = this.schema.function(name)
+    const definition = this.definitions.function(name)
     if (!this.isNew('call', name)) return definition
     if (definition === undefined) return void this.missing.push(name)
     const called = name.kind === 'operator' ? `the operator ${name.name}` : `${displayName(name)}()`
-    if (this.overrides(name)) this.unknown ??= `${called} is in write_functions`
-    if (definition.mayTouchTables) this.unknown ??= `${called} may use a table or a lock`
+    const overridden = this.overrides(name)
+    if (overridden) this.unknown ??= `${called} is in write_functions`
+    if (definition.coordinates) this.coordination ??= `a call of ${called}`
+    // A volatile function may be in `read_functions` because it only reads tables, as one that runs a query does.
+    const isVouchedFor = overridden === null && definition.isStableC
+    if (definition.mayTouchTables && !isVouchedFor) this.unknown ??= `${called} may use a table or a lock`
     this.mayRunDdl ||= definition.mayRunDdl
     this.session.mayChange ||= definition.maySetState
     this.session.isRead ||= name.name === 'current_setting'
@@ -106,7 +115,7 @@ export class Reach {
   }
 
   private definitionOf(name: Name): RelationDefinition | null {
-    const relation = this.schema.relation(name)
+    const relation = this.definitions.relation(name)
     if (relation === undefined) this.missing.push(name)
     if (relation === null) this.unknown ??= `${displayName(name)} is not in the catalog`
     return relation ?? null

@@ -1,5 +1,4 @@
 import type { KeyType } from '../../base/driver/parameters.js'
-import type { Name } from '../../sql/facts.js'
 import type { Operand } from '../../sql/shape.js'
 
 /** Where one column's keys come from. */
@@ -16,22 +15,16 @@ export interface KeySource {
 export interface TableUse {
   readonly roots: readonly string[]
   readonly sources: readonly KeySource[]
-  /** The integer columns that an insert leaves to their default in every row. */
-  readonly defaulted: readonly { readonly id: string; readonly table: Name; readonly column: string }[]
+  /** The integer columns that an insert leaves to a sequence in every row. */
+  readonly defaulted: readonly { readonly id: string; readonly column: string; readonly sequences: readonly number[] }[]
   /** By number, the columns whose values in the result are those of the rows in question. */
   readonly returnable: ReadonlyMap<number, Omit<KeySource, 'operands'>>
-  /** For an update that adds and removes no row, the columns that it may change. */
-  readonly changed: readonly string[] | null
-  /** For a read whose result shows which of the table's rows it holds, the columns that decide that. */
-  readonly deciding: ReadonlySet<string> | null
 }
 
 export const NO_KEYS: Omit<TableUse, 'roots'> = {
   sources: [],
   defaulted: [],
   returnable: new Map(),
-  changed: null,
-  deciding: null,
 }
 
 export const idOf = (column: string, type: KeyType): string => `${type} ${column}`

@@ -10,8 +10,8 @@ export interface Rows {
   readonly keys: Keys
   /** For some integer columns, a number that every row's value exceeds. */
   readonly floors: ReadonlyMap<string, number>
-  /** For an update that adds and removes no row, the columns that it may change. */
-  readonly changed: readonly string[] | null
+  /** Version 0.2 reads this from a newer copy's writes, and needs it to be null. */
+  readonly changed?: null
 }
 
 export const ALL_ROWS: Rows = { keys: [], floors: new Map(), changed: null }
@@ -27,12 +27,11 @@ interface Link<T> {
   readonly previous: Link<T> | null
 }
 
-/** The writes that have keys and floors for the same columns, and change the same. */
+/** The writes that have keys and floors for the same columns. */
 export interface WriteGroup<T> {
   newest: T
   readonly columns: Map<string, Map<string, Link<T>>>
   readonly floors: Map<string, number>
-  readonly changed: Rows['changed']
 }
 
 export function newer<T extends Ticked>(left: T | null, right: T | null): T | null {
@@ -48,13 +47,12 @@ export class TableWrites<T extends Ticked> {
   /** Writes are added oldest first. Returns how many keys it has kept. */
   add(write: T, rows: Rows): number {
     const { groups } = this
-    const { keys, floors, changed } = rows
+    const { keys, floors } = rows
     let group = groups.find((each) => belongsTo(each, rows))
     if (group === undefined) {
-      if (changed && groups.length >= MAX_GROUPS / 2) return this.add(write, { ...rows, changed: null })
       if (rows !== ALL_ROWS && groups.length >= MAX_GROUPS) return this.add(write, ALL_ROWS)
       const columns = new Map(keys.map(({ column }) => [column, new Map<string, Link<T>>()]))
-      group = { newest: write, columns, floors: new Map(floors), changed }
+      group = { newest: write, columns, floors: new Map(floors) }
       groups.push(group)
     }
     this.newest = write
@@ -79,15 +77,10 @@ function lower(lowest: Map<string, number>, floors: Rows['floors']): void {
   for (const [column, floor] of floors) lowest.set(column, Math.min(floor, lowest.get(column) ?? floor))
 }
 
-function belongsTo(group: WriteGroup<Ticked>, { keys, floors, changed }: Rows): boolean {
+function belongsTo(group: WriteGroup<Ticked>, { keys, floors }: Rows): boolean {
   if (group.columns.size !== keys.length || group.floors.size !== floors.size) return false
   for (const { column } of keys) if (!group.columns.has(column)) return false
-  if (floors.size > 0 && ![...floors.keys()].every((column) => group.floors.has(column))) return false
-  const { changed: own } = group
-  return (
-    own === changed ||
-    (own?.length === changed?.length && own?.every((column, at) => column === changed?.[at]) === true)
-  )
+  return floors.size === 0 || [...floors.keys()].every((column) => group.floors.has(column))
 }
 
 /**

@@ -36,7 +36,7 @@ export class WriteIndex<T extends Ticked> {
     }
   }
 
-  /** It stands for all the writes before it too. */
+  /** Such a write stands for all the writes before it too. */
   addEverything(write: T): void {
     this.everything = write
     if (this.newest === null) return
@@ -67,7 +67,7 @@ export class WriteIndex<T extends Ticked> {
   /** A table's writes. They are few however many writes there are, and keep their keys when the index drops them. */
   groupsOf(table: string): WriteGroup<T>[] {
     const newest = this.wholeTables.get(table)
-    const whole = newest ? [{ newest, columns: new Map(), floors: new Map(), changed: null }] : []
+    const whole = newest ? [{ newest, columns: new Map(), floors: new Map() }] : []
     return [...(this.current.get(table)?.groups ?? []), ...(this.previous.get(table)?.groups ?? []), ...whole]
   }
 

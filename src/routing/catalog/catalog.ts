@@ -1,140 +1,332 @@
+import { isDeepStrictEqual } from 'node:util'
 import { LRUCache } from 'lru-cache'
 import { isConnectionLoss, isFull, isServerError } from '../../base/driver/faults.js'
+import type { ControlConnection } from '../../base/driver/port.js'
 import { ignore, summarize } from '../../base/errors.js'
 import type { Telemetry } from '../../base/telemetry/telemetry.js'
-import { later } from '../../base/time.js'
-import { keyOf, type Name } from '../../sql/facts.js'
-import { judgeName } from '../objects.js'
+import { clearTimeout, later, NEVER, now } from '../../base/time.js'
+import { distinctNames, keyOf, type Name } from '../../sql/name.js'
+import { judgeName, namesBehind } from '../objects.js'
 import type { Overrides } from '../overrides.js'
 import { toPrimary, type Verdict } from '../verdict.js'
+import type { FunctionDefinition, Implicit, RelationDefinition } from './definitions.js'
 import { lookUp } from './lookup.js'
 import { readDefinitions } from './read-definitions.js'
-import type { CatalogReader } from './reader.js'
-import { Schema } from './schema.js'
+import type { CatalogReader, Purpose } from './reader.js'
+import { SequenceFloors } from './sequence-floors.js'
+import { IMPLICIT_NAME, joinStamps, readStamps, type Stamp } from './stamps.js'
 
-/** How soon DDL from other clients is noticed. */
-const REFRESH_INTERVAL = 5000
-/** A name that no statement has used for this long is forgotten rather than refreshed. */
-const UNUSED_REFRESHES = 60
-const MAX_NAMES = 10_000
-const BATCH_SIZE = 500
+/** How often the catalog is checked for other clients' DDL. */
+const CHECK_INTERVAL = 5000
+/** Past this many tables behind the names in use, the interval grows with their number, up to a limit. */
+const TABLES_PER_INTERVAL = 2500
+const MAX_CHECK_INTERVAL = 60_000
+/** A name that no statement has used for this long is forgotten. */
+const MAX_IDLE = 300_000
+/** Cached verdicts and plans do not touch their names, so they are made to ask again this often. */
+const USAGE_INTERVAL = 60_000
+/** Definitions that could not be read are not asked for again sooner. */
+const RETRY_DELAY = 500
+const MAX_BYTES = 20 * 1024 * 1024
+const ENTRY_BYTES = 1000
+/** The most names in one query. Definitions cost the most, and a read's look-up may have to wait behind them. */
+const BATCH_SIZE = { routing: 200, definitions: 20, check: 200 }
 
 export const UNAVAILABLE = toPrimary('catalog-unavailable', 'the catalog could not be read')
 
-interface Known {
-  readonly name: Name
-  objection: Verdict | null
-  usedAtRefresh: number
+/** `routing` is whether a name keeps a read on the primary. `definitions` is what tells which tables a statement uses. */
+type Topic = 'routing' | 'definitions'
+
+interface Answer {
+  readonly value: unknown
+  /** The names whose catalog rows the value was worked out from. */
+  readonly watched: readonly Name[]
+  /** Their stamps from before the value was read. Null where those were not asked for. */
+  readonly stamp: string | null
 }
 
-/** What the catalog says of the names that statements have used. */
+interface Entry extends Answer {
+  readonly topic: Topic
+  readonly name: Name
+  /** When the latest question was sent that showed the value to be current. */
+  verifiedAt: number
+  usedAt: number
+}
+
+const entryKey = (topic: Topic, name: Name): string => `${topic}\0${keyOf(name)}`
+
+/**
+ * What PostgreSQL's catalog says of the names that statements have used. A name is looked up once. After that a cheap
+ * check, on a replica where one is current, compares stamps, and only a name whose stamp has changed is read again.
+ */
 export class Catalog {
-  /** Changes when a verdict that rests on this knowledge must be worked out again. */
+  /** Changes when verdicts and plans must be worked out again. */
   epoch = 0
-  /** What footprints need to know of the same objects. It shares this connection, and is forgotten with the rest. */
-  readonly schema = new Schema((relations, functions) =>
-    this.whenFree(() => this.reader.read((control) => readDefinitions(control, relations, functions))),
-  )
-  private readonly known = new LRUCache<string, Known>({ max: MAX_NAMES })
+  /** Counts the look-ups that have ended, after each of which less may be missing. */
+  lookups = 0
+  isClosed = false
+  /** Called when a definition that was in use has turned out to be outdated. */
+  onOutdated: () => void = ignore
+  readonly sequences: SequenceFloors
+
+  private readonly entries = new LRUCache<string, Entry>({
+    maxSize: MAX_BYTES,
+    sizeCalculation: sizeOf,
+    dispose: (_entry, _key, reason) => void (reason === 'evict' && this.epoch++),
+  })
   /** Changes when everything is forgotten, which also voids the answers that are on their way. */
   private generation = 0
-  private refreshes = 0
-  private batch: { names: Map<string, Name>; done: Promise<void> } | null = null
-  private lastRead: Promise<unknown> = Promise.resolve()
+  /** A definition that was last verified by this time must be verified again before it is used. */
+  private doubtedAt = NEVER
+  private checkedAt = now()
+  private usageMarkedAt = now()
+  private interval = CHECK_INTERVAL
+  private failure: { readonly at: number; readonly isRefusal: boolean } | null = null
+  private readonly batches = new Map<Topic, { names: Map<string, Name>; done: Promise<void> }>()
+  private lastTurn: Promise<unknown> = Promise.resolve()
   private timer: NodeJS.Timeout | null = null
 
   constructor(
-    private readonly reader: CatalogReader,
+    private readonly reader: Pick<CatalogReader, 'read' | 'noteDdl'>,
     private readonly overrides: Overrides,
-    private readonly telemetry: Telemetry,
-  ) {}
+    private readonly telemetry: Pick<Telemetry, 'warnOnce'>,
+  ) {
+    this.sequences = new SequenceFloors({ read: (...question) => this.ask(...question) }, () => this.onOutdated())
+  }
 
-  /** Null for no objection, and undefined for a name that has to be looked up. */
+  /** Null for no objection to a replica, and undefined for a name that has to be looked up. */
   objectionTo(name: Name): Verdict | null | undefined {
     const overridden = this.overrides(name)
     // A function in `write_functions` is still looked up, in case it changes the session.
     if (overridden === null || (overridden && name.kind === 'relation')) return overridden
-    const known = this.known.get(keyOf(name))
-    if (known) known.usedAtRefresh = this.refreshes
-    return known?.objection
+    return this.use('routing', name)
+  }
+
+  /** Null for a name that is not in the catalog. Here and below, undefined means that the name has to be looked up. */
+  relation(name: Name): RelationDefinition | null | undefined {
+    return this.use('definitions', name)
+  }
+
+  function(name: Name): FunctionDefinition | undefined {
+    return this.use('definitions', name)
+  }
+
+  get implicit(): Implicit | undefined {
+    return this.use('definitions', IMPLICIT_NAME)
+  }
+
+  /** Why definitions could not be read a moment ago. `unreachable` passes with an outage. `refused` lasts, as when the role may not read pg_catalog. */
+  get definitionsFailure(): 'unreachable' | 'refused' | null {
+    if (this.failure === null || now() - this.failure.at > RETRY_DELAY) return null
+    return this.failure.isRefusal ? 'refused' : 'unreachable'
   }
 
   /** Names asked for while a look-up runs share the next one. Never rejects. */
-  learn(names: readonly Name[]): Promise<void> {
-    if (this.batch === null) {
+  learn(names: readonly Name[], topic: Topic = 'routing'): Promise<void> {
+    let batch = this.batches.get(topic)
+    if (!batch) {
       const wanted = new Map<string, Name>()
-      const done = this.inTurn(() => {
-        this.batch = null
-        return [...wanted].flatMap(([key, name]) => (this.known.has(key) ? [] : [name]))
+      const done = this.lastTurn.then(() => {
+        this.batches.delete(topic)
+        const missing = [...wanted.values()].filter((name) => this.use(topic, name) === undefined)
+        return this.read(topic, missing)
       })
-      this.batch = { names: wanted, done }
+      batch = { names: wanted, done }
+      this.batches.set(topic, batch)
     }
-    for (const name of names) this.batch.names.set(keyOf(name), name)
-    return this.batch.done
+    for (const name of topic === 'routing' ? names : [IMPLICIT_NAME, ...names]) batch.names.set(keyOf(name), name)
+    return batch.done
   }
 
+  /** Call after this client's own DDL. */
   forget(): void {
-    if (this.known.size > 0) this.known.clear()
-    this.schema.forget()
+    this.reader.noteDdl()
+    this.clear()
+  }
+
+  /** Call where DDL may have ended by a time. Definitions are kept, but each is verified before its next use. */
+  doubt(time: number, tick?: number): void {
+    if (tick !== undefined) this.reader.noteDdl(tick)
+    if (time <= this.doubtedAt) return
+    this.doubtedAt = time
+    this.sequences.distrust()
+    this.epoch++
+  }
+
+  /** Call before relying on definitions. Checks stop while the process is frozen, or while no node answers. */
+  doubtIfOverdue(): void {
+    const time = now()
+    if (time - Math.max(this.checkedAt, this.doubtedAt) > 2 * this.interval + CHECK_INTERVAL) this.doubt(time)
+  }
+
+  /** Call when a node has come or gone: a look-up that failed may now succeed. */
+  noteClusterChange(): void {
+    if (this.failure?.isRefusal === false) this.failure = null
+  }
+
+  /** Call when the control connections close: knowledge is not kept while it cannot be checked. */
+  suspend(): void {
+    this.clear()
+  }
+
+  close(): void {
+    this.isClosed = true
+    this.clear()
+  }
+
+  private clear(): void {
+    if (this.entries.size > 0) this.entries.clear()
+    if (this.timer) clearTimeout(this.timer)
+    this.sequences.clear()
+    this.timer = null
+    this.failure = null
     this.generation++
     this.epoch++
   }
 
-  /** Knowledge is not kept while it cannot be refreshed. */
-  suspend(): void {
-    this.forget()
-    if (this.timer) clearTimeout(this.timer)
-    this.timer = null
+  private use<T>(topic: Topic, name: Name): T | undefined {
+    const entry = this.entries.get(entryKey(topic, name))
+    if (!entry) return undefined
+    entry.usedAt = now()
+    return topic === 'definitions' && entry.verifiedAt <= this.doubtedAt ? undefined : (entry.value as T)
   }
 
-  private whenFree<T>(task: () => Promise<T>): Promise<T> {
-    const result = this.lastRead.then(task)
-    this.lastRead = result.catch(ignore)
-    return result
+  private async ask<T>(purpose: Purpose, send: (control: ControlConnection) => Promise<T>): Promise<T | null> {
+    return this.isClosed ? null : this.reader.read(purpose, send)
   }
 
-  private inTurn(select: () => Name[]): Promise<void> {
-    return this.whenFree(async () => {
-      const names = select()
-      for (let start = 0; start < names.length; start += BATCH_SIZE)
-        await this.read(names.slice(start, start + BATCH_SIZE))
-    })
-  }
-
-  private async read(names: readonly Name[]): Promise<void> {
+  /** Each batch takes a turn of its own, so that a read's look-up can come between two of them. */
+  private async read(topic: Topic, names: readonly Name[]): Promise<void> {
     const { generation } = this
-    let objections: (Verdict | null)[]
+    for (const batch of inBatches(names, BATCH_SIZE[topic])) {
+      const turn = this.lastTurn.then(() => (generation === this.generation ? this.readBatch(topic, batch) : undefined))
+      this.lastTurn = turn
+      await turn
+    }
+  }
+
+  private async readBatch(topic: Topic, names: readonly Name[]): Promise<void> {
+    if (topic === 'definitions' && this.definitionsFailure !== null) return
+    const { generation } = this
+    const askedAt = now()
+    let answers: Answer[] | null = null
+    let isRefusal = false
     try {
-      const found = await this.reader.read((control) => lookUp(control, names))
-      if (found === null) return
-      objections = names.map((name, index) => judgeName(name, found[index] ?? [], this.overrides))
+      answers = await this.ask(topic, (control) =>
+        topic === 'routing' ? this.askRouting(control, names) : this.askDefinitions(control, names),
+      )
     } catch (error) {
       // The query itself is about to meet the same fault, unless the server only lacks one more connection.
-      if (!isServerError(error) || (isConnectionLoss(error) && !isFull(error))) return
-      const message = `the catalog cannot be read (${summarize(error)}), so reads that name a table or a function stay on the primary. The role needs the right to read pg_catalog, and a connection that is not busy.`
-      this.telemetry.warnOnce('catalog', message)
-      objections = names.map(() => UNAVAILABLE)
+      isRefusal = isServerError(error) && (!isConnectionLoss(error) || isFull(error))
+      if (isRefusal && topic === 'routing') {
+        const message = `the catalog cannot be read (${summarize(error)}), so reads that name a table or a function stay on the primary. The role needs the right to read pg_catalog, and a connection that is not busy.`
+        this.telemetry.warnOnce('catalog', message)
+        answers = names.map((name) => ({ value: UNAVAILABLE, watched: [name], stamp: null }))
+      }
     }
     if (generation !== this.generation) return
-    for (const [index, name] of names.entries()) {
-      const objection = objections[index] ?? null
-      const known = this.known.peek(keyOf(name))
-      if (known) known.objection = objection
-      else this.known.set(keyOf(name), { name, objection, usedAtRefresh: this.refreshes })
-    }
-    this.timer ??= later(REFRESH_INTERVAL, () => void this.refresh())
+    this.lookups++
+    if (answers !== null) this.keep(topic, names, answers, askedAt)
+    else if (topic === 'definitions') this.failure = { at: now(), isRefusal }
   }
 
-  private async refresh(): Promise<void> {
-    const { timer } = this
-    await this.inTurn(() => {
-      const oldest = ++this.refreshes - UNUSED_REFRESHES
-      for (const [key, { usedAtRefresh }] of [...this.known.entries()])
-        if (usedAtRefresh < oldest) this.known.delete(key)
-      return [...this.known.values()].map(({ name }) => name)
+  /** A read waits for a new name, so its stamp is left to the first check. */
+  private async askRouting(control: ControlConnection, names: readonly Name[]): Promise<Answer[]> {
+    const watchedBefore = names.flatMap((name) => this.entries.peek(entryKey('routing', name))?.watched ?? [])
+    const [stamps, found] = await Promise.all([readStamps(control, watchedBefore), lookUp(control, names)])
+    return names.map((name, index) => {
+      const objects = found[index] ?? []
+      const watched = namesBehind(name, objects)
+      return { value: judgeName(name, objects, this.overrides), watched, stamp: joinStamps(watched, stamps) }
     })
-    this.epoch++
-    if (this.timer === timer)
-      this.timer = this.known.size > 0 ? later(REFRESH_INTERVAL, () => void this.refresh()) : null
   }
+
+  /** A name that is known already is read again only if its stamp has changed. */
+  private async askDefinitions(control: ControlConnection, names: readonly Name[]): Promise<Answer[]> {
+    const known = names.map((name) => this.entries.peek(entryKey('definitions', name)))
+    const stamping = readStamps(control, names)
+    const early = known.some(Boolean) ? await stamping : null
+    const isCurrent = (entry: Entry | undefined): entry is Entry =>
+      early !== null && entry !== undefined && entry.stamp === joinStamps(entry.watched, early)
+    const changed = names.filter((_, index) => !isCurrent(known[index]))
+    const [stamps, values] = await Promise.all([stamping, readDefinitions(control, changed)])
+    return names.map((name, index) => {
+      const entry = known[index]
+      if (isCurrent(entry)) return entry
+      return { value: values[changed.indexOf(name)], watched: [name], stamp: joinStamps([name], stamps) }
+    })
+  }
+
+  private keep(topic: Topic, names: readonly Name[], answers: readonly Answer[], askedAt: number): void {
+    const changed = new Set<string>()
+    for (const [index, name] of names.entries()) {
+      const key = entryKey(topic, name)
+      const before = this.entries.peek(key)
+      const { value, watched, stamp } = answers[index] as Answer
+      const usedAt = before?.usedAt ?? now()
+      this.entries.set(key, { topic, name, value, watched, stamp, verifiedAt: askedAt, usedAt })
+      if (before && !isDeepStrictEqual(before.value, value)) changed.add(key)
+    }
+    if (changed.size > 0) this.epoch++
+    if (changed.size > 0 && topic === 'definitions') {
+      // A rename changes no catalog row of the objects whose definitions mention the old name.
+      for (const [key, entry] of [...this.entries.entries()])
+        if (entry.topic === topic && entry.verifiedAt < askedAt) this.entries.delete(key)
+      this.sequences.clear()
+      this.onOutdated()
+    }
+    if (this.timer !== null) return
+    this.checkedAt = askedAt
+    this.scheduleCheck()
+  }
+
+  private scheduleCheck(): void {
+    const { generation } = this
+    this.timer = later(this.interval, async () => {
+      await this.check()
+      if (generation !== this.generation) return
+      if (this.entries.size > 0) this.scheduleCheck()
+      else this.timer = null
+    })
+  }
+
+  /** Notices other clients' DDL. A check that fails changes nothing, so an outage costs no knowledge. */
+  private async check(): Promise<void> {
+    const { generation } = this
+    const askedAt = now()
+    this.dropUnused(askedAt)
+    const entries = [...this.entries.values()]
+    const stamps = new Map<string, Stamp>()
+    for (const batch of inBatches(distinctNames(entries.flatMap(({ watched }) => watched)), BATCH_SIZE.check)) {
+      const found = await this.ask('check', (control) => readStamps(control, batch)).catch(() => null)
+      if (found === null || generation !== this.generation) return
+      for (const [key, stamp] of found) stamps.set(key, stamp)
+    }
+    const tables = [...stamps.values()].reduce((sum, stamp) => sum + stamp.tables, 0)
+    this.interval = Math.min(MAX_CHECK_INTERVAL, CHECK_INTERVAL * Math.max(1, tables / TABLES_PER_INTERVAL))
+
+    const changed = entries.filter(({ stamp, watched }) => stamp !== joinStamps(watched, stamps))
+    const namesOf = (topic: Topic): Name[] => changed.filter((entry) => entry.topic === topic).map(({ name }) => name)
+    for (const topic of ['routing', 'definitions'] as const)
+      if (generation === this.generation) await this.read(topic, namesOf(topic))
+    const isUnread = (entry: Entry): boolean => this.entries.peek(entryKey(entry.topic, entry.name)) === entry
+    if (!changed.some((entry) => entry.topic === 'definitions' && isUnread(entry))) this.checkedAt = askedAt
+  }
+
+  private dropUnused(time: number): void {
+    if (time - this.usageMarkedAt < USAGE_INTERVAL) return
+    this.usageMarkedAt = time
+    for (const [key, { usedAt }] of [...this.entries.entries()]) if (time - usedAt > MAX_IDLE) this.entries.delete(key)
+    this.epoch++
+  }
+}
+
+function* inBatches<T>(items: readonly T[], size: number): Generator<T[]> {
+  for (let start = 0; start < items.length; start += size) yield items.slice(start, start + size)
+}
+
+/** Objects take about three times the length of their JSON. */
+function sizeOf({ value, watched }: Entry): number {
+  const json = JSON.stringify([value, watched], (_, inner) => (inner instanceof Map ? [...inner] : inner))
+  return ENTRY_BYTES + 3 * json.length
 }

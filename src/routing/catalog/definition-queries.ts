@@ -1,22 +1,9 @@
 import { TRANSACTION_FUNCTIONS } from '../../sql/transaction-dependence.js'
+import { KEEPS_COLUMN } from '../built-ins.js'
+import { FIRST_USER_OID, MAX_TABLES, MEANT, schemaOf, WANTED } from './fragments.js'
 
-/** Past this many tables under one name, partitions included, nothing is said of it. */
-export const MAX_TABLES = 2000
-
-/** Objects from this id on were made after initdb. */
-const USERS = 16384
-
-const WANTED = `wanted as (select * from json_to_recordset($1::text::json) as w (id int, kind text, schema name, name name))`
-
-const schemaOf = (namespace: string): string => `(select nspname from pg_namespace where oid = ${namespace})`
-
-const MEANT = `meant as (
-  select w.id, c.oid from wanted w, lateral (
-    select oid from pg_class
-    where relname = w.name and relkind in ('r', 'p', 'v', 'm', 'f', 'S') and (w.schema is null or ${schemaOf('relnamespace')} = w.schema)
-    limit ${MAX_TABLES + 1}
-  ) c
-)`
+/** Past this many tables under one name, their sequences are not read. */
+const MAX_SEQUENCES = 16
 
 /** A stored tree prints a constant as its bytes. */
 const bytesOf = (text: string): string =>
@@ -37,7 +24,7 @@ const REACHED = `reached as (
     select 'relation', relnamespace, relname from pg_class where t.is_relation and oid = t.oid
     union all
     select 'function', pronamespace, proname from pg_proc
-    where not t.is_relation and oid = t.oid and (oid >= ${USERS} or provolatile = 'v' or proname ~ 'to_xml|^current_setting$|${TRANSACTION_FUNCTIONS}')
+    where not t.is_relation and oid = t.oid and (oid >= ${FIRST_USER_OID} or provolatile = 'v' or proname ~ 'to_xml|^current_setting$|${TRANSACTION_FUNCTIONS}')
   ) o (kind, namespace, name)
   group by t.id, t.part, o.kind, o.name
 )`
@@ -45,9 +32,25 @@ const REACHED = `reached as (
 const columnNames = (table: string, numbers: string): string =>
   `array(select attname::text from pg_attribute where attrelid = ${table} and attnum = any (${numbers}) order by 1)`
 
+/** The sequence behind column `a`: that of an identity, or of a default that is `nextval` with at most an integer cast. */
+const SEQUENCE_OF_COLUMN = `
+    select refobjid from pg_attrdef d, lateral (
+      select refobjid from pg_depend where classid = 'pg_attrdef'::regclass and objid = d.oid and refclassid = 'pg_class'::regclass
+        and refobjid <> m.oid offset 0) p
+    where a.atthasdef and adrelid = m.oid and adnum = attnum
+      and array(select found[1] from regexp_matches(adbin::text collate "C", '[{]([A-Z]+)', 'g') found where found[1] <> 'FUNCEXPR') = '{CONST}'
+      and array(select found[1] from regexp_matches(adbin::text collate "C", ' :funcid ([0-9]+)', 'g') found) <@ '{1574,480,714}'
+    union all
+    select objid from pg_depend
+    where a.attidentity <> '' and refclassid = 'pg_class'::regclass and refobjid = m.oid and refobjsubid = attnum
+      and classid = 'pg_class'::regclass and deptype = 'i'`
+
 /**
  * Rows of (id, part, JSON). Each step goes through an index, and rows that the tables of one name share are sent once, so
  * a schema for each tenant adds little. Nothing here takes a lock on a user's table.
+ *
+ * The server's own triggers for constraints are left out. `tgisinternal` alone does not tell those, since before
+ * PostgreSQL 15 a partition's copy of its parent's trigger has it too.
  */
 export const RELATIONS = `
 with recursive ${WANTED}, ${MEANT}, family (id, oid) as (
@@ -69,11 +72,13 @@ with recursive ${WANTED}, ${MEANT}, family (id, oid) as (
     where m.relkind = 'v' and ev_class = m.oid and ev_type = '1'
     union all select 'policy', concat(polqual, polwithcheck) from pg_policy where m.relrowsecurity and polrelid = m.oid
     union all select 'write', adbin::text from pg_attrdef where adrelid = m.oid
+    union all select 'write', (select typdefaultbin::text from pg_type where oid = atttypid) from pg_attribute
+    where attrelid = m.oid and attnum > 0 and atttypid >= ${FIRST_USER_OID}
     union all select 'write', conbin::text from pg_constraint where conrelid = m.oid
     union all select 'write', concat(indexprs, indpred) from pg_index where indrelid = m.oid
     union all select 'write', tgqual::text from pg_trigger where m.relhastriggers and tgrelid = m.oid
     union all select 'write', partexprs::text from pg_partitioned_table where m.relkind = 'p' and partrelid = m.oid
-  ) t (part, tree)
+  ) t (part, tree) where t.tree <> ''
 ), ${REACHED}
 select id, 'count', to_json(count(*))::text from meant group by id
 union all
@@ -81,7 +86,7 @@ select distinct m.id, 'trait', to_json(trait)::text from members m, unnest(array
   'member',
   case relkind when 'v' then 'view' when 'f' then 'foreign' when 'S' then 'sequence' end,
   case when relrowsecurity then 'policies' end,
-  case when oid < ${USERS} then 'system' end,
+  case when oid < ${FIRST_USER_OID} then 'system' end,
   case when relhassubclass or relkind = 'p' then 'parent' end,
   (select 'rule' from pg_rewrite where ev_class = m.oid and ev_type <> '1' limit 1),
   (select 'locks-rows' from pg_rewrite where ev_class = m.oid and strpos(ev_action::text, ' :hasForUpdate true') > 0 limit 1)
@@ -106,16 +111,18 @@ select distinct m.id, c.part, to_json(c.name)::text from members m, lateral (
   select 'generated', attname::text from pg_attribute where attrelid = m.oid and attgenerated <> ''
   union all
   select 'inexact', unnest(${columnNames('indrelid', 'indkey::int2[]')}) from pg_index
-  where indrelid = m.oid and indisunique and (${USERS}::oid <= any (indclass::oid[])
+  where indrelid = m.oid and indisunique and (${FIRST_USER_OID}::oid <= any (indclass::oid[])
     or false = any (array(select collisdeterministic from pg_collation where oid = any (indcollation::oid[]))))
 ) c (part, name)
 union all
 select m.id, 'trigger', json_build_array(bit_or(tgtype),
-  case when min(pronamespace) = max(pronamespace) then ${schemaOf('min(pronamespace)')} end, proname)::text
+  case when min(pronamespace) = max(pronamespace) then ${schemaOf('min(pronamespace)')} end, proname, argument)::text
 from members m, lateral (
-  select tgtype, p.* from pg_trigger, lateral (select pronamespace, proname from pg_proc where oid = tgfoid offset 0) p
-  where m.relhastriggers and tgrelid = m.oid and not tgisinternal offset 0
-) t group by m.id, proname
+  select tgtype, p.*, case when proname ~ '${KEEPS_COLUMN}' and tgnargs > 0
+    then convert_from(substr(tgargs, 1, position(decode('00', 'hex') in tgargs) - 1), getdatabaseencoding()) end as argument
+  from pg_trigger, lateral (select pronamespace, proname from pg_proc where oid = tgfoid offset 0) p
+  where m.relhastriggers and tgrelid = m.oid and not (tgisinternal and tgconstraint <> 0 and tgfoid < ${FIRST_USER_OID}) offset 0
+) t group by m.id, proname, argument
 union all
 select m.id, 'reference', json_build_array(confupdtype, confdeltype, referenced, referring,
   case when min(relnamespace) = max(relnamespace) then ${schemaOf('min(relnamespace)')} end, relname)::text
@@ -127,6 +134,12 @@ from members m, lateral (
     lateral (select relnamespace, relname from pg_class where oid = conrelid offset 0) c
   where m.relhastriggers and tgrelid = m.oid and (confupdtype not in ('a', 'r') or confdeltype not in ('a', 'r')) offset 0
 ) k group by m.id, confupdtype, confdeltype, referenced, referring, relname
+union all
+select m.id, 'sequence', json_build_array(attname, array_agg(s.oid::int8 order by s.oid))::text
+from (select id, oid, count(*) over (partition by id) as tables from meant) m, lateral (
+  select attname, s.oid from pg_attribute a, lateral (${SEQUENCE_OF_COLUMN}) s (oid)
+  where m.tables <= ${MAX_SEQUENCES} and attrelid = m.oid and attnum > 0 and not attisdropped offset 0
+) s group by m.id, attname having count(*) = min(m.tables)
 order by 1, 2, 3`
 
 /** Rows of (id, part, JSON). `prosqlbody` is taken through JSON because PostgreSQL 13 lacks the column. */
@@ -136,21 +149,23 @@ with ${WANTED}, meant as (
     select oid from pg_proc
     where w.kind = 'function' and proname = w.name and (w.schema is null or ${schemaOf('pronamespace')} = w.schema)
     union all
-    select oprcode::oid from pg_operator where w.kind = 'operator' and oprname = w.name and oid >= ${USERS}
+    select oprcode::oid from pg_operator where w.kind = 'operator' and oprname = w.name and oid >= ${FIRST_USER_OID}
   ) m, lateral (
     select oid, proname, prolang, provolatile, prokind, prosrc, proargdefaults,
-      case when oid >= ${USERS} then to_jsonb(p) ->> 'prosqlbody' end as body
+      case when oid >= ${FIRST_USER_OID} then to_jsonb(p) ->> 'prosqlbody' end as body
     from pg_proc p where oid = m.oid offset 0
   ) p
 ), trees (id, part, tree) as (
   select id, 'reaches', concat(proargdefaults, body, (
     select ' :funcid ' || array_to_string(array[aggtransfn, aggfinalfn, aggcombinefn, aggmtransfn, aggminvtransfn, aggmfinalfn]::oid[], ' :funcid ')
     from pg_aggregate where aggfnoid = m.oid
-  )) from meant m where oid >= ${USERS}
+  )) from meant m where oid >= ${FIRST_USER_OID}
 ), ${REACHED}
 select distinct id, 'function', json_build_object(
-  'name', proname, 'isBuiltIn', oid < ${USERS}, 'volatility', provolatile, 'isAggregate', prokind = 'a',
-  'language', (select lanname from pg_language where oid = prolang), 'source', case when oid >= ${USERS} then prosrc end)::text
+  'name', proname, 'isBuiltIn', oid < ${FIRST_USER_OID}, 'volatility', provolatile, 'isAggregate', prokind = 'a',
+  'language', (select lanname from pg_language where oid = prolang), 'extension', (select extname from pg_extension where oid = (
+    select refobjid from pg_depend where classid = 'pg_proc'::regclass and objid = meant.oid and deptype = 'e' limit 1)),
+  'source', case when oid >= ${FIRST_USER_OID} then prosrc end)::text
 from meant
 union all
 select id, part, json_build_object('kind', kind, 'schema', schema, 'name', name)::text from reached
@@ -162,15 +177,13 @@ const KEY_TYPES = '(20, 21, 23, 25, 1042, 1043, 2950)'
 export const IMPLICIT = `
 with own as (
   select oid, proname, pronamespace, pronargs, pronargdefaults, proargtypes[0] as first from pg_proc p
-  where oid >= ${USERS} and (
+  where oid >= ${FIRST_USER_OID} and (
     select 1 from pg_depend where classid = 'pg_proc'::regclass and objid = p.oid and deptype = 'e' limit 1) is null
 ), used (oid) as (
-  select castfunc from pg_cast where oid >= ${USERS}
-  union select oprcode::oid from pg_operator where oid >= ${USERS} and oprname ~ '^([-+*/%<>=]|<=|>=|<>|[|][|]|!?~~?[*]?)$'
-  union select found[1]::oid from (
-    select conbin::text from pg_constraint where conrelid = 0 and contypid >= ${USERS}
-    union all select typdefaultbin::text from pg_type where oid >= ${USERS} and typdefaultbin is not null
-  ) t (tree), regexp_matches(tree collate "C", ' :(?:funcid|opfuncid) ([0-9]+)', 'g') found
+  select castfunc from pg_cast where oid >= ${FIRST_USER_OID}
+  union select oprcode::oid from pg_operator where oid >= ${FIRST_USER_OID} and oprname ~ '^([-+*/%<>=]|<=|>=|<>|[|][|]|!?~~?[*]?)$'
+  union select found[1]::oid from pg_constraint, regexp_matches(conbin::text collate "C", ' :(?:funcid|opfuncid) ([0-9]+)', 'g') found
+  where conrelid = 0 and contypid >= ${FIRST_USER_OID}
 )
 select distinct 'call', proname from own where oid in (select oid from used)
 union all
@@ -178,32 +191,5 @@ select distinct 'row', proname from own
 where pronargs > 0 and pronargs - pronargdefaults <= 1 and (select typtype from pg_type where oid = first) in ('c', 'd', 'p')
 union all
 select distinct 'equality', oprname from pg_operator
-where oid >= ${USERS} and oprname = '=' and oprleft in ${KEY_TYPES} and oprright in ${KEY_TYPES}
+where oid >= ${FIRST_USER_OID} and oprname = '=' and oprleft in ${KEY_TYPES} and oprright in ${KEY_TYPES}
 order by 1, 2`
-
-/**
- * Rows of (id, column, last value), for columns whose default is the next value of a sequence that only goes up, one value
- * at a time for all sessions, in every table of the name.
- */
-export const SERIALS = `
-with ${WANTED}, ${MEANT}
-select m.id, attname, min(last) from meant m, lateral (
-  select attname, case when has_sequence_privilege(seqrelid, 'select, usage') then pg_sequence_last_value(seqrelid) end as last
-  from pg_attribute a, lateral (
-    select refobjid from pg_attrdef d, pg_depend
-    where a.atthasdef and adrelid = m.oid and adnum = attnum
-      and pg_depend.classid = 'pg_attrdef'::regclass and objid = d.oid and refclassid = 'pg_class'::regclass
-      and array(select found[1] from regexp_matches(adbin::text collate "C", '[{]([A-Z]+)', 'g') found where found[1] <> 'FUNCEXPR') = '{CONST}'
-      and array(select found[1] from regexp_matches(adbin::text collate "C", ' :funcid ([0-9]+)', 'g') found) <@ '{1574,480,714}'
-    union all
-    select objid from pg_depend
-    where a.attidentity <> '' and refclassid = 'pg_class'::regclass and refobjid = m.oid and refobjsubid = attnum
-      and classid = 'pg_class'::regclass and deptype = 'i'
-  ) s (oid), lateral (
-    select seqrelid from pg_sequence where seqrelid = s.oid and seqincrement > 0 and seqcache = 1 and not seqcycle
-      and (select relpersistence from pg_class where oid = s.oid) = 'p' offset 0
-  ) q
-  where attrelid = m.oid and attnum > 0 and not attisdropped offset 0
-) s
-group by m.id, attname
-having count(last) = (select count(*) from meant where id = m.id)`

@@ -11,13 +11,17 @@ export interface Column {
   /** Its number in the table, where that is the same in all of them. */
   readonly number: number | null
   readonly isGenerated: boolean
-  /** Whether every table of this name has it. */
+  /** Whether every table of this name has the column. */
   readonly isCertain: boolean
+  /** The ids of the sequences that give its default, one for each table of this name. Empty unless every table has one. */
+  readonly sequences: readonly number[]
 }
 
 export interface Trigger {
   readonly events: readonly Event[]
   readonly function: Name
+  /** The column that a stock trigger such as `moddatetime` sets. */
+  readonly keeps: string | null
 }
 
 /** A foreign key's action on the referring table. */
@@ -53,7 +57,12 @@ export interface RelationDefinition {
 }
 
 /** A function, or the functions behind an operator. */
-export type FunctionDefinition = Body
+export interface FunctionDefinition extends Body {
+  /** Whether it takes an advisory lock or sends a notification. */
+  readonly coordinates: boolean
+  /** Whether every function of this name is stable and written in C, so that only the user can say what it reads. */
+  readonly isStableC: boolean
+}
 
 /** What any statement may run without naming it. */
 export interface Implicit {
@@ -63,13 +72,4 @@ export interface Implicit {
   readonly rowFunctions: readonly string[]
   /** Whether the user has defined `=` between types that keys are made of. */
   readonly redefinesEquality: boolean
-}
-
-export interface Definitions {
-  /** Null for one that is not in the catalog. */
-  readonly relations: readonly (RelationDefinition | null)[]
-  readonly functions: readonly FunctionDefinition[]
-  readonly implicit: Implicit
-  /** For each relation, by column: a number that the column's default will exceed from now on. */
-  readonly serials: readonly ReadonlyMap<string, number>[]
 }

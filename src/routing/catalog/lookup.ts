@@ -1,7 +1,7 @@
 import type { ControlConnection, TextRow } from '../../base/driver/port.js'
-import { ignore } from '../../base/errors.js'
 import type { Name } from '../../sql/facts.js'
 import { type CatalogObject, MAX_MEANINGS, type Trait } from '../objects.js'
+import { FIRST_USER_OID, inCatalogTransaction, WANTED, wantedJson } from './fragments.js'
 
 /** Of the plain tables of one name, which are all alike to routing, this many are listed. The search path's come first. */
 const MAX_PLAIN = 100
@@ -16,9 +16,7 @@ const ADVISORY_LOCK = 'pg_(try_)?advisory_(xact_)?(un)?lock'
 
 /** What each name may mean. */
 const MEANINGS = `
-with recursive wanted as (
-  select * from json_to_recordset($1::text::json) as w (id int, kind text, schema name, name name)
-), reached (id, is_function, oid, is_named) as (
+with recursive ${WANTED}, reached (id, is_function, oid, is_named) as (
   select w.id, w.kind <> 'relation', m.oid, w.kind <> 'operator'
   from wanted w, lateral (
     select oid from (
@@ -30,7 +28,7 @@ with recursive wanted as (
         union all
         select oid, pronamespace, false from pg_proc where w.kind = 'function' and proname = w.name
         union all
-        select oprcode::oid, oprnamespace, false from pg_operator where w.kind = 'operator' and oprname = w.name and oid >= 16384
+        select oprcode::oid, oprnamespace, false from pg_operator where w.kind = 'operator' and oprname = w.name and oid >= ${FIRST_USER_OID}
       ) m (oid, namespace, is_plain), lateral (select nspname from pg_namespace where oid = m.namespace offset 0) n
       where w.schema is null or n.nspname = w.schema
     ) m where rank <= case when is_plain then ${MAX_PLAIN} else ${MAX_MEANINGS} end
@@ -56,7 +54,7 @@ const REACH = `
       where not r.is_function and polrelid = r.oid and polcmd in ('r', '*') and (select relrowsecurity from pg_class where oid = r.oid)
       union all
       select concat(proargdefaults, to_jsonb(p) ->> 'prosqlbody') from pg_proc p
-      where r.is_function and p.oid = r.oid and r.oid >= 16384 and provolatile <> 'v'
+      where r.is_function and p.oid = r.oid and r.oid >= ${FIRST_USER_OID} and provolatile <> 'v'
     ) t (tree), regexp_matches(tree collate "C", ' :(relid|funcid|opfuncid|aggfnoid|winfnoid) ([0-9]+)', 'g') found
     union all
     select false, inhrelid from pg_inherits
@@ -64,7 +62,7 @@ const REACH = `
       and (select relkind <> 'r' or relpersistence = 'u' or relhassubclass from pg_class where oid = inhrelid)
     union all
     select true, unnest(array[aggtransfn::oid, aggfinalfn::oid]) from pg_aggregate
-    where r.is_function and aggfnoid = r.oid and r.oid >= 16384
+    where r.is_function and aggfnoid = r.oid and r.oid >= ${FIRST_USER_OID}
   ) e (is_function, oid)`
 
 const DESCRIBE = `
@@ -84,26 +82,15 @@ from reached r, lateral (
     case when probin is not null then 'compiled' end,
     case when prosrc ~* '${SETS_STATE}' then 'sets-state' end,
     case when provolatile <> 'v' and prosrc ~* '${ADVISORY_LOCK}' then 'advisory-lock' end),
-    p.oid >= 16384
+    p.oid >= ${FIRST_USER_OID}
   from pg_proc p where r.is_function and p.oid = r.oid
   offset 0
 ) o (namespace, name, traits, may_reach)`
 
-/** The planner overrates a recursive query, and would compile it, scan whole catalogs or clear a huge hash table. */
-export const OPENING =
-  'begin isolation level read committed read only; set local jit = off; set local enable_seqscan = off; set local work_mem = 512'
-
 /** For each name, in order, the objects that it may mean or reach. */
 export async function lookUp(control: ControlConnection, names: readonly Name[]): Promise<CatalogObject[][]> {
-  const wanted = JSON.stringify(names.map((name, id) => ({ id, ...name })))
-  const ask = async (text: string): Promise<TextRow[]> => {
-    const [, rows] = await Promise.all([
-      control.run(OPENING),
-      control.run(text, [wanted]),
-      control.run('rollback').catch(ignore),
-    ])
-    return rows
-  }
+  const ask = (text: string): Promise<TextRow[]> =>
+    inCatalogTransaction(control, () => control.run(text, [wantedJson(names)]))
   // Plain tables and built-in functions reach nothing, and a new backend plans this in a third of the time.
   const isSimple = names.filter(({ kind }) => kind !== 'operator').length <= FEW_NAMES
   const named = isSimple ? await ask(MEANINGS + DESCRIBE) : null

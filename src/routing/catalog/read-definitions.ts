@@ -1,14 +1,23 @@
 import type { KeyType } from '../../base/driver/parameters.js'
-import type { QueryTarget, TextRow } from '../../base/driver/port.js'
-import { ignore } from '../../base/errors.js'
+import type { ControlConnection, TextRow } from '../../base/driver/port.js'
 import type { Name } from '../../sql/facts.js'
 import { type Body, readBody, UNREADABLE } from '../../sql/function-body.js'
 import type { Event } from '../../sql/shape.js'
 import { isTransactionFunction } from '../../sql/transaction-dependence.js'
-import { HARMLESS_IN_EXTENSIONS, HARMLESS_IN_WRITES, HARMLESS_VOLATILE, READS_TABLES } from '../built-ins.js'
-import { FUNCTIONS, IMPLICIT, MAX_TABLES, RELATIONS, SERIALS } from './definition-queries.js'
-import type { Cascade, Column, Definitions, Implicit, RelationDefinition, Trigger } from './definitions.js'
-import { OPENING } from './lookup.js'
+import {
+  CHANGES_NOTHING,
+  COMPUTING_EXTENSIONS,
+  COORDINATES,
+  HARMLESS_IN_EXTENSIONS,
+  HARMLESS_IN_WRITES,
+  HARMLESS_VOLATILE,
+  KEEPS_COLUMN,
+  READS_TABLES,
+} from '../built-ins.js'
+import { FUNCTIONS, IMPLICIT, RELATIONS } from './definition-queries.js'
+import type { Cascade, Column, FunctionDefinition, Implicit, RelationDefinition, Trigger } from './definitions.js'
+import { inCatalogTransaction, MAX_TABLES, wantedJson } from './fragments.js'
+import { IMPLICIT_NAME } from './stamps.js'
 
 /** The bits of `pg_trigger.tgtype`. */
 const TRIGGER_BITS: readonly (readonly [Event, number])[] = [
@@ -28,8 +37,7 @@ const COMPUTES: Body = {
 }
 const TOUCHES: Body = { ...UNREADABLE, mayRunDdl: false }
 
-/** Triggers in C that change no column, or one of a type that gives no keys. */
-const HARMLESS_TRIGGERS = /^(moddatetime|tsvector_update_trigger(_column)?|suppress_redundant_updates_trigger)$/
+const KEEPS_COLUMN_NAME = new RegExp(KEEPS_COLUMN)
 
 interface FunctionRow {
   readonly name: string
@@ -37,42 +45,34 @@ interface FunctionRow {
   readonly isAggregate: boolean
   readonly volatility: string
   readonly language: string
+  readonly extension: string | null
   readonly source: string | null
 }
 
 /** The values of one name's rows that are of one part. */
 type Parts = <T>(part: string) => T[]
 
-/** Null from a standby, which may lack this client's own DDL. */
-export async function readDefinitions(
-  control: QueryTarget,
-  relations: readonly Name[],
-  functions: readonly Name[],
-): Promise<Definitions | null> {
-  const ask = (text: string, names: readonly Name[]): Promise<TextRow[]> =>
-    names.length === 0
-      ? Promise.resolve([])
-      : control.run(text, [JSON.stringify(names.map((name, id) => ({ id, ...name })))])
-  const [[server], relationRows, functionRows, implicitRows, , serialRows] = await Promise.all([
-    control.run(`${OPENING}; select pg_catalog.pg_is_in_recovery()`),
-    ask(RELATIONS, relations),
-    ask(FUNCTIONS, functions),
-    control.run(IMPLICIT),
-    // Reading a sequence waits behind DDL on it, and keys can do without.
-    control.run("set local lock_timeout = '20ms'"),
-    ask(SERIALS, relations).catch((): TextRow[] => []),
-    control.run('rollback').catch(ignore),
-  ])
-  if (server?.[0] !== 'f') return null
-  const serials = relations.map(() => new Map<string, number>())
-  for (const [id, column, last] of serialRows)
-    if (Number.isSafeInteger(Number(last))) serials[Number(id)]?.set(column ?? '', Number(last))
-  return {
-    relations: byName(relationRows, relations).map(relationOf),
-    functions: byName(functionRows, functions).map((parts, id) => functionOf(parts, functions[id] as Name)),
-    implicit: implicitOf(implicitRows),
-    serials,
-  }
+type Definition = RelationDefinition | FunctionDefinition | Implicit | null
+
+/** The definition of each name, in order. Null for a relation that is not in the catalog. */
+export async function readDefinitions(control: ControlConnection, names: readonly Name[]): Promise<Definition[]> {
+  if (names.length === 0) return []
+  const relations = names.filter(({ kind }) => kind === 'relation')
+  const functions = names.filter((name) => name.kind !== 'relation' && name !== IMPLICIT_NAME)
+  const ask = async (text: string, wanted: readonly Name[]): Promise<Parts[]> =>
+    wanted.length === 0 ? [] : byName(await control.run(text, [wantedJson(wanted)]), wanted)
+  const [ofRelations, ofFunctions, implicitRows] = await inCatalogTransaction(control, () =>
+    Promise.all([
+      ask(RELATIONS, relations),
+      ask(FUNCTIONS, functions),
+      names.includes(IMPLICIT_NAME) ? control.run(IMPLICIT) : [],
+    ]),
+  )
+  return names.map((name) => {
+    if (name === IMPLICIT_NAME) return implicitOf(implicitRows)
+    if (name.kind === 'relation') return relationOf(ofRelations[relations.indexOf(name)] as Parts)
+    return functionOf(ofFunctions[functions.indexOf(name)] as Parts, name)
+  })
 }
 
 function byName(rows: readonly TextRow[], names: readonly Name[]): Parts[] {
@@ -103,10 +103,11 @@ function relationOf(parts: Parts): RelationDefinition | null {
     viewReaches: parts('view'),
     policiesReach: parts('policy'),
     writesCall: parts('write'),
-    triggers: parts<[number, string | null, string]>('trigger').map(
-      ([bits, schema, name]): Trigger => ({
+    triggers: parts<[number, string | null, string, string | null]>('trigger').map(
+      ([bits, schema, name, keeps]): Trigger => ({
         events: TRIGGER_BITS.filter(([, bit]) => bits & bit).map(([event]) => event),
         function: { kind: 'function', schema, name },
+        keeps,
       }),
     ),
     cascades: parts<Reference>('reference').flatMap(cascadesOf),
@@ -119,6 +120,7 @@ function columnsOf(parts: Parts, tables: number): Map<string, Column> {
   const generated = new Set(parts<string>('generated'))
   // An upsert finds its row by such an index's own idea of equality.
   const inexact = new Set(parts<string>('inexact'))
+  const sequences = new Map(parts<[string, number[]]>('sequence'))
   const rows = parts<ColumnRow>('column').sort((left, right) => left[2] - right[2])
   return new Map(
     rows.map(([name, count, first, last, type, otherType]) => {
@@ -126,7 +128,13 @@ function columnsOf(parts: Parts, tables: number): Map<string, Column> {
       const givesKeys = isCertain && type !== '' && type === otherType && !isGenerated && !inexact.has(name)
       return [
         name,
-        { type: givesKeys ? type : null, number: isCertain && first === last ? first : null, isGenerated, isCertain },
+        {
+          type: givesKeys ? type : null,
+          number: isCertain && first === last ? first : null,
+          isGenerated,
+          isCertain,
+          sequences: sequences.get(name) ?? [],
+        },
       ]
     }),
   )
@@ -143,10 +151,13 @@ function cascadesOf([onUpdate, onDelete, referenced, referring, schema, name]: R
   return cascades
 }
 
-function functionOf(parts: Parts, { kind }: Name): Body {
-  const bodies = parts<FunctionRow>('function').map((row) => bodyOf(row, kind === 'operator'))
+function functionOf(parts: Parts, { kind }: Name): FunctionDefinition {
+  const rows = parts<FunctionRow>('function')
+  const bodies = rows.map((row) => bodyOf(row, kind === 'operator'))
   const reached = parts<Name>('reaches')
   return {
+    coordinates: rows.some(coordinates),
+    isStableC: rows.every((row) => row.language === 'c' && row.volatility !== 'v'),
     mayTouchTables: bodies.some((body) => body.mayTouchTables) || reached.some(({ kind }) => kind === 'relation'),
     maySetState: bodies.some((body) => body.maySetState),
     dependsOnTransaction: bodies.some((body) => body.dependsOnTransaction),
@@ -157,16 +168,18 @@ function functionOf(parts: Parts, { kind }: Name): Body {
   }
 }
 
+const coordinates = ({ isBuiltIn, name }: FunctionRow): boolean => isBuiltIn && COORDINATES.test(name)
+
 function bodyOf(row: FunctionRow, isOperator: boolean): Body {
   const { name, language, volatility } = row
   const isCompiled = row.isBuiltIn || language === 'c' || language === 'internal'
   if (!isCompiled) return language === 'sql' || language === 'plpgsql' ? readBody(row.source ?? '') : UNREADABLE
-  if (HARMLESS_TRIGGERS.test(name) || row.isAggregate) return COMPUTES
+  if (KEEPS_COLUMN_NAME.test(name) || name === CHANGES_NOTHING || row.isAggregate || coordinates(row)) return COMPUTES
   if (row.isBuiltIn && name === 'setval') return UNREADABLE
   const isHarmless = row.isBuiltIn
     ? (volatility !== 'v' && !READS_TABLES.test(name)) || HARMLESS_VOLATILE.has(name) || HARMLESS_IN_WRITES.has(name)
     : volatility === 'i' ||
-      (volatility === 's' && (isOperator || name === 'unaccent')) ||
+      (volatility === 's' && (isOperator || COMPUTING_EXTENSIONS.has(row.extension ?? ''))) ||
       HARMLESS_IN_EXTENSIONS.has(name)
   const maySetState = row.isBuiltIn ? name === 'set_config' : !isHarmless && volatility === 'v'
   const dependsOnTransaction = !isHarmless || (row.isBuiltIn && isTransactionFunction(name))

@@ -6,24 +6,45 @@ import type { Cluster } from '../../cluster/cluster.js'
 import type { Node } from '../../cluster/node.js'
 
 const MAX_ATTEMPTS = 3
+/** A replica that is further behind than this many seconds would tell of DDL too late. */
+const MAX_CHECK_LAG = 1
+/** No read waits this long for definitions or a check, so a large schema may take its time. */
+const BACKGROUND_TIMEOUT = 30_000
 
-/** Reads the catalog on a control connection: the primary's while it is up, else a standby's. */
+/**
+ * What is asked decides which node may answer.
+ * - `routing`: the primary, and any standby while the primary is away.
+ * - `definitions`: the same, but only a standby that has replayed this client's own DDL.
+ * - `check`: a replica that is nearly current, since a change that it shows is then read from the primary.
+ * - `sequences`: only the primary, because a standby's sequences run ahead.
+ */
+export type Purpose = 'routing' | 'definitions' | 'check' | 'sequences'
+
+/** Runs the catalog's queries on the control connection of a suitable node. */
 export class CatalogReader {
+  private lastDdlTick = 0
+  /** Spreads a fleet's checks over the replicas, and keeps each process on one, where its statement is prepared. */
+  private readonly offset = Math.random()
+
   constructor(
     private readonly cluster: Cluster,
-    private readonly timeout: number,
+    private readonly routingTimeout: number,
   ) {}
 
-  /** Null where no node is up. Rejects with the last error where none would answer. */
-  async read<T>(ask: (control: ControlConnection) => Promise<T>): Promise<T | null> {
+  noteDdl(tick: number = ++this.cluster.tick): void {
+    this.lastDdlTick = Math.max(this.lastDdlTick, tick)
+  }
+
+  /** Null where no suitable node is up. Rejects with the last error where none would answer. */
+  async read<T>(purpose: Purpose, ask: (control: ControlConnection) => Promise<T>): Promise<T | null> {
+    const timeout = Math.max(this.routingTimeout, purpose === 'routing' ? 0 : BACKGROUND_TIMEOUT)
     const failed = new Set<Node>()
     let failure: { error: unknown } | null = null
     for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
-      const { writers, readers } = this.cluster
-      const node = [...writers, ...readers].find((node) => node.serverType !== 'logical' && !failed.has(node))
+      const node = this.nodesFor(purpose).find((node) => !failed.has(node))
       if (!node?.control) break
       try {
-        return await this.inTime(node, ask(node.control))
+        return await withTimeout(ask(node.control), timeout, node)
       } catch (error) {
         // An old connection may have been ended while idle, which is not the node's fault.
         if (failure || !isConnectionLoss(error) || codeOf(error) === 'CONNECT_TIMEOUT') failed.add(node)
@@ -34,17 +55,31 @@ export class CatalogReader {
     return null
   }
 
-  private inTime<T>(node: Node, answer: Promise<T>): Promise<T> {
-    const due = runningTime() + this.timeout
-    return new Promise((resolve, reject) => {
-      let timer: NodeJS.Timeout
-      const wait = (): void => {
-        const left = due - runningTime()
-        if (left > 0) timer = later(left, wait)
-        else reject(node.spec.endpoint.connectionError('CONNECT_TIMEOUT'))
-      }
-      wait()
-      void answer.then(resolve, reject).then(() => clearTimeout(timer))
-    })
+  /** In order of preference. */
+  private nodesFor(purpose: Purpose): readonly Node[] {
+    const { writers, readers } = this.cluster
+    const standbys = readers.filter(({ serverType }) => serverType !== 'logical')
+    if (purpose === 'sequences') return writers
+    if (purpose === 'routing') return [...writers, ...standbys]
+    if (purpose === 'definitions')
+      return [...writers, ...standbys.filter(({ replay }) => replay.provenTick >= this.lastDdlTick)]
+    const current = standbys.filter(({ lag }) => lag !== null && lag <= MAX_CHECK_LAG)
+    const chosen = current[Math.floor(this.offset * current.length)]
+    return [...(chosen ? [chosen] : []), ...writers, ...standbys]
   }
+}
+
+/** Time in which the process stood still does not count. */
+function withTimeout<T>(answer: Promise<T>, timeout: number, node: Node): Promise<T> {
+  const due = runningTime() + timeout
+  return new Promise((resolve, reject) => {
+    let timer: NodeJS.Timeout
+    const wait = (): void => {
+      const left = due - runningTime()
+      if (left > 0) timer = later(left, wait)
+      else reject(node.spec.endpoint.connectionError('CONNECT_TIMEOUT'))
+    }
+    wait()
+    void answer.then(resolve, reject).then(() => clearTimeout(timer))
+  })
 }
