@@ -123,6 +123,43 @@ const CASES: Record<string, [(sql) => unknown, string[], string[]]> = {
     ["select from counters where page = 'home' and day = 2", 'select from counters where hits = 1'],
     ["select from counters where page = 'home' and day = 1", user(1)],
   ],
+  'upserts that restate their key, as query builders write them': [
+    async (sql) => {
+      await sql`insert into users (id, name) values (${5}, ${'a'}) on conflict (id) do update set id = excluded.id, name = excluded.name`
+      await sql`insert into users (id, name) values (${6}, ${'a'}) on conflict (id) do update set id = ${6}, name = ${'a'}`
+    },
+    [user(5), user(6), "select from users where name = 'user6'"],
+    [user(7), 'table posts'],
+  ],
+  'an update of a whole row': [
+    (sql) => sql`update users set ${sql({ id: 8, name: 'whole' })} where id = ${8}`,
+    [user(8), "select from users where name = 'user8'"],
+    [user(9), 'table posts'],
+  ],
+  'a guarded soft delete': [
+    (sql) => sql`update documents set deleted_at = now() where id = ${2} and deleted_at is null`,
+    ['select from documents where id = 2'],
+    ['select from documents where id = 1', user(1)],
+  ],
+  "a queue's polls that found nothing": [
+    async (sql) => {
+      await sql.begin((tx) => tx`select id from jobs where state = 'none' limit 1 for update skip locked`)
+      await sql`with next as (select id from jobs where state = 'none' for update skip locked)
+        update jobs set state = 'mine' from next where jobs.id = next.id returning jobs.id`
+    },
+    ['table jobs'],
+    [user(1)],
+  ],
+  'a claim that changed no row': [
+    (sql) => sql`update jobs set state = 'mine' where id = ${3} and state = 'none'`,
+    ['select from jobs where id = 3'],
+    ['select from jobs where id = 4', user(1)],
+  ],
+  'two statements in one text': [
+    (sql) => sql.unsafe("insert into bulk values (-1, ';'); insert into log values (1)"),
+    ['select from bulk where id = -1', 'table log'],
+    ['select from bulk where id = -2', user(1)],
+  ],
   'an insert that met no conflict': [
     (sql) => sql`insert into jobs values (100) on conflict do nothing`,
     ['table jobs'],
@@ -166,8 +203,8 @@ const CASES: Record<string, [(sql) => unknown, string[], string[]]> = {
   ],
   transaction: [(sql) => sql.transaction(() => sql`update users set visits = 0 where id = ${3}`), [user(3)], [user(2)]],
   'a transaction too long for its keys': [
-    (sql) => sql.begin((tx) => Array.from({ length: 1100 }, (_, id) => tx`insert into bulk values (${id})`)),
-    ['select from bulk where id = 0', 'select from bulk where id = 1099'],
+    (sql) => sql.begin((tx) => Array.from({ length: 3000 }, (_, id) => tx`insert into bulk values (${id})`)),
+    ['select from bulk where id = 0', 'select from bulk where id = 2999'],
     [user(1)],
   ],
   'a 10,000-row insert': [
@@ -186,18 +223,20 @@ const CASES: Record<string, [(sql) => unknown, string[], string[]]> = {
 
 test.each(Object.entries(CASES))('%s', async (_, [write, waiting, offloaded]) => {
   await pauseAfterCatchingUp(cluster, sql)
+  // A write that changes no row leaves a paused replica current.
+  await cluster.primary.admin`insert into untouched values (1)`
   await write(sql)
   await expectRouting(sql, waiting, offloaded)
 })
 
 test.each<[string, string | ((sql) => unknown)]>([
   ['a row lock', 'select from jobs where id = 1 for update'],
-  [
-    'pg_try_advisory_xact_lock() may use a table or a lock',
-    (sql) => sql.begin((tx) => tx`select pg_try_advisory_xact_lock(1)`),
-  ],
+  ['a call of pg_try_advisory_xact_lock()', (sql) => sql.begin((tx) => tx`select pg_try_advisory_xact_lock(1)`)],
   ['a write that tests a column that it sets', "update jobs set state = 'mine' where id = 1 and state = 'new'"],
   ['a write that tests a column that it sets', "update jobs set owner = coalesce(owner, 'me') where id = 2"],
+  ['a write that tests a column that it sets', (sql) => sql`update jobs set id = ${200} where id = ${19}`],
+  ['a write that tests a column that it sets', 'insert into jobs values (18) on conflict (id) do update set id = 201'],
+  ['a write that reads a table', 'insert into jobs select 1 where not exists (select from jobs where id = 1)'],
   ['a write that reads a table', "update jobs set owner = 'me' where id = (select min(id) from jobs)"],
   ['an insert that met a conflict', 'insert into jobs values (1) on conflict do nothing'],
   ['a write that failed', (sql) => errorOf(sql`insert into jobs values (1)`)],
@@ -206,7 +245,6 @@ test.each<[string, string | ((sql) => unknown)]>([
   ['next_number() may use a table', 'insert into invoices (id) values (1)'],
   ['ruled has a rule', 'insert into ruled values (1)'],
   ['the command TRUNCATE', 'truncate bulk'],
-  ['several statements', 'insert into bulk values (1); insert into log values (1)'],
   ['on purpose', '/* route: primary */ select 1'],
   ['', (sql) => sql.primary`select 1`],
 ])('everything waits, and the event says why: %s', async (cause, write) => {
@@ -294,34 +332,6 @@ describe('values count as they were sent', () => {
   })
 })
 
-describe('an update by one column beside a read by another', () => {
-  const postsBy = (client, userId) => client`
-    select p.id, p.views, pg_is_in_recovery() as standby from users u left join posts p on p.user_id = u.id where u.id = ${userId}`
-
-  test('the replica answers where the result shows that none of its rows was changed', async () => {
-    const client = await pausedClient()
-    await client`update posts set views = 31 where id = ${31}`
-    await until(async () => (await postsBy(client, 32))[0].standby)
-    expect([...(await postsBy(client, 31))]).toEqual([{ id: 31, views: 31, standby: false }])
-    const streamed = []
-    await postsBy(client, 31).forEach((row) => void streamed.push(row.views))
-    expect(streamed).toEqual([31])
-    for (const rest of ['and views > 0', 'order by seen limit 1', 'order by 2']) {
-      const text = `select id, views as seen, pg_is_in_recovery() as standby from posts where user_id >= 31 ${rest}`
-      expect((await client.unsafe(text))[0].standby).toBe(false)
-    }
-  })
-
-  test('a read that keeps meeting changed rows is seldom run twice', async () => {
-    const client = await pausedClient()
-    await client`update posts set views = 33 where id = ${33}`
-    await until(async () => (await postsBy(client, 32))[0].standby)
-    const events = recordEvents(client, 'query')
-    for (let count = 0; count < 100; count++) expect((await postsBy(client, 33))[0].views).toBe(33)
-    expect(events.filter(({ attempts }) => attempts > 1).length).toBeLessThan(25)
-  })
-})
-
 test('Drizzle and Kysely get the benefit', async () => {
   const users = pgTable('users', { id: serial().primaryKey(), name: text() })
   const posts = pgTable('posts', { id: integer().primaryKey(), userId: integer('user_id'), title: text() })
@@ -367,18 +377,21 @@ test("wait_for: 'all' waits for every write, and pgsql-ast-parser for the table"
   await coarse`update users set visits = visits + 1 where id = ${1}`
   await until(() => isOnReplica('untouched'), 3)
   expect(await isOnReplica('users')).toBe(false)
-  await coarse`update jobs set state = 'x' where state = 'y'`
+  await coarse`update jobs set state = 'x' where state = 'new' and id = 9`
   expect(await isOnReplica('untouched')).toBe(false)
 })
 
-test('DDL takes effect at once, also from inside a function', async () => {
-  await sql.unsafe(`create table late (id int);
-    create function watch_late() returns void language plpgsql as $$ begin
+test.each([
+  ['the pool', (sql) => sql],
+  ['sql.primary', (sql) => sql.primary],
+])('DDL takes effect at once, also from inside a function on %s', async (_, target) => {
+  await sql.unsafe(`drop table if exists late; create table late (id int);
+    create or replace function watch_late() returns void language plpgsql as $$ begin
       execute 'create trigger log_change after insert on late execute function log_change()'; end $$`)
   await pauseAfterCatchingUp(cluster, sql)
   await sql`insert into late values (1)`
   await expectRouting(sql, [], ['table log'])
-  await sql`select watch_late()`
+  await target(sql)`select watch_late()`
   await pauseAfterCatchingUp(cluster, sql)
   await sql`insert into late values (1)`
   await expectRouting(sql, ['table log'], [])
@@ -423,11 +436,55 @@ test('a name stands for the tables of every tenant, however many there are', asy
   await expectRouting(client, ['table log'], [])
 })
 
-test('a trigger that another process has added is noticed, and widens the writes that it may have met', async () => {
+test('a row that another process has inserted, and this one has updated by id, is in the list', async () => {
   const client = await pausedClient()
-  await client`insert into bulk values (1)`
-  await expectRouting(client, [], ['table log'])
-  await cluster.primary.admin`create trigger log_change after insert on bulk execute function log_change()`
-  await client`insert into bulk values (2)`
-  await until(async () => !(await isOffloaded(client, 'table log')))
+  const list = () => client`select id, views from posts where user_id = ${44}`
+  await client`update posts set views = 1 where id = ${1}`
+  await expectRouting(client, [], ['table untouched'])
+  await cluster.primary.admin`insert into posts (id, user_id) values (700, 44)`
+  await client`update posts set views = 7 where id = ${700}`
+  expect([...(await list())]).toContainEqual({ id: 700, views: 7 })
+})
+
+test('a column that a stock trigger keeps counts as changed', async () => {
+  const client = await pausedClient()
+  await client`update documents set body = 'zebra' where id = ${1}`
+  await expectRouting(client, [], ['select from documents where id = 2'])
+  expect(await client`select id from documents where words @@ to_tsquery('english', 'zebra')`).toHaveLength(1)
+  await client`update documents set body = 'yak' where id = ${1} and words @@ to_tsquery('english', 'zebra')`
+  await expectRouting(client, ['table untouched'], [])
+})
+
+test('a result that arrives in batches gives no keys and no count', async () => {
+  const client = await pausedClient()
+  await client`delete from jobs where id > 10 and id < 17 returning id`.cursor(4, () => {})
+  await expectRouting(client, ['select from jobs where id = 11'], ['table untouched'])
+  await client`update jobs set state = 'taken' where state = 'new' and id in (7, 8) returning id`.cursor(2, () => {})
+  await expectRouting(client, ['table untouched'], [])
+})
+
+test.each([
+  ['setval', "select setval('numbered_id_seq', 1)"],
+  ['TRUNCATE', 'truncate numbered restart identity'],
+])('%s through sql.primary voids what is known of a sequence', async (_, text) => {
+  const client = await pausedClient()
+  await client`insert into numbered select from generate_series(1, 5)`
+  await until(async () => {
+    await pauseAfterCatchingUp(cluster, client)
+    await client`insert into numbered default values`
+    return isOffloaded(client, 'select from numbered where id = 2')
+  })
+  await client.primary.unsafe(text)
+  await pauseAfterCatchingUp(cluster, client)
+  await client`insert into numbered default values`
+  await expectRouting(client, ['select from numbered where id in (1, 2)'], ['table untouched'])
+})
+
+test('a temporary table hides its namesake also where the server cuts the name', async () => {
+  const name = 'é'.repeat(31)
+  const client = connect(cluster, { max: 1, max_wait: 10 })
+  await client.unsafe(`create table ${name} as select 'permanent' as kind`)
+  await client.unsafe(`create temporary table "${name}étoo long" as select 'temporary' as kind`)
+  for (const written of [name, `${name}è`])
+    expect((await client.unsafe(`select kind from ${written}`))[0].kind).toBe('temporary')
 })

@@ -5,7 +5,7 @@ export async function pauseAfterCatchingUp(cluster, ...clients) {
   const [replica] = cluster.replicas
   await replica.resumeReplay()
   // This counts as everything, so a read on the replica then shows that it has all that came before.
-  for (const sql of clients) await sql.primary`select`
+  for (const sql of clients) await sql`notify catching_up`
   for (const sql of clients) await until(async () => (await sql`select pg_is_in_recovery() as standby`)[0].standby)
   await replica.pauseReplay()
 }

@@ -32,6 +32,10 @@ create function post_count(users) returns bigint language plpgsql stable as $$ b
 create schema other;
 create table other.jobs (id int primary key, state text, owner text);
 create table bulk (id int, name text);
+create table numbered (id serial);
+create table documents (id int primary key, body text, words tsvector, deleted_at timestamptz);
+create trigger words before insert or update on documents for each row execute function tsvector_update_trigger(words, 'pg_catalog.english', body);
+insert into documents values (1, 'one'), (2, 'two');
 create table untouched (id int);
 
 insert into users (name, email, code) select 'user' || n, 'u' || n || '@x', 'c' || n from generate_series(1, 50) n;

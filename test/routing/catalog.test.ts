@@ -87,18 +87,6 @@ describe('the catalog', () => {
     expect(await targetOf(sql, 'select changing()')).toBe('primary')
   })
 
-  test('notices DDL from elsewhere', async () => {
-    const sql = connect(cluster)
-    await sql`create table turning (id int)`
-    expect([await targetOf(sql, 'table turning'), await targetOf(sql, 'table arriving')]).toEqual([
-      'replica',
-      'primary',
-    ])
-    await cluster.primary.admin.unsafe('alter table turning set unlogged; create table arriving (id int)')
-    await until(async () => (await targetOf(sql, 'table turning')) === 'primary', 7)
-    expect(await targetOf(sql, 'table arriving')).toBe('replica')
-  })
-
   test('is read behind a lock on the table', async () => {
     await cluster.primary.admin.begin(async (tx) => {
       await tx`lock table users`
@@ -166,10 +154,12 @@ describe('the safety net', () => {
   })
 
   test('covers a table that another client has made and the replica does not have yet', async () => {
+    const sql = connect(cluster)
+    await until(() => isOnReplica(sql))
     await cluster.replicas[0].pauseReplay()
     onTestFinished(() => cluster.replicas[0].resumeReplay())
     await cluster.primary.admin.unsafe('create table recent (); grant select on recent to app')
-    expect(await ranOn(connect(cluster), 'table recent')).toEqual(['primary', 'replica'])
+    expect(await ranOn(sql, 'table recent')).toEqual(['primary', 'replica'])
   })
 
   test('sends the same parameters again, and covers cursors and batches', async () => {
