@@ -9,7 +9,7 @@ import {
   trace,
 } from '@opentelemetry/api'
 import type { Observable, QueryEvent } from '../../base/telemetry/events.js'
-import { boundedLabels, DURATION_BUCKETS, NODE_GAUGES } from './measures.js'
+import { boundedLabels, DURATION_BUCKETS, STATUS_METRICS } from './measures.js'
 
 export interface OpenTelemetryOptions {
   /** Both default to the global providers. */
@@ -20,7 +20,13 @@ export interface OpenTelemetryOptions {
 const SCOPE = 'postgres-resolver'
 const SQLSTATE = /^(?!E)[0-9A-Z]{5}$/
 
-/** Records a span and metrics for each of a client's queries. Returns a function that stops it. */
+/**
+ * Records a span for each query of a postgres.js client or a `pg` pool, and its metrics. Returns a function that stops
+ * the recording.
+ *
+ * @example
+ * const stop = opentelemetry(sql, { tracerProvider, meterProvider })
+ */
 export function opentelemetry(sql: Observable, options: OpenTelemetryOptions = {}): () => void {
   const tracer = (options.tracerProvider ?? trace).getTracer(SCOPE)
   const meter = (options.meterProvider ?? metrics).getMeter(SCOPE)
@@ -36,21 +42,21 @@ export function opentelemetry(sql: Observable, options: OpenTelemetryOptions = {
   const retries = meter.createCounter('postgres_resolver.retries', { description: 'Attempts after the first' })
   const shed = meter.createCounter('postgres_resolver.shed', { description: 'Work refused with OVERLOADED' })
 
-  const gauges = NODE_GAUGES.map(({ name, unit, help, read }) => ({
-    instrument: meter.createObservableGauge(`postgres_resolver.node.${name}`, { unit, description: help }),
-    read,
-  }))
-  const instruments = gauges.map(({ instrument }) => instrument)
-  const observeNodes: BatchObservableCallback = (result) => {
-    for (const node of sql.cluster.status({ wake: false }).nodes) {
-      const attributes = { 'postgres_resolver.node': node.name, 'postgres_resolver.role': node.role }
-      for (const { instrument, read } of gauges) {
-        const value = read(node)
-        if (value !== null) result.observe(instrument, value, attributes)
+  const observed = STATUS_METRICS.map(({ name, kind, unit, help, read }) => {
+    const create = kind === 'counter' ? 'createObservableCounter' : 'createObservableGauge'
+    return { instrument: meter[create](`postgres_resolver.${name}`, { unit, description: help }), read }
+  })
+  const instruments = observed.map(({ instrument }) => instrument)
+  const observeStatus: BatchObservableCallback = (result) => {
+    const status = sql.cluster.status({ wake: false })
+    for (const { instrument, read } of observed) {
+      for (const { labels, value } of read(status)) {
+        const attributes = Object.entries(labels).map(([name, label]) => [`postgres_resolver.${name}`, label])
+        result.observe(instrument, value, Object.fromEntries(attributes))
       }
     }
   }
-  meter.addBatchObservableCallback(observeNodes, instruments)
+  meter.addBatchObservableCallback(observeStatus, instruments)
 
   const bounded = boundedLabels()
   // The event is emitted in the async context that started the query, so the span gets the caller's parent.
@@ -79,7 +85,7 @@ export function opentelemetry(sql: Observable, options: OpenTelemetryOptions = {
 
   return () => {
     sql.cluster.off('query', onQuery)
-    meter.removeBatchObservableCallback(observeNodes, instruments)
+    meter.removeBatchObservableCallback(observeStatus, instruments)
   }
 }
 

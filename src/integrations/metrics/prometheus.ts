@@ -1,6 +1,6 @@
 import { Counter, Gauge, Histogram, type Registry, register } from 'prom-client'
-import type { NodeStatus, Observable, QueryEvent } from '../../base/telemetry/events.js'
-import { boundedLabels, DURATION_BUCKETS, NODE_GAUGES } from './measures.js'
+import type { Observable, QueryEvent } from '../../base/telemetry/events.js'
+import { boundedLabels, DURATION_BUCKETS, STATUS_METRICS, type StatusMetric } from './measures.js'
 
 export interface PrometheusOptions {
   /** Defaults to prom-client's global registry. */
@@ -9,11 +9,20 @@ export interface PrometheusOptions {
   prefix?: string | undefined
 }
 
-/** Registers a client's metrics. Returns a function that removes them again. */
+const prometheusName = ({ name, kind, unit }: StatusMetric): string =>
+  `${name.replaceAll('.', '_')}${unit === 's' ? '_seconds' : ''}${kind === 'counter' ? '_total' : ''}`
+
+/**
+ * Registers the metrics of a postgres.js client or a `pg` pool with prom-client. Returns a function that removes them.
+ *
+ * @example
+ * prometheus(sql)
+ * app.get('/metrics', async (_, response) => response.type(register.contentType).send(await register.metrics()))
+ */
 export function prometheus(sql: Observable, options: PrometheusOptions = {}): () => void {
   const { registry = register, prefix = 'postgres_resolver_' } = options
   const names: string[] = []
-  const describe = (suffix: string, help: string, labelNames: string[]) => {
+  const describe = (suffix: string, help: string, labelNames: readonly string[]) => {
     names.push(prefix + suffix)
     return { name: prefix + suffix, help, labelNames, registers: [registry] }
   }
@@ -30,16 +39,16 @@ export function prometheus(sql: Observable, options: PrometheusOptions = {}): ()
   const retries = new Counter(describe('retries_total', 'Attempts after the first', []))
   const shed = new Counter(describe('shed_total', 'Work refused with OVERLOADED', ['label']))
 
-  for (const { name, unit, help, read } of NODE_GAUGES) {
-    new Gauge({
-      ...describe(`node_${name}${unit === 's' ? '_seconds' : ''}`, help, ['node', 'role']),
-      collect() {
-        this.reset()
-        const set = (node: NodeStatus, value: number | null): unknown =>
-          value !== null && this.set({ node: node.name, role: node.role }, value)
-        for (const node of sql.cluster.status({ wake: false }).nodes) set(node, read(node))
-      },
-    })
+  for (const metric of STATUS_METRICS) {
+    const description = describe(prometheusName(metric), metric.help, metric.labelNames)
+    function collect(this: Counter | Gauge): void {
+      this.reset()
+      // After a reset, a metric without labels would still show a zero.
+      this.remove({})
+      for (const { labels, value } of metric.read(sql.cluster.status({ wake: false }))) this.inc(labels, value)
+    }
+    if (metric.kind === 'counter') new Counter({ ...description, collect })
+    else new Gauge({ ...description, collect })
   }
 
   const bounded = boundedLabels()
