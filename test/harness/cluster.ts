@@ -19,6 +19,7 @@ export interface ClusterOptions {
 const DEFAULTS: Settings = {
   listen_addresses: '127.0.0.1',
   unix_socket_directories: '',
+  password_encryption: 'scram-sha-256',
   fsync: 'off',
   autovacuum: 'off',
   shared_buffers: '16MB',
@@ -35,6 +36,21 @@ const ACCESS = ['all postgres', 'replication postgres']
   .map((who) => `host ${who} 127.0.0.1/32 trust\n`)
   .concat(['127.0.0.1/32', '::1/128'].map((from) => `host all all ${from} scram-sha-256\n`))
   .join('')
+
+/** Tests end backends with the form of pg_terminate_backend that waits, which came with version 14. */
+const TERMINATE_AND_WAIT = `
+  create function pg_catalog.pg_terminate_backend(backend int, timeout bigint) returns boolean language plpgsql as $$
+  declare
+    deadline timestamptz := clock_timestamp() + timeout * interval '1 ms';
+  begin
+    if not pg_terminate_backend(backend) then return false; end if;
+    while clock_timestamp() < deadline loop
+      perform pg_stat_clear_snapshot();
+      if not exists (select from pg_stat_get_activity(backend)) then return true; end if;
+      perform pg_sleep(0.005);
+    end loop;
+    return false;
+  end $$`
 
 const running = new Set<Cluster>()
 
@@ -111,6 +127,7 @@ export class Cluster {
     await sql.unsafe(`create role ${LOGIN.user} login password '${quickVerifier(LOGIN.password)}'`)
     await sql.unsafe(`create database app owner ${LOGIN.user}`)
     await sql.end()
+    if (server.majorVersion < 14) await server.admin.unsafe(TERMINATE_AND_WAIT)
     await server.stop()
   }
 }
