@@ -6,7 +6,7 @@ import { InMemoryMetricExporter, MeterProvider, PeriodicExportingMetricReader } 
 import { BasicTracerProvider, InMemorySpanExporter, SimpleSpanProcessor } from '@opentelemetry/sdk-trace-base'
 import pino from 'pino'
 import { Registry } from 'prom-client'
-import { expect, onTestFinished, test } from 'vitest'
+import { beforeAll, expect, onTestFinished, test } from 'vitest'
 import { opentelemetry } from '../../src/integrations/metrics/opentelemetry.js'
 import { prometheus } from '../../src/integrations/metrics/prometheus.js'
 import { sharded } from '../../src/integrations/sharding/index.js'
@@ -17,17 +17,22 @@ import {
   errorOf,
   everyNodeUp,
   ITEMS,
+  isOnReplica,
   ownCluster,
   postgres,
   recordEvents,
   relayTo,
   sharedCluster,
   until,
+  untilNothingInFlight,
 } from '../support/index.js'
 
 const cluster = sharedCluster({ replicas: 1, schema: ITEMS })
 
-context.setGlobalContextManager(new AsyncLocalStorageContextManager().enable())
+beforeAll(() => {
+  context.setGlobalContextManager(new AsyncLocalStorageContextManager().enable())
+  return () => context.disable()
+})
 
 function createSdk() {
   const [spans, metrics] = [new InMemorySpanExporter(), new InMemoryMetricExporter(1)]
@@ -52,7 +57,7 @@ function recordChannel() {
 }
 
 test('each query is one event, on the channel and on the cluster', async () => {
-  const sql = connect(cluster)
+  const sql = connect(cluster, { max_wait: 10 })
   const [published, emitted] = [recordChannel(), recordEvents(sql, 'query')]
   await sql.with({ label: 'list' }, () => sql`select * from items`)
   await errorOf(sql.begin((tx) => tx`insert into items (id) values (null)`))
@@ -82,7 +87,7 @@ test('each query is one event, on the channel and on the cluster', async () => {
 })
 
 test('status counts the reads that stayed on the primary, by reason', async () => {
-  const sql = connect(cluster)
+  const sql = connect(cluster, { max_wait: 10 })
   await sql`select 1`
   await sql`insert into items default values`
   await sql`select pg_try_advisory_xact_lock(1)`
@@ -94,6 +99,8 @@ test('status counts the reads that stayed on the primary, by reason', async () =
 test('prom-client gets queries, latency, fallbacks, shed work and the nodes', async () => {
   const registry = new Registry()
   const sql = connect(cluster, { max_in_flight: 1 })
+  await until(() => isOnReplica(sql))
+  await untilNothingInFlight(sql)
   const stop = prometheus(sql, { registry })
   await sql.with({ label: 'a "b"\n' }, () =>
     Promise.allSettled([sql`select count(*) from items`, sql`select count(*) from items`]),
@@ -123,7 +130,7 @@ test('prom-client gets queries, latency, fallbacks, shed work and the nodes', as
 
 test("OpenTelemetry gets client spans under the caller's parent, and the conventional histogram", async () => {
   const { providers, spans, collect } = createSdk()
-  const sql = connect(cluster)
+  const sql = connect(cluster, { max_wait: 10 })
   opentelemetry(sql, providers)
   const tracer = providers.tracerProvider.getTracer('test')
   const request = (name, query) =>
