@@ -53,6 +53,8 @@ export interface Endpoint {
   readonly limits: Limits
   /** The user's own pool, where the node was given as one and our queries can run on it. */
   readonly borrowedPool: Pool | null
+  /** This address under the primary's user, database and settings, or this endpoint where they are the same. */
+  withLoginOf?(primary: Endpoint): Endpoint
   /** Nothing connects until it is used. Without a watcher it behaves as the bare driver's pool does. */
   openPool(watcher: PoolWatcher | null): Pool
   openControlConnection(onLost?: () => void): ControlConnection
@@ -88,22 +90,31 @@ export type Withdrawable<T> = Promise<T> & { cancel?: () => Promise<void> }
  */
 export type OnLost = (error: unknown) => void
 
-export interface Pool extends QueryTarget {
+/** Where a connection can be had for one caller: a pool, or a node-postgres client's own connection. */
+export interface ConnectionSource {
+  reserve(onLost: OnLost): Withdrawable<Connection>
+  /** The same at once, or null where no connection is idle. */
+  reserveIdle?(onLost: OnLost): Connection | null
+  /** Commits when `body` resolves, and rolls back when it rejects or a statement in it has failed. */
+  begin(mode: string, body: (connection: Connection) => Promise<unknown>, onLost: OnLost): Withdrawable<unknown>
+}
+
+/** As in the server's ReadyForQuery message: idle, in a transaction, or in a failed one. */
+export type TransactionStatus = 'I' | 'T' | 'E'
+
+export interface Pool extends QueryTarget, ConnectionSource {
   /** Whether the user made it, and may still be using it directly. */
   readonly isBorrowed: boolean
   /** Whether it can go on after a connection broke under a query. One that cannot is replaced. */
   readonly survivesBrokenConnection: boolean
-  reserve(onLost: OnLost): Withdrawable<Connection>
-  /** The same at once, or null where no connection is idle. It is for a driver whose callers reserve one for each write. */
-  reserveIdle?(onLost: OnLost): Connection | null
-  /** Commits when `body` resolves, and rolls back when it rejects or a statement in it has failed. */
-  begin(mode: string, body: (connection: Connection) => Promise<unknown>, onLost: OnLost): Withdrawable<unknown>
   /** Closes every connection, also under a running query. `politely` lets idle ones tell the server first. */
   end(politely: boolean): Promise<void>
 }
 
 /** A reserved connection, or that of a transaction or a savepoint. It runs what it is sent in order. */
 export interface Connection extends QueryTarget {
+  /** The server's latest word, where the driver shows it. It is current when an observer hears of a query's end. */
+  readonly transactionStatus?: TransactionStatus | undefined
   /** Whether `release` ends a transaction that was left open. */
   readonly rollsBackOnRelease: boolean
   /** The driver's own ways to settle a transaction from inside, for the handle that its callback gets. */
