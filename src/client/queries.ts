@@ -3,7 +3,6 @@ import { invalidOption } from '../base/options/schema.js'
 import { summarizeFootprint } from '../consistency/footprint/explain.js'
 import type { Target } from '../execution/dispatch/target.js'
 import { SINGLE_SERVER } from '../execution/planner.js'
-import { PoolQuery } from '../execution/pool-query.js'
 import { currentFrame, type Frame, OUTERMOST, type Scope, scopeIn } from '../execution/scope/scope.js'
 import { levelOf } from '../execution/transaction/ambient.js'
 import { frameOf } from '../execution/transaction/handles.js'
@@ -43,7 +42,7 @@ export function submit(host: Host, fixed: Target, query: Query): void {
   // A query made outside a transaction and started inside one must not slip out of it.
   const level = started === frame || scope.transaction ? levelOf(scope) : levelOf(scopeIn(started, resolver))
   if (level && typeof fixed === 'string') join(resolver, level, query, scope)
-  else new PoolQuery(resolver, scope, targetOf(fixed, scope), query).start()
+  else resolver.pool.submit(query, scope, targetOf(fixed, scope))
 }
 
 export async function route(host: Host, fixed: Target, text: string): Promise<Route> {
@@ -54,10 +53,11 @@ export async function route(host: Host, fixed: Target, text: string): Promise<Ro
   const level = levelOf(scope)
   if (level)
     return {
-      target: level.lease.node?.role === 'replica' ? 'replica' : 'primary',
+      target: level.lease.node.role === 'replica' ? 'replica' : 'primary',
       reason: 'it joins the surrounding transaction',
     }
-  if (resolver.state.pin) return { target: 'primary', reason: resolver.state.pin.explanation }
+  const { blocker } = resolver.poolSession
+  if (blocker) return { target: 'primary', reason: blocker.explanation }
   if (target !== 'auto') {
     const role = typeof target === 'string' ? target : target.role
     return { target: role === 'replica' ? 'replica' : 'primary', reason: 'the target is fixed' }

@@ -2,6 +2,7 @@ import { invalidOption } from '../base/options/schema.js'
 import { keepingAlive } from '../base/time.js'
 import { checkFunction, checkOptions, narrow, type Rules, type ScopeOptions } from '../execution/scope/options.js'
 import { currentFrame, extend, type Frame, runInFrame, type Scope, scopeIn } from '../execution/scope/scope.js'
+import { bindToFrame } from '../execution/scope/thenables.js'
 import { levelOf } from '../execution/transaction/ambient.js'
 import type { Host } from './host.js'
 import type { Resolver } from './resolver.js'
@@ -23,7 +24,7 @@ export function enter<T>(
     if (callback.constructor.name !== 'AsyncFunction') throw error
     return Promise.reject(error) as T
   }
-  return runInFrame(frame, callback)
+  return bindToFrame(runInFrame(frame, callback), frame)
 }
 
 function extendAll(
@@ -58,7 +59,7 @@ export async function token(host: Host): Promise<string> {
     const scope = scopeIn(frame, resolver)
     const { session } = scope
     const lease = levelOf(scope)?.lease
-    if (lease && !lease.isDone && lease.verdict?.mayWrite)
+    if (lease && !lease.isDone && !lease.isReadOnly)
       throw invalidOption(
         'a token cannot cover a transaction that is still open. Call sql.token() after it, or in afterCommit.',
       )

@@ -1,4 +1,5 @@
 import type { Target } from '../execution/dispatch/target.js'
+import type { RoutedConnection } from '../execution/routed-connection.js'
 import { checkFunction } from '../execution/scope/options.js'
 import type { Scope } from '../execution/scope/scope.js'
 import { levelOf, nest, transact } from '../execution/transaction/ambient.js'
@@ -30,12 +31,17 @@ export function nestedOptions(fixed: Target, options: TransactionOptions): Trans
   return fixed === 'replica' ? { ...options, read_only: true } : options
 }
 
-export async function transaction(host: Host, fixed: Target, args: readonly unknown[]): Promise<unknown> {
+export async function transaction(
+  host: Host,
+  fixed: Target,
+  args: readonly unknown[],
+  connection: RoutedConnection | null = null,
+): Promise<unknown> {
   const callback = args.at(-1) as Callback
   checkFunction('sql.transaction', callback)
   const options = readTransactionOptions(args.length > 1 ? (args[0] ?? {}) : {})
   const { resolver, scope } = locate(host)
   const level = levelOf(scope)
   if (level) return nest(resolver, level.acting, nestedOptions(fixed, options), callback)
-  return transact(resolver, scope, transactionTarget(fixed, scope, options, resolver), options, callback)
+  return transact(resolver, scope, transactionTarget(fixed, scope, options, resolver), options, callback, connection)
 }

@@ -1,214 +1,306 @@
-import { isFull } from '../base/driver/faults.js'
 import type { Driver, Pool, WaitLimit } from '../base/driver/port.js'
+import type { Policy } from '../base/options/schema.js'
 import type { ReadReason } from '../base/telemetry/reasons.js'
-import { clearTimeout, queueMicrotask, setTimeout } from '../base/time.js'
+import type { Telemetry } from '../base/telemetry/telemetry.js'
+import { clearTimeout, runningTime, setTimeout } from '../base/time.js'
+import type { Cluster } from '../cluster/cluster.js'
 import type { Monitor } from '../cluster/monitor/monitor.js'
-import { MAX_TRIES_FOR_ROOM } from '../cluster/monitor/shortage.js'
 import type { Node } from '../cluster/node.js'
 import type { PoolUser } from '../cluster/node-pool.js'
+import type { Footprints } from '../consistency/footprint/footprints.js'
+import type { Freshness } from '../consistency/freshness.js'
+import type { WriteLog } from '../consistency/write-log.js'
+import type { Router } from '../routing/router.js'
+import type { Statements } from '../routing/statement-cache.js'
+import { toPrimary } from '../routing/verdict.js'
+import type { SessionParts, SessionState } from '../session/session-state.js'
+import { Attempt, type Outcome, RECALLED } from './attempt.js'
+import type { FailedAttempt } from './decide.js'
 import type { Dispatcher } from './dispatch/dispatcher.js'
 import type { Lifecycle } from './dispatch/lifecycle.js'
-import type { Access, Ordered, OrderedQueue } from './dispatch/ordered-queue.js'
-import { Placement } from './dispatch/placement.js'
+import type { Choice, Placement } from './dispatch/placement.js'
 import { queueFull } from './dispatch/refusals.js'
 import type { Target } from './dispatch/target.js'
-import type { Failure } from './observation.js'
+import { MAX_WAITING } from './dispatch/wait-queue.js'
+import type { Planner } from './planner.js'
+import type { RetryBudget } from './retry-budget.js'
+import { isForReplica, type Route } from './route.js'
 import { isSpent, spentError, watchBudget } from './scope/budget.js'
-import type { Scope } from './scope/scope.js'
+import type { Budget, Scope } from './scope/scope.js'
+import type { Access, Turn, TurnQueue } from './turn-queue.js'
 
-export interface OperationParts {
+/** The parts of a client that operations use. The `Resolver` is this object, and scopes use it as their key. */
+export interface ExecutionParts extends SessionParts {
   readonly driver: Driver
-  readonly lifecycle: Lifecycle
-  readonly dispatcher: Dispatcher
+  readonly policy: Policy
+  readonly telemetry: Telemetry
+  readonly cluster: Cluster
   readonly monitor: Monitor
-  readonly orderedQueue: OrderedQueue | null
+  readonly statements: Statements
+  readonly router: Router
+  readonly footprints: Footprints
+  readonly writeLog: WriteLog
+  readonly freshness: Freshness
+  readonly planner: Planner
+  readonly dispatcher: Dispatcher
+  readonly lifecycle: Lifecycle
+  readonly retryBudget: RetryBudget
+  /** What statements on the pool have left on the primary's connections. */
+  readonly poolSession: SessionState
+  /** Under `max: 1`, keeps the pool's statements in order between the primary and the replicas. */
+  readonly poolOrder: TurnQueue | null
+  /** Says whether the `offload` option keeps the next eligible read on the primary. */
   readonly withholds: () => boolean
 }
 
-/** A lazy connection, for the operations that it starts. They belong to a caller that the client has already let in. */
-export interface Owner {
-  /** Whether it holds a connection, and so has had its turn in the ordered queue. */
-  readonly holdsConnection: boolean
-  /** Whether it runs the statement itself, since it has a connection to that node already. */
-  takesOver(node: Node, reason: ReadReason): boolean
-  /** Its caller has yet to get the outcome. */
-  onDone(): void
-}
+/**
+ * - `routing`: waiting for its turn, its verdict or what it must see.
+ * - `acquiring`: waiting for a node or a connection, or between two attempts.
+ * - `running`: an attempt has its node.
+ * - `holding`: a transaction or a reservation has its connection.
+ */
+type Phase = 'new' | 'routing' | 'acquiring' | 'running' | 'holding' | 'done'
+
+const UNROUTED: Route = { to: 'primary', verdict: toPrimary('read', 'it has not been routed', false) }
 
 let serials = 0
 
-/** A query, a transaction or a reservation, from its start until it has left its last node. */
-export abstract class Operation<Parts extends OperationParts = OperationParts>
-  extends Placement
-  implements PoolUser, Ordered
-{
+/** A statement, or a request for a connection, as `execute` takes it through its attempts. */
+export abstract class Operation implements Placement, PoolUser {
   readonly serial = serials++
-  abstract readonly looksLikeRead: boolean
-  abstract readonly isSent: boolean
-  abstract readonly unanswered: object | null
-
-  node: Node | null = null
+  phase: Phase = 'new'
+  route: Route = UNROUTED
+  /** The latest attempt. */
+  attempt: Attempt | null = null
+  /** The node's pool that counts this operation now, and its index among that node's users. */
   pool: Pool | null = null
   slot = -1
 
-  isDone = false
+  // What the operation has been through, which selection and `decide` take into account.
+  failures: { node: Node; error: unknown }[] | null = null
+  retries = 0
+  resends = 0
+  declines = 0
+  triesForRoom = 0
+  awaitedReplica: Node | null = null
+  queuedAt = 0
+  waitingSince = 0
+  replayWaitDeadline = 0
+  capacityWaitDeadline = 0
 
-  /** Its verdict is being worked out. */
-  protected isResolving = false
-  private stopWatching: (() => void) | null = null
-  private isCounted = false
-  private triesForRoom = 0
+  protected turn: Turn | null = null
+  /** Takes the operation out of whatever it is waiting in. */
+  protected withdrawFromWait: (() => void) | null = null
+  private stopWatchingBudget: (() => void) | null = null
   private queueTimer: NodeJS.Timeout | null = null
 
   constructor(
-    protected readonly parts: Parts,
+    readonly parts: ExecutionParts,
     readonly scope: Scope,
-    target: Target,
-    protected owner: Owner | null = null,
-  ) {
-    super(target, scope.isLowPriority)
-  }
+    readonly target: Target,
+  ) {}
 
-  abstract plan(): Access | null
-  abstract onRetired(): void
-  abstract onUnreachable(): void
-  abstract onUnexpectedServer(): void
-  abstract onSlow(cause: unknown): void
+  /** Whether a server may have seen the latest attempt. */
+  abstract readonly isSent: boolean
+  abstract readonly unanswered: object | null
+  /** Whether the caller has cancelled, or has had an error already. */
+  abstract readonly isStopped: boolean
+  abstract readonly canStartOver: boolean
+  /** Whether a refusal by the server proves that nothing of the operation was committed. */
+  abstract readonly cannotHaveCommitted: boolean
+  abstract readonly isStreamed: boolean
+  abstract readonly isFallbackSafe: boolean
+  abstract readonly needsFirstPrimary: boolean
+  abstract readonly connectedTo: Node | null
+  abstract readonly hasIdleConnection: boolean
+  /** The budget that the operation answers to. */
+  protected abstract readonly budget: Budget | null
+  /** Whether the operation belongs to a caller that the client let in before it began to end. */
+  protected abstract readonly isAdmitted: boolean
+
+  /** Waits for the operation's turn where it has to keep an order, and works out where it may run. */
+  abstract chooseRoute(): Route | Promise<Route>
+  /** Hands the attempt to the driver, which leads to `attempt.end`. */
+  abstract send(attempt: Attempt): void
+  /** Stops the operation at once, wherever it is. `errorFor` takes the words for what became of it. */
+  abstract abort(errorFor: (state: string) => unknown): void
+  abstract describe(attempt: Attempt, cause: FailedAttempt['cause']): FailedAttempt
+  /** Whether a lost connection was one of the pool's open ones, which casts doubt on the others. */
+  abstract mayHaveBrokenPool(error: unknown): boolean
   abstract onEvicted(cause: unknown): void
+  abstract onSlow(cause: unknown): void
+  /** Forgets the attempt in hand. If it is still queued in the driver, it will not be sent. */
+  protected abstract abandonAttempt(): void
+  /** Gives the caller an error. Only the first counts. */
+  protected abstract reject(error: unknown, isAborted: boolean): void
   /** The driver's own bound on the wait for a connection, which holds for a wait with us too. */
   protected abstract queueLimit(): WaitLimit | null
-  /** Hands the operation to the driver. */
-  protected abstract launch(pool: Pool, node: Node): void
-  /** Gives the caller an error. Only the first counts. */
-  protected abstract reject(failure: Failure): void
-  /** Stops the work at once, wherever it is. */
-  abstract abort(errorFor: (state: string) => unknown): void
 
-  /** Whether it takes its turn in the ordered queue. */
-  protected get isOrdered(): boolean {
-    return this.parts.orderedQueue !== null && typeof this.target === 'string' && !this.owner?.holdsConnection
+  // A request for a connection has nothing to do at these steps: it writes nothing, and its caller hears of the grant.
+
+  /** Notes what the last attempt wrote or saw, before the caller hears of it. */
+  record(_attempt: Attempt, _outcome: Outcome): Promise<void> | null {
+    return null
   }
 
-  place(): void {
-    if (!this.isDone) this.parts.dispatcher.place(this)
+  succeed(_value: unknown): void {}
+
+  rerouteToPrimary(_wasRefused: boolean): void {}
+
+  stay(_detour: ReadReason): void {}
+
+  isCallersError(_error: unknown): boolean {
+    return false
   }
 
-  runOn(node: Node): void {
-    this.queue?.leave(this)
-    this.stopQueueTimer()
-    // Time spent in the driver's queue is no part of a later wait for a primary.
-    if (this.failures === null) this.waitingSince = 0
-    this.node = node
-    this.pool = node.pools.enter(this)
-    this.launch(this.pool, node)
+  get isDone(): boolean {
+    return this.phase === 'done'
+  }
+
+  get wants(): Placement['wants'] {
+    const { route } = this
+    if (route.to === 'node') return route.node
+    return route.to === 'withheld' ? 'primary' : route.to
+  }
+
+  get isLowPriority(): boolean {
+    return this.scope.isLowPriority
+  }
+
+  get hasFailed(): boolean {
+    return this.failures !== null
+  }
+
+  /** Whether the attempt is on a replica on the strength of what was known of that node, with no check of its own. */
+  protected get reliesOnProof(): boolean {
+    return isForReplica(this.route) && this.attempt?.check === null && this.attempt.detour === null
+  }
+
+  /** Throws where the client is ending, or the scope has run out. */
+  open(): void {
+    const { parts, budget } = this
+    if (parts.lifecycle.isEnding && !this.isAdmitted) throw parts.driver.connectionError('CONNECTION_ENDED')
+    this.phase = 'routing'
+    parts.lifecycle.onOpened()
+    if (budget === null) return
+    const expire = (): void => this.abort((state) => spentError(budget, state))
+    if (isSpent(budget)) expire()
+    else this.stopWatchingBudget = watchBudget(budget, expire)
+  }
+
+  /** Joins a queue of turns. Null where the operation may go ahead now. */
+  takeTurn(queue: TurnQueue, access: Access): Promise<void> | null {
+    if (queue.waiting >= MAX_WAITING) throw queueFull()
+    if (this.isDone) return null
+    this.turn = queue.enter()
+    return this.claim(access)
+  }
+
+  claim(access: Access): Promise<void> | null {
+    const ahead = this.turn?.claim(access) ?? null
+    if (ahead) this.queuedAt ||= runningTime()
+    return ahead
+  }
+
+  whileWaiting<T>(wait: Promise<T>): Promise<T> {
+    const limit = this.isDone || this.queueTimer ? null : this.queueLimit()
+    if (limit) this.queueTimer = setTimeout(() => this.fail(limit.error()), limit.milliseconds)
+    return wait
+  }
+
+  /** Gets the next attempt its node, and leaves that in `attempt`. Null where that took no waiting. */
+  acquire(): Promise<void> | null {
+    this.phase = 'acquiring'
+    return this.parts.dispatcher.acquire(this)
+  }
+
+  onWait(_reason: 'topology' | 'replay' | 'capacity', withdraw: () => void): void {
+    this.withdrawFromWait = withdraw
+  }
+
+  occupy(choice: Choice): void {
+    this.pool = choice.node.pools.enter(this)
+    this.startAttempt(choice, this.pool)
+  }
+
+  vacate(): void {
+    const { attempt, pool } = this
+    if (attempt === null || pool === null) return
+    this.pool = null
+    attempt.node.pools.leave(this, pool)
+    if (this.isLowPriority) this.parts.dispatcher.onLowPriorityLeft()
+  }
+
+  onNodeAnswered({ node }: Attempt): void {
+    node.answers++
+  }
+
+  noteFailure(node: Node, error: unknown): void {
+    this.failures = [...(this.failures ?? []).filter((failure) => failure.node !== node), { node, error }]
   }
 
   fail(error: unknown, isAborted = false): void {
     this.finish()
-    this.reject({ error, isAborted })
+    this.reject(error, isAborted)
   }
 
-  /** Returns false where the work has been refused. */
-  protected open(): boolean {
-    const { parts } = this
-    const { budget } = this.scope
-    if (parts.lifecycle.isEnding && this.owner === null) this.fail(parts.driver.connectionError('CONNECTION_ENDED'))
-    else if (budget && isSpent(budget)) this.fail(spentError(budget, 'before this was sent'), true)
-    if (this.isDone) return false
-
-    this.isCounted = true
-    parts.lifecycle.onOpened()
-    if (budget) this.stopWatching = watchBudget(budget, () => this.abort((state) => spentError(budget, state)))
-    return true
+  onRetired(): void {
+    if (!this.isSent) this.endAttempt(RECALLED)
   }
 
-  protected proceed(): void {
-    const { orderedQueue } = this.parts
-    if (this.isDone) return
-    if (orderedQueue === null || !this.isOrdered) {
-      if (this.plan() !== null) this.place()
-    } else if (!orderedQueue.enter(this)) this.fail(queueFull())
-    if (this.pool === null) this.startQueueTimer()
+  onUnexpectedServer(): void {
+    if (this.reliesOnProof && this.canStartOver) this.endAttempt(RECALLED)
   }
 
-  /** Goes on once `adopt` has reached a verdict from what was awaited. */
-  protected resumeAfter<T>(awaited: Promise<T>, adopt: (value: T) => void): void {
-    this.isResolving = true
-    void awaited.then((value) => {
-      adopt(value)
-      if (this.verdict === null) return
-      if (this.isOrdered) this.parts.orderedQueue?.advance()
-      else this.place()
-    })
+  onUnreachable(): void {
+    const node = this.attempt?.node
+    if (!node || node.serverType === 'primary' || this.isSent || !this.canStartOver) return
+    const error = node.spec.endpoint.connectionError('CONNECTION_CLOSED')
+    this.parts.cluster.recordRead(node, false)
+    this.endAttempt({ kind: 'node-lost', error, cause: error })
   }
 
-  /** Looks for another place, once the driver has finished whatever called us. */
-  protected moveOn(): void {
+  protected startAttempt(choice: Choice, pool: Pool | null): void {
+    this.phase = 'running'
+    this.attempt = new Attempt(choice, pool)
+    this.withdrawFromWait = null
+    this.stopQueueTimer()
+    // Time spent in the driver's queue is no part of a later wait for a primary.
+    if (!this.hasFailed) this.waitingSince = 0
+  }
+
+  /** Ends the attempt from our side, and leaves its node at once, since the node may be closing its pool. */
+  protected endAttempt(outcome: Outcome): void {
+    if (this.attempt === null || this.attempt.outcome !== null) return
+    this.attempt.end(outcome)
+    this.abandonAttempt()
     this.vacate()
-    this.awaited = null
-    this.freshBy = 0
-    this.startQueueTimer()
-    queueMicrotask(() => this.place())
-  }
-
-  /** The connection that it got was not fresh. Its time for finding a fresh one runs on. */
-  protected moveOnDeclined(): void {
-    const { freshBy } = this
-    this.declines++
-    this.moveOn()
-    this.freshBy = freshBy
-  }
-
-  /** Where the node was full, our own connection makes way. Returns whether the operation is trying again. */
-  protected triesAgainForRoom(node: Node, error: unknown): boolean {
-    const { monitor, dispatcher, orderedQueue } = this.parts
-    if (this.isSent || !isFull(error) || !monitor.makeRoom(node)) return false
-    if (++this.triesForRoom > MAX_TRIES_FOR_ROOM) return false
-    // From a replica, another node is the quicker way, but only once: each may be full because of us.
-    if (node.serverType !== 'primary' && !this.hasFailed && dispatcher.hasAlternative(this, node))
-      this.noteFailure(node, error)
-    this.moveOn()
-    // What was queued behind it must stay behind it.
-    if (orderedQueue) node.pools.recall()
-    return true
-  }
-
-  protected noteFailure(node: Node, error: unknown): void {
-    this.failures = [...(this.failures ?? []).filter((failure) => failure.node !== node), { node, error }]
-  }
-
-  protected vacate(): void {
-    const { node, pool } = this
-    if (node === null || pool === null) return
-    this.pool = null
-    node.pools.leave(this, pool)
-    if (this.isLowPriority) this.parts.dispatcher.onLowPriorityLeft()
   }
 
   protected stopBudget(): void {
-    this.stopWatching?.()
-    this.stopWatching = null
+    this.stopWatchingBudget?.()
+    this.stopWatchingBudget = null
   }
 
-  private startQueueTimer(): void {
-    const limit = this.isDone || this.queueTimer ? null : this.queueLimit()
-    if (limit) this.queueTimer = setTimeout(() => this.fail(limit.error()), limit.milliseconds)
+  /** Lets go of everything that the operation holds. */
+  protected finish(): void {
+    const { phase } = this
+    if (phase === 'done') return
+    this.phase = 'done'
+    this.withdrawFromWait?.()
+    this.vacate()
+    this.stopBudget()
+    this.stopQueueTimer()
+    this.onFinished()
+    if (phase !== 'new') this.parts.lifecycle.onClosed()
+  }
+
+  protected onFinished(): void {
+    this.turn?.end()
   }
 
   private stopQueueTimer(): void {
     if (this.queueTimer) clearTimeout(this.queueTimer)
     this.queueTimer = null
-  }
-
-  protected finish(): void {
-    if (this.isDone) return
-    this.isDone = true
-    this.vacate()
-    this.queue?.leave(this)
-    this.stopBudget()
-    this.stopQueueTimer()
-    this.parts.orderedQueue?.leave(this)
-    if (this.isCounted) this.parts.lifecycle.onClosed()
-    this.owner?.onDone()
   }
 }

@@ -9,6 +9,7 @@ import {
   ITEMS,
   isOnReplica,
   postgres,
+  recordingLogger,
   sharedCluster,
   untilNothingInFlight,
 } from '../support/index.js'
@@ -18,7 +19,7 @@ const cluster = sharedCluster({
   schema: `${ITEMS}
     create procedure login(t text) language plpgsql as $$ begin perform set_config('app.tenant', t, false); end $$;
     create function set_tenant(t text) returns void language plpgsql as $$ begin perform set_config('app.tenant', t, false); end $$;
-    create function hide_setting() returns void language plpgsql as $$ begin execute 'se' || 't work_mem = 9000'; end $$;`,
+    create function hide_setting() returns void language plpgsql as $$ begin execute 'se' || 't timezone = ''Asia/Tokyo'''; end $$;`,
 })
 
 async function open(options = {}) {
@@ -57,15 +58,32 @@ test('statements keep their order, and a read that falls back uses the connectio
 test.each([
   ['begin', 'commit'],
   ['create temp table scratch (id int)', 'discard all'],
-  ['declare rows cursor with hold for select 1', 'discard all'],
-  ['set session characteristics as transaction read only', 'discard all'],
-  ['select hide_setting()', 'discard all'],
+  ['set session characteristics as transaction isolation level serializable', 'discard all'],
+  ['select setseed(0.5)', 'discard all'],
 ])('after %s, reads use the real connection until %s', async (start, end) => {
   const lazy = await (await open({ max: 2 })).reserve()
   await lazy.unsafe(start)
   expect(await isOnReplica(lazy)).toBe(false)
   await lazy.unsafe(end)
   expect(await isOnReplica(lazy)).toBe(true)
+})
+
+test.each([
+  ['declare rows cursor with hold for select 1', 'work_mem', '4MB'],
+  ['set session characteristics as transaction read only', 'default_transaction_read_only', 'on'],
+  ["set names 'utf8'", 'client_encoding', 'UTF8'],
+])('after %s, a replica reads with the same %s', async (text, name, value) => {
+  const lazy = await (await open({ max: 2 })).reserve()
+  await lazy.unsafe(text)
+  expect(await lazy.unsafe(`select current_setting('${name}'), pg_is_in_recovery()`).values()).toEqual([[value, true]])
+})
+
+test('a built-in setting that a function has changed is found, and reaches the replica', async () => {
+  const lazy = await (await open({ max: 2 })).reserve()
+  await lazy`select hide_setting()`
+  expect(await lazy`select '2026-01-01 0:00Z'::timestamptz::text, pg_is_in_recovery()`.values()).toEqual([
+    ['2026-01-01 09:00:00+09', true],
+  ])
 })
 
 describe('a setting', () => {
@@ -138,17 +156,18 @@ describe('a setting', () => {
     expect(await lazy`show session_replication_role`.values()).toEqual([['replica']])
   })
 
-  test.skipIf(!hasPgBouncer)('stays with its own connection behind a transaction pooler', async () => {
+  test.skipIf(!hasPgBouncer)('runs for real behind a pooler too, with one warning', async () => {
     const bouncer = await startPgBouncer(cluster.primary, { default_pool_size: 1 })
     onTestFinished(() => bouncer.close())
-    const sql = closing(postgres(bouncer.url, { replicas: [cluster.replicas[0].url], reserve: 'lazy', prepare: false }))
-    const [first, second] = await Promise.all([sql.reserve(), sql.reserve()])
-    await first.unsafe(set('a'))
-    await second.unsafe(set('b'))
-    const names = [await add(first), await add(second), await add(sql), await add(first)].map(
-      ([{ name }]) => name || '',
-    )
-    expect(names).toEqual(['a', 'b', '', 'a'])
+    const logger = recordingLogger()
+    const options = { replicas: [cluster.replicas[0].url], reserve: 'lazy', prepare: false, logger }
+    const lazy = await closing(postgres(bouncer.url, options)).reserve()
+    await lazy`set time zone 'UTC'`
+    const warnings = () => logger.lines.filter(({ event }) => event === 'pooled-set')
+    expect(warnings()).toEqual([])
+    await lazy.unsafe(set('a'))
+    await lazy.unsafe(set('b'))
+    expect([(await add(lazy))[0].name, await tenantOf(lazy), warnings().length]).toEqual(['b', 'b', 1])
   })
 })
 
@@ -163,10 +182,11 @@ test.each(["set time zone 'UTC'", 'do $$ begin end $$'])(
   },
 )
 
-test('a statement that is cancelled while its settings are being installed does not run', async () => {
+test('a statement that is cancelled while it waits for its turn does not run', async () => {
   const lazy = await (await open()).reserve()
   await lazy`set app.tenant = 'a'`
   await add(lazy)
+  void lazy`select pg_sleep(0.2)`.execute()
   const truncating = lazy`truncate items`.execute()
   await new Promise(setImmediate)
   truncating.cancel()

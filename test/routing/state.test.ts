@@ -57,17 +57,29 @@ describe('settings', () => {
       sql.reserve().then((reserved) => reserved`set app.tenant = 'a'`.then(reserved.release)),
   }
 
-  test.each(Object.entries(setters))('pin the client after %s, with one warning, until DISCARD ALL', async (_, set) => {
-    const logger = recordingLogger()
-    const sql = single({ logger })
-    await set(sql)
+  const isFunction = ([name]) => name.startsWith('a function')
+
+  test.each(Object.entries(setters).filter((setter) => !isFunction(setter)))('are met after %s', async (_, set) => {
+    const sql = single()
     await set(sql)
     expect([...(await sql`select current_setting('app.tenant') as tenant`)]).toEqual([{ tenant: 'a' }])
-    const warnings = logger.lines.filter(({ level }) => level === 'warn')
-    expect(warnings.map(({ message }) => message)).toEqual([expect.stringContaining('`connection` option')])
-    await sql`discard all`
     expect(await isOnReplica(sql)).toBe(true)
   })
+
+  test.each(Object.entries(setters).filter(isFunction))(
+    'pin the client after %s, with one warning, until DISCARD ALL',
+    async (_, set) => {
+      const logger = recordingLogger()
+      const sql = single({ logger })
+      await set(sql)
+      await set(sql)
+      expect([...(await sql`select current_setting('app.tenant') as tenant`)]).toEqual([{ tenant: 'a' }])
+      const warnings = logger.lines.filter(({ level }) => level === 'warn')
+      expect(warnings.map(({ message }) => message)).toEqual([expect.stringContaining('`connection` option')])
+      await sql`discard all`
+      expect(await isOnReplica(sql)).toBe(true)
+    },
+  )
 
   test.each([
     ['SET LOCAL', (sql) => sql.begin((tx) => tx`set local app.tenant = 'a'`)],
@@ -86,12 +98,17 @@ describe('settings', () => {
     expect(await isOnReplica(sql)).toBe(true)
   })
 
-  test.each([
-    ['UPDATE pg_settings', {}, "update pg_settings set setting = '9MB' where name = 'work_mem'"],
-    ['a function in write_functions', { write_functions: ['set_tenant'] }, "select set_tenant('a')"],
-  ])('pin the client after %s', async (_, options, text) => {
-    const sql = single(options)
-    await sql.unsafe(text)
+  test('reach the replica after UPDATE pg_settings', async () => {
+    const sql = single()
+    await sql`update pg_settings set setting = 'Asia/Tokyo' where name = 'TimeZone'`
+    expect(await sql`select '2026-01-01 0:00Z'::timestamptz::text, pg_is_in_recovery()`.values()).toEqual([
+      ['2026-01-01 09:00:00+09', true],
+    ])
+  })
+
+  test('pin the client after a function in write_functions', async () => {
+    const sql = single({ write_functions: ['set_tenant'] })
+    await sql`select set_tenant('a')`
     expect(await isOnReplica(sql)).toBe(false)
   })
 

@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest'
+import { systemClock } from '../../src/base/time.js'
 import { afterFailure, afterSuccess, CLOSED, letsThrough } from '../../src/cluster/breaker.js'
 import { Eviction } from '../../src/cluster/monitor/eviction.js'
 import { MAX_WAITING, WaitQueue } from '../../src/execution/dispatch/wait-queue.js'
@@ -48,7 +49,7 @@ test('the retry budget allows a burst, then a retry for every five successes', (
 
 test('a wait queue is bounded, and wakes in order', () => {
   const [queue, woken] = [new WaitQueue(), []]
-  const enter = (_, id) => queue.enter({ queue: null, place: () => woken.push(id) }, performance.now() + 1000)
+  const enter = (_, id) => queue.enter({ queue: null, selectAgain: () => woken.push(id) }, performance.now() + 1000)
   expect(Array.from({ length: MAX_WAITING + 1 }, enter).indexOf(false)).toBe(MAX_WAITING)
   queue.wake()
   expect([woken.length, woken.every((id, index) => id === index), queue.isEmpty]).toEqual([MAX_WAITING, true, true])
@@ -66,6 +67,6 @@ test.each([
   const outcome = { kind: 'failed', startedAt: 0, error: Object.assign(new Error('no'), fields) }
   const calls = []
   const pools = { distrust: () => calls.push('distrust'), moveReads: () => calls.push('moveReads') }
-  new Eviction(null, 1000, 1000).onDown({ pools, answers: 0 }, outcome)
+  new Eviction({ clock: systemClock }, 1000, 1000).onDown({ pools, answers: 0 }, outcome)
   expect(calls).toEqual(consequence)
 })

@@ -20,13 +20,18 @@ const cases = [
   ['a node by name, before any probe', { wants: node('named') }, { isSettled: false }, {}, 'use named'],
   ['a read, with fresh replicas', {}, { replicas: [behind, fresh, checkable, catchingUp] }, {}, 'use-replica fresh,checkable'],
   ['a read, with one catching up', {}, { replicas: [behind, catchingUp] }, {}, 'wait replay 0.02'],
-  ['a read that has waited', { freshBy: NOW }, { replicas: [catchingUp] }, {}, 'use primary not-fresh'],
+  ['a read that has waited', { replayWaitDeadline: NOW }, { replicas: [catchingUp] }, {}, 'use primary not-fresh'],
   ['a read that may not wait', {}, { replicas: [catchingUp] }, { max_wait: 0 }, 'use primary not-fresh'],
   ['a read, with too many waiting', {}, { replicas: [catchingUp], isReplayQueueFull: true }, {}, 'use primary not-fresh'],
   ['a read, with all behind', {}, { replicas: [behind] }, {}, 'use primary not-fresh'],
   ['a read, with no replica', {}, {}, {}, 'use primary no-replica'],
-  ['a read that was declined, out of time', { declines: 2, freshBy: NOW }, { replicas: [checkable] }, {}, 'use-replica checkable'],
-  ['a read that was declined too often', { declines: 3, freshBy: NOW }, { replicas: [checkable] }, {}, 'use primary not-fresh'],
+  ['a read that was declined, out of time', { declines: 2, replayWaitDeadline: NOW }, { replicas: [checkable] }, {}, 'use-replica checkable'],
+  ['a read that was declined too often', { declines: 3, replayWaitDeadline: NOW }, { replicas: [checkable] }, {}, 'use primary not-fresh'],
+  ['a split read', { wants: 'ready-replica' }, { replicas: [catchingUp, checkable] }, {}, 'use-replica checkable'],
+  ['a split read, with one catching up', { wants: 'ready-replica' }, { replicas: [catchingUp] }, { fallback: false }, 'stay not-fresh'],
+  ['a split read that was declined', { wants: 'ready-replica', declines: 1 }, { replicas: [checkable] }, {}, 'stay not-fresh'],
+  ['a read that would queue, beside an idle connection', { hasIdleConnection: true }, { replicas: [replica('a', 'fresh', { inFlight: 10 })] }, {}, 'use primary no-replica'],
+  ['the same, with no primary', { hasIdleConnection: true }, { ...noPrimary, replicas: [replica('a', 'fresh', { inFlight: 10 })] }, {}, 'use-replica a'],
   ['a first retry', { hasFailed: true, retries: 1 }, { replicas: [fresh] }, {}, 'use-replica fresh'],
   ['the last retry', { hasFailed: true, retries: 2 }, { replicas: [fresh] }, {}, 'use primary retry'],
   ['no fallback', {}, { replicas: [behind] }, { fallback: false }, 'fail no-replica'],
@@ -36,7 +41,7 @@ const cases = [
   ['the same, where every node is the primary', { isFallbackSafe: false }, { hasOnlyPrimaries: true }, {}, 'use primary no-replica'],
   ['a low-priority read, catching up', { isLowPriority: true }, { replicas: [catchingUp] }, {}, 'wait replay 10'],
   ['a low-priority read, behind', { isLowPriority: true }, { replicas: [behind] }, {}, 'fail no-replica'],
-  ['a low-priority read past its share', { isLowPriority: true }, { replicas: [replica('a', 'fresh', { lowInFlight: 5 })] }, {}, 'wait share 60'],
+  ['a low-priority read past its share', { isLowPriority: true }, { replicas: [replica('a', 'fresh', { lowInFlight: 5 })] }, {}, 'wait capacity 60'],
   ['full replicas', {}, { replicas: [replica('a', 'fresh', { inFlight: 4 })] }, limited, 'fail overloaded'],
   ['a write, on a busy primary', write, { primaries: [node('primary', { inFlight: 3 })] }, limited, 'use primary'],
   ['a fallback, on a busy primary', {}, { primaries: [node('primary', { inFlight: 3 })] }, limited, 'fail overloaded'],
@@ -58,7 +63,7 @@ const cases = [
 function inWords(selection) {
   if (selection.kind === 'fail') return `fail ${selection.cause}`
   if (selection.kind === 'wait') return `wait ${selection.for} ${(selection.until - NOW) / 1000}`
-  return [selection.kind, selection.nodes.map(({ name }) => name).join(), selection.fallback].filter(Boolean).join(' ')
+  return [selection.kind, selection.nodes?.map(({ name }) => name).join(), selection.fallback].filter(Boolean).join(' ')
 }
 
 const READ = {
@@ -69,8 +74,8 @@ const READ = {
   retries: 0,
   declines: 0,
   waitingSince: 0,
-  freshBy: 0,
-  shareBy: 0,
+  replayWaitDeadline: 0,
+  capacityWaitDeadline: 0,
 }
 
 const HEALTHY = {

@@ -1,12 +1,11 @@
 import type pg from 'pg'
 import type { TransactionStatus } from 'pg'
-import type { Connection } from '../../base/driver/port.js'
 import { ignore } from '../../base/errors.js'
 import { now } from '../../base/time.js'
 import { targetOf } from '../../client/queries.js'
 import type { Resolver } from '../../client/resolver.js'
 import type { Target } from '../../execution/dispatch/target.js'
-import { LazyConnection } from '../../execution/lazy/lazy-connection.js'
+import { RoutedConnection } from '../../execution/routed-connection.js'
 import { type Frame, type Scope, scopeIn } from '../../execution/scope/scope.js'
 import { terminated, usedAfterEnd, usedAfterLoss } from './adapter/errors.js'
 import type { HeldConnection } from './adapter/held-connection.js'
@@ -34,9 +33,8 @@ export class ClientSession implements Caller {
   /** Nearly always one at most, for which a Set costs more. */
   private readonly open: PgQuery[] = []
   private resolver: Resolver | null = null
-  private lazy: LazyConnection | null = null
+  private lazy: RoutedConnection | null = null
   private standInId: number | null = null
-  private isReferenced = true
   /** Someone has read the stand-in number during a query, and may believe that they have cancelled it. */
   private mayBeCancelled = false
   private onDrained: (() => void)[] = []
@@ -83,11 +81,7 @@ export class ClientSession implements Caller {
 
   start(resolver: Resolver): void {
     this.resolver = resolver
-    this.lazy = new LazyConnection(resolver, {
-      onTake: (connection) => this.onTake(connection),
-      onGiveBack: () => this.onGiveBack(),
-      onLost: (error) => this.break(error as Error, this.isPrimary(this.held?.endpoint)),
-    })
+    this.lazy = new RoutedConnection(resolver)
     for (const query of [...this.open]) this.send(query, resolver)
   }
 
@@ -111,13 +105,12 @@ export class ClientSession implements Caller {
     this.checkOut('auto', false)
     this.idleIn = pool
     this.idleSince = now()
-    if (this.held || this.isBusy) this.lazy?.release()
+    void this.lazy?.release()
   }
 
   /** Resolves, once what it was sent has run, to the scope with the settings that it has been given. */
   scopeWith(scope: Scope): Promise<Scope> {
-    const lazy = this.lazy as LazyConnection
-    return new Promise((resolve) => lazy.release(() => resolve(lazy.scopeWith(scope))))
+    return Promise.resolve(this.lazy?.release()).then(() => scope)
   }
 
   whenDrained(): Promise<void> {
@@ -125,7 +118,6 @@ export class ClientSession implements Caller {
   }
 
   setReferenced(isReferenced: boolean): void {
-    this.isReferenced = isReferenced
     this.held?.backend.setReferenced(isReferenced)
   }
 
@@ -164,18 +156,6 @@ export class ClientSession implements Caller {
     return node?.role === 'primary'
   }
 
-  private onTake(connection: Connection): void {
-    const held = connection as HeldConnection
-    this.held = held
-    held.backend.listener = this
-    if (!this.isReferenced) held.backend.setReferenced(false)
-  }
-
-  private onGiveBack(): void {
-    if (this.held) this.held.backend.listener = null
-    this.held = null
-  }
-
   onNotification(notification: unknown): void {
     // Its reader is about to look for what caused it.
     this.resolver?.writeLog.noteNotification()
@@ -184,7 +164,7 @@ export class ClientSession implements Caller {
 
   private send(query: PgQuery, resolver: Resolver): void {
     const scope = scopeIn(query.context as Frame | undefined, resolver)
-    this.lazy?.submit(query, scope, targetOf(this.target, scope), this.isSingleUse)
+    this.lazy?.submit(query, scope, targetOf(this.target, scope))
   }
 
   /** `mustBeHeard` makes it an uncaught exception where nobody listens, as in pg. */

@@ -1,29 +1,38 @@
-import type { Policy } from '../../base/options/schema.js'
+import { isFull, isOutage, isServerError } from '../../base/driver/faults.js'
+import type { ReadReason } from '../../base/telemetry/reasons.js'
 import { now, queueMicrotask, runningTime } from '../../base/time.js'
+import { letsThrough } from '../../cluster/breaker.js'
 import type { Node } from '../../cluster/node.js'
-import type { ReadRequirement } from '../../consistency/freshness.js'
-import { freshnessDeadline, mayFallBack, selectServer } from '../selection/select-server.js'
-import type { Selection } from '../selection/snapshot.js'
+import { firstConnectTimeout, primaryPatience, replicaPatience } from '../../cluster/patience.js'
+import type { Freshness } from '../../consistency/freshness.js'
+import type { Requirement } from '../../consistency/requirement.js'
+import type { SessionState } from '../../session/session-state.js'
+import { isForReplica, requirementOf } from '../route.js'
+import { mayFallBack, replayWaitDeadlineOf, selectServer } from '../selection/select-server.js'
+import type { ClusterSnapshot, ReplicaSnapshot, Selection } from '../selection/snapshot.js'
 import type { NodeBalancer } from './balancer.js'
 import type { Lifecycle } from './lifecycle.js'
 import type { Placement } from './placement.js'
 import { queueFull, type RefusalParts, refusalError } from './refusals.js'
-import { type SnapshotParts, snapshotFor } from './snapshots.js'
-import { WaitQueue } from './wait-queue.js'
+import { type Waiter, WaitQueue } from './wait-queue.js'
 
-export interface DispatcherParts extends SnapshotParts, RefusalParts {
-  readonly policy: Policy
+export interface DispatcherParts extends RefusalParts {
+  readonly freshness: Freshness
   readonly lifecycle: Lifecycle
+  readonly poolSession: SessionState
 }
+
+type Wait = Extract<Selection<Node>, { kind: 'wait' }>
 
 /** Asks `selectServer` where an operation goes, and carries that out. Operations with no node yet wait here. */
 export class Dispatcher {
-  private readonly queues = { topology: new WaitQueue(), replay: new WaitQueue(), share: new WaitQueue() }
-
+  private readonly queues = { topology: new WaitQueue(), replay: new WaitQueue(), capacity: new WaitQueue() }
   private readonly balanceReads: NodeBalancer
-  /** For when the first pick will not do. Sharing the first one's turn would favour the replica after it. */
+  /** For when the first pick will not do. Sharing the first balancer's turn would favour the replica after it. */
   private readonly balanceAgain: NodeBalancer
   private readonly balanceWrites: NodeBalancer
+  /** When an operation first had to wait for a primary, while there still is none. */
+  private outageSince = 0
 
   constructor(
     private readonly parts: DispatcherParts,
@@ -34,10 +43,20 @@ export class Dispatcher {
     this.balanceWrites = createBalancer()
   }
 
+  /** Has the operation occupy a node. Returns a promise where that takes waiting. Throws or rejects where none will do. */
+  acquire(operation: Placement): Promise<void> | null {
+    // Operations that queue behind one another wait out an outage together, and not one after the other.
+    if (operation.queuedAt > 0 && this.outageSince > 0)
+      operation.waitingSince ||= Math.max(operation.queuedAt, this.outageSince)
+    const wait = this.place(operation)
+    return wait && this.waitFor(operation, wait)
+  }
+
   onClusterChange(): void {
+    if (this.parts.cluster.writers.length > 0) this.outageSince = 0
     this.queues.topology.wake()
     this.queues.replay.wake()
-    this.queues.share.wakeUntilBlocked()
+    this.queues.capacity.wakeUntilBlocked()
   }
 
   onReplayProgress(): void {
@@ -45,29 +64,19 @@ export class Dispatcher {
   }
 
   onLowPriorityLeft(): void {
-    const { share } = this.queues
-    if (!share.isEmpty) queueMicrotask(() => share.wakeUntilBlocked())
+    const { capacity } = this.queues
+    if (!capacity.isEmpty) queueMicrotask(() => capacity.wakeUntilBlocked())
   }
 
   wakeAll(): void {
     for (const queue of Object.values(this.queues)) queue.wake()
   }
 
-  place(operation: Placement): void {
-    const { lifecycle, driver } = this.parts
-    const { requirement } = operation
-    operation.check = null
-    if (lifecycle.isDestroyed) operation.fail(driver.connectionError('CONNECTION_DESTROYED'))
-    else if (requirement === null || typeof operation.target === 'object') this.placeOnPrimaryOrNode(operation)
-    else if (operation.isWithheld) this.placeWithheld(operation, requirement)
-    else this.placeOnReplica(operation, requirement)
-  }
-
   /** Whether a read could be answered without waiting for `node`. */
   hasAlternative(operation: Placement, node: Node): boolean {
     const { cluster, freshness, policy } = this.parts
-    const { requirement } = operation
-    if (requirement === null || operation.isWithheld) return false
+    if (!isForReplica(operation.route)) return false
+    const requirement = requirementOf(operation.route) as Requirement
     const replicas = cluster.readers.filter((other) => other !== node && mayTry(operation, other))
     if (!mayFallBack(operation, policy)) return replicas.length > 0
     return (
@@ -75,96 +84,195 @@ export class Dispatcher {
     )
   }
 
-  /** Like `placeOnReplica`, it builds no snapshot where `selectServer` could only give the obvious answer. */
-  private placeOnPrimaryOrNode(operation: Placement): void {
-    const { writers } = this.parts.cluster
-    const primary = writers.length === 1 && typeof operation.target === 'string' ? writers[0] : undefined
-    operation.fallback = null
-    if (primary && this.isOrdinary(operation, primary)) operation.runOn(primary)
-    else this.select(operation, [], null)
+  /** Selects once. Returns what to wait for, or null where the operation now has a node. */
+  private place(operation: Placement): Wait | null {
+    const { parts } = this
+    const { cluster, freshness, lifecycle, driver, policy } = parts
+    if (lifecycle.isDestroyed) throw driver.connectionError('CONNECTION_DESTROYED')
+    const { route } = operation
+    const requirement = isForReplica(route) ? requirementOf(route) : null
+    const isChoosy = operation.hasFailed || route.verdict.mayWrite
+    const replicas =
+      requirement && isChoosy ? cluster.readers.filter((node) => mayTry(operation, node)) : cluster.readers
+    const snapshot = new Snapshot(parts, operation, requirement, replicas, this.queues.replay.isFull)
+    const selection = selectServer<Node>(operation, snapshot, policy)
+
+    let replica: Node | null = null
+    if (requirement && replicas.length > 0) {
+      const preferred = operation.awaitedReplica ?? requirement.session?.state.home ?? this.balanceReads(replicas)
+      if (selection.kind === 'use-replica' || (selection.kind === 'wait' && selection.for === 'replay'))
+        replica = selection.nodes.includes(preferred) ? preferred : this.balanceAgain(selection.nodes)
+      // A replica that is passed over has to be followed, or no later read could use it either.
+      if (replica !== preferred && snapshot.has(preferred)) freshness.revisit(preferred, requirement)
+    }
+
+    switch (selection.kind) {
+      case 'use-replica': {
+        const [node, required] = [replica as Node, requirement as Requirement]
+        required.session?.state.settleAt(node)
+        const isProven = snapshot.isFresh(node) && !node.address.isPooled
+        const check = isProven ? null : freshness.checkFor(node, required, operation.isStreamed)
+        if (check) operation.replayWaitDeadline ||= replayWaitDeadlineOf(operation, policy, snapshot.time)
+        operation.occupy({ node, check, detour: null })
+        return null
+      }
+      case 'use': {
+        const { nodes, fallback } = selection
+        const node = nodes.length > 1 ? this.balanceWrites(nodes) : (nodes[0] as Node)
+        const detour = route.to === 'withheld' ? this.whyWithheld(route.requirement) : fallback
+        operation.occupy({ node, check: null, detour })
+        return null
+      }
+      case 'stay':
+        operation.stay(selection.fallback)
+        return null
+      case 'wait':
+        if (selection.for === 'replay') {
+          operation.awaitedReplica = replica
+          operation.replayWaitDeadline = selection.until
+          freshness.pursue(replica as Node, requirement as Requirement)
+        } else if (selection.for === 'topology') {
+          operation.waitingSince ||= snapshot.time
+          if (cluster.writers.length === 0) this.outageSince ||= snapshot.time
+        } else {
+          operation.capacityWaitDeadline = selection.until
+          operation.waitingSince = 0
+        }
+        return selection
+      case 'fail':
+        throw refusalError(
+          parts,
+          selection,
+          operation,
+          snapshot.replicas.map(({ node }) => node),
+        )
+    }
   }
 
-  private placeOnReplica(operation: Placement, requirement: ReadRequirement): void {
-    const { cluster, freshness } = this.parts
-    const isChoosy = operation.hasFailed || operation.verdict?.mayWrite
-    const replicas = isChoosy ? cluster.readers.filter((node) => mayTry(operation, node)) : cluster.readers
-    const chosen = operation.awaited ?? requirement.session?.state.home
-    const first = chosen ?? (replicas.length > 0 ? this.balanceReads(replicas) : null)
-    const isReady =
-      first !== null &&
-      (!chosen || replicas.includes(first)) &&
-      first.breaker.state === 'closed' &&
-      this.isOrdinary(operation, first) &&
-      freshness.isFresh(first, requirement)
-    if (isReady) this.runOnReplica(operation, first, requirement, !first.address.isPooled)
-    else this.select(operation, replicas, first)
+  /** The only place where an operation waits for a node. Each change that may end the wait has it selected again. */
+  private waitFor(operation: Placement, first: Wait): Promise<void> {
+    return new Promise((resolve, reject) => {
+      const withdraw = (): void => waiter.queue?.leave(waiter)
+      const enter = (wait: Wait): void => {
+        const queue = this.queues[wait.for]
+        if (waiter.queue !== queue && !queue.enter(waiter, wait.until)) throw queueFull()
+        operation.onWait(wait.for, withdraw)
+      }
+      const waiter: Waiter = {
+        queue: null,
+        selectAgain: () => {
+          try {
+            const wait = this.place(operation)
+            if (wait) return enter(wait)
+            resolve()
+          } catch (error) {
+            reject(error)
+          }
+          withdraw()
+        },
+      }
+      enter(first)
+    })
   }
 
-  /** The replicas are followed as if it used them, so that its reason tells whether one would have done. */
-  private placeWithheld(operation: Placement, requirement: ReadRequirement): void {
+  /** The replicas are followed as if the read used them, so that its reason tells whether one would have done. */
+  private whyWithheld(requirement: Requirement): ReadReason {
     const { cluster, freshness } = this.parts
     const wouldDo = cluster.readers.some((node) => freshness.readiness(node, requirement, false, now()) !== 'behind')
     for (const node of cluster.readers) freshness.revisit(node, requirement)
-    const otherwise = cluster.readers.length > 0 ? 'not-fresh' : 'no-replica'
-    operation.withheldAs = wouldDo ? 'offload' : otherwise
-    this.placeOnPrimaryOrNode(operation)
-  }
-
-  private isOrdinary(operation: Placement, node: Node): boolean {
-    return !operation.hasFailed && !operation.isLowPriority && node.inFlight < this.parts.policy.max_in_flight
-  }
-
-  private select(operation: Placement, replicas: readonly Node[], preferred: Node | null): void {
-    const { parts } = this
-    const { requirement } = operation
-    const cluster = snapshotFor(
-      parts,
-      operation,
-      replicas,
-      mayFallBack(operation, parts.policy),
-      this.queues.replay.isFull,
-    )
-    const selection = selectServer<Node>(operation, cluster, parts.policy)
-    const candidates = cluster.replicas.map(({ node }) => node)
-    const pickReplica = (nodes: readonly Node[]): Node =>
-      preferred && nodes.includes(preferred) ? preferred : this.balanceAgain(nodes)
-
-    if (requirement && selection.kind === 'wait' && selection.for === 'replay') {
-      operation.awaited = pickReplica(selection.nodes)
-      parts.freshness.pursue(operation.awaited, requirement)
-    } else if (requirement && preferred && candidates.includes(preferred))
-      parts.freshness.revisit(preferred, requirement)
-
-    if (selection.kind === 'wait') this.wait(operation, selection, cluster.time)
-    else if (selection.kind === 'fail') operation.fail(refusalError(parts, selection, operation, candidates))
-    else if (selection.kind === 'use') {
-      const { nodes, fallback } = selection
-      operation.fallback = fallback
-      operation.runOn(nodes.length > 1 ? this.balanceWrites(nodes) : (nodes[0] as Node))
-    } else this.runOnReplica(operation, pickReplica(selection.nodes), requirement as ReadRequirement)
-  }
-
-  private runOnReplica(operation: Placement, node: Node, requirement: ReadRequirement, isProven = false): void {
-    requirement.session?.state.settleAt(node)
-    operation.fallback = null
-    if (!isProven) operation.check = this.parts.freshness.checkFor(node, requirement, operation.isStreamed)
-    if (operation.check)
-      operation.freshBy ||= freshnessDeadline(operation.isLowPriority, this.parts.policy, runningTime())
-    operation.runOn(node)
-  }
-
-  private wait(operation: Placement, selection: Extract<Selection<Node>, { kind: 'wait' }>, time: number): void {
-    const { until } = selection
-    if (selection.for === 'replay') operation.freshBy = until
-    else if (selection.for === 'topology') operation.waitingSince ||= time
-    else Object.assign(operation, { shareBy: until, waitingSince: 0 })
-    const queue = this.queues[selection.for]
-    if (operation.queue !== queue && !queue.enter(operation, until)) operation.fail(queueFull())
+    if (wouldDo) return 'offload'
+    return cluster.readers.length > 0 ? 'not-fresh' : 'no-replica'
   }
 }
 
 /** Only a standby refuses a write, so what may write goes to no other kind of replica, nor to an address that may lead to one. */
-function mayTry(operation: Placement, node: Node): boolean {
-  if (operation.verdict?.mayWrite && (!node.description?.standby || node.address.isShared)) return false
-  return !operation.failures?.some((failure) => failure.node === node)
+function mayTry({ route, failures }: Placement, node: Node): boolean {
+  if (route.verdict.mayWrite && (!node.description?.standby || node.address.isShared)) return false
+  return !failures?.some((failure) => failure.node === node)
+}
+
+/** The cluster as one operation sees it now. What only an outage calls for is worked out when `selectServer` asks. */
+class Snapshot implements ClusterSnapshot<Node> {
+  readonly time = runningTime()
+  readonly replicas: ReplicaSnapshot<Node>[] = []
+
+  constructor(
+    private readonly parts: DispatcherParts,
+    private readonly operation: Placement,
+    requirement: Requirement | null,
+    replicas: readonly Node[],
+    readonly isReplayQueueFull: boolean,
+  ) {
+    if (requirement === null) return
+    const [time, isPatient] = [now(), !mayFallBack(operation, parts.policy)]
+    for (const node of replicas) {
+      if (!letsThrough(node.breaker, node.inFlight, time)) continue
+      const readiness = parts.freshness.readiness(node, requirement, isPatient, time)
+      this.replicas.push({ node, readiness, lsn: node.replay.lsn ?? 0 })
+    }
+  }
+
+  has(node: Node): boolean {
+    return this.replicas.some((replica) => replica.node === node)
+  }
+
+  isFresh(node: Node): boolean {
+    for (const replica of this.replicas) if (replica.node === node) return replica.readiness === 'fresh'
+    return false
+  }
+
+  get isSettled(): boolean {
+    return this.parts.cluster.isSettled
+  }
+
+  /** Of several primaries, only the one that took a write is sure to have it, and only one has the session's state. */
+  get primaries(): readonly Node[] {
+    const { operation } = this
+    const { cluster, poolSession } = this.parts
+    const { writers } = cluster
+    // A transaction that was opened by hand may hold the very connection that the probe is queueing for.
+    const known = cluster.topology.knownPrimary?.node
+    if (known?.slow && poolSession.transaction.mayBeOpen) return [known]
+    if (writers.length < 2) return writers
+    const writer = operation.connectedTo ?? requirementOf(operation.route)?.operationTime.writer
+    const needsFirst = poolSession.kind === 'pool-of-one' || poolSession.blocker !== null || operation.needsFirstPrimary
+    if (needsFirst && operation.connectedTo === null) return writers.slice(0, 1)
+    return writer && writers.includes(writer) ? [writer] : writers
+  }
+
+  get absence(): ClusterSnapshot<Node>['absence'] {
+    const { nodes, topology, isUnrelatedPrimaryDown } = this.parts.cluster
+    if (topology.splitBrain.length > 0) return 'split-brain'
+    if (isUnrelatedPrimaryDown) return 'login-refused'
+    if (nodes.length > 0 && nodes.every(({ health, failure }) => health === 'down' && isLoginFailure(failure)))
+      return 'login-refused'
+    return topology.knownPrimary?.node.health === 'suspect' || topology.awaited.length > 0 ? 'undecided' : 'lost'
+  }
+
+  get slowPrimaryPatience(): number {
+    return primaryPatience(this.parts.cluster, this.parts.policy)
+  }
+
+  get slowReplicaPatience(): number {
+    return replicaPatience(this.parts.cluster, this.parts.policy)
+  }
+
+  get connectTimeout(): number | null {
+    return firstConnectTimeout(this.parts.cluster, this.parts.policy)
+  }
+
+  get hasUndecidedNode(): boolean {
+    const isUndecided = ({ health, serverType }: Node): boolean =>
+      health === 'unknown' || health === 'suspect' || serverType === 'unconfirmed'
+    return this.parts.cluster.nodes.some(isUndecided)
+  }
+
+  get hasOnlyPrimaries(): boolean {
+    const { nodes } = this.parts.cluster
+    return nodes.length > 0 && nodes.every(({ serverType }) => serverType === 'primary' || serverType === 'mirror')
+  }
+}
+
+function isLoginFailure(error: unknown): boolean {
+  return isServerError(error) && !isOutage(error) && !isFull(error)
 }

@@ -1,80 +1,40 @@
 import type { ReadReason } from '../../base/telemetry/reasons.js'
 import type { Node } from '../../cluster/node.js'
-import type { Requirement } from '../../consistency/client-writes.js'
 import type { FreshnessCheck } from '../../consistency/freshness.js'
-import type { Verdict } from '../../routing/verdict.js'
+import type { Route } from '../route.js'
 import type { SelectionRequest } from '../selection/snapshot.js'
-import type { Target } from './target.js'
-import type { Waiter, WaitQueue } from './wait-queue.js'
 
-/** What the dispatcher knows of an operation while it looks for a node. Times are in milliseconds. */
-export abstract class Placement implements Waiter, SelectionRequest<Node> {
-  verdict: Verdict | null = null
-  /** What a replica must have replayed. Null for an operation that needs the primary. */
-  requirement: Requirement | null = null
-  queue: WaitQueue | null = null
-  /** Why a read is on the primary for want of a replica. */
-  fallback: ReadReason | null = null
-  /** Set where `offload` keeps it on the primary: that reason, or the one that would have kept it there anyway. */
-  withheldAs: ReadReason | null = null
-  /** The replica that it is waiting for, until `freshBy`. */
-  awaited: Node | null = null
-  freshBy = 0
-  /** When it began to wait for a primary, or for the probes. */
-  waitingSince = 0
-  /** When a low-priority operation gives up waiting for its share. */
-  shareBy = 0
-  /** What the attempt in hand has to prove on its own connection. */
-  check: FreshnessCheck | null = null
-  retries = 0
-  declines = 0
-  /** The nodes that have failed it, in order. */
-  failures: { node: Node; error: unknown }[] | null = null
+/** What the dispatcher needs of an operation that is looking for a node. */
+export interface Placement extends SelectionRequest<Node> {
+  readonly route: Route
+  /** The nodes that have failed the operation, in order. */
+  readonly failures: readonly { readonly node: Node; readonly error: unknown }[] | null
+  /** Whether the caller gets rows before the operation has ended, so that they cannot be held back. */
+  readonly isStreamed: boolean
+  /** Whether the operation concerns one server's sessions, and so cannot be balanced over several primaries. */
+  readonly needsFirstPrimary: boolean
+  /** The primary that the caller already has a connection to. */
+  readonly connectedTo: Node | null
+  /** When the operation began to wait for its turn behind others, or zero. */
+  readonly queuedAt: number
+  /** The replica whose replay the operation is waiting for. */
+  awaitedReplica: Node | null
+  waitingSince: number
+  replayWaitDeadline: number
+  capacityWaitDeadline: number
+  /** Called as the operation begins to wait, with the function that withdraws it. */
+  onWait(reason: 'topology' | 'replay' | 'capacity', withdraw: () => void): void
+  /** Called at once with the choice, so that the next selection counts this operation in the node's load. */
+  occupy(choice: Choice): void
+  /** Called in place of `occupy` for a split read that no replica can take now. */
+  stay(detour: ReadReason): void
+}
 
-  constructor(
-    readonly target: Target,
-    readonly isLowPriority: boolean,
-  ) {}
-
-  get wants(): 'primary' | 'replica' | Node {
-    if (typeof this.target === 'object') return this.target
-    return this.requirement === null || this.isWithheld ? 'primary' : 'replica'
-  }
-
-  get isWithheld(): boolean {
-    return this.withheldAs !== null
-  }
-
-  /** Why it runs where it does. */
-  get readReason(): ReadReason {
-    return this.withheldAs ?? this.fallback ?? this.verdict?.reason ?? 'read'
-  }
-
-  /** Whether it is on a replica on the strength of what was known of that node. */
-  get reliesOnProof(): boolean {
-    return this.requirement !== null && this.check === null && this.fallback === null && !this.isWithheld
-  }
-
-  get hasFailed(): boolean {
-    return this.failures !== null
-  }
-
-  /** Whether the primary may stand in where a replica was asked for by name. It may not for what a replica would refuse. */
-  get isFallbackSafe(): boolean {
-    return true
-  }
-
-  /** Whether its caller gets rows before it has ended, so that they cannot be held back. */
-  get isStreamed(): boolean {
-    return true
-  }
-
-  /** Whether it concerns one server's sessions, and so cannot be balanced over several primaries. */
-  get needsFirstPrimary(): boolean {
-    return false
-  }
-
-  abstract place(): void
-  abstract runOn(node: Node): void
-  abstract fail(error: unknown): void
+/** The node for one attempt. */
+export interface Choice {
+  readonly node: Node
+  /** What the attempt has to prove on its own connection. */
+  readonly check: FreshnessCheck | null
+  /** Why a read is on the primary, although its verdict allows a replica. */
+  readonly detour: ReadReason | null
 }

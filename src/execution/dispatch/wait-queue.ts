@@ -6,11 +6,10 @@ const LONGEST_TIMER = 2 ** 31 - 1
 
 export interface Waiter {
   queue: WaitQueue | null
-  /** Looks for a place again. */
-  place(): void
+  selectAgain(): void
 }
 
-/** Operation that has no place yet. On each change all of it is asked, in order, to look again. */
+/** Operations waiting for a node. When the cluster changes, each retries server selection, oldest first. */
 export class WaitQueue {
   private waiters = new Set<Waiter>()
   private timer: NodeJS.Timeout | null = null
@@ -51,7 +50,7 @@ export class WaitQueue {
     for (const waiter of waiters) {
       if (waiter.queue !== this) continue
       waiter.queue = null
-      waiter.place()
+      waiter.selectAgain()
     }
     if (this.isEmpty) this.stopTimer()
   }
@@ -59,7 +58,7 @@ export class WaitQueue {
   /** Wakes waiters in order until one of them has to go on waiting. */
   wakeUntilBlocked(): void {
     for (const waiter of this.waiters) {
-      waiter.place()
+      waiter.selectAgain()
       if (waiter.queue === this) return
     }
   }

@@ -1,86 +1,108 @@
-import { isConnectionLoss, isFull, isOutage } from '../../base/driver/faults.js'
-import type { Connection, Pool, Query, TextRow, WaitLimit, Withdrawable } from '../../base/driver/port.js'
-import { codeOf, ignore } from '../../base/errors.js'
-import type { Policy } from '../../base/options/schema.js'
-import type { ReadReason } from '../../base/telemetry/reasons.js'
-import { queueMicrotask, runningTime } from '../../base/time.js'
-import type { Monitor } from '../../cluster/monitor/monitor.js'
+import { isFull } from '../../base/driver/faults.js'
+import type {
+  Connection,
+  ConnectionSource,
+  Pool,
+  Query,
+  TextRow,
+  WaitLimit,
+  Withdrawable,
+} from '../../base/driver/port.js'
+import { ignore } from '../../base/errors.js'
 import type { Node } from '../../cluster/node.js'
-import type { Footprint } from '../../consistency/footprint/footprints.js'
-import type { FreshnessCheck } from '../../consistency/freshness.js'
-import type { WriteLog } from '../../consistency/write-log.js'
-import { type Reason, toPrimary, type Verdict } from '../../routing/verdict.js'
-import { HeldTransaction } from '../../session/held-transaction.js'
-import type { PoolState } from '../../session/pool-state.js'
-import type { Effects } from '../../sql/effects.js'
+import { toPrimary, type Verdict } from '../../routing/verdict.js'
+import type { SessionState } from '../../session/session-state.js'
 import { Settings } from '../../sql/settings.js'
-import type { Access } from '../dispatch/ordered-queue.js'
+import { type Attempt, RECALLED, REPLICA_BEHIND } from '../attempt.js'
+import type { FailedAttempt } from '../decide.js'
 import type { Target } from '../dispatch/target.js'
 import { type Failure, type Observation, observe } from '../observation.js'
-import { Operation, type OperationParts, type Owner } from '../operation.js'
-import type { Planner } from '../planner.js'
-import type { Scope } from '../scope/scope.js'
-import { type ConnectionHolder, LeasedQuery, type LeasedQueryParts } from './leased-query.js'
+import { type ExecutionParts, Operation } from '../operation.js'
+import type { RouteContext } from '../planner.js'
+import { askPool } from '../pool-origin.js'
+import { isForReplica, type Route } from '../route.js'
+import type { Budget, Scope } from '../scope/scope.js'
+import { execute } from '../statement-loop.js'
+import { type Held, type Origin, StatementRun } from '../statement-run.js'
+import { type Turn, TurnQueue } from '../turn-queue.js'
 
-export interface LeaseParts extends OperationParts, LeasedQueryParts {
-  readonly monitor: Monitor
-  readonly planner: Planner
-  readonly policy: Policy
-  readonly state: PoolState
-  readonly writeLog: WriteLog
+/** A routed connection, for the leases that it takes. */
+export interface LeaseOwner {
+  /** The session that a connection on the primary serves, and whose settings one on a replica is given. */
+  readonly context: RouteContext
+  /** The caller's own connection to a primary, or null where the node's pool serves. */
+  sourceOn(node: Node): ConnectionSource | null
+  readonly connectedTo: Node | null
+  /** Whether the lease queues with the pool's statements under `max: 1`. */
+  readonly usesPool: boolean
+  onWaitForPrimary(isWaiting: boolean): void
+  /** Called once, when a lease sends no more statements because its connection is gone. */
+  onLeaseLost(node: Node, error: unknown): void
 }
 
-const verdictsFor = (reason: Reason, explanation: string): Record<Verdict['target'], Verdict> => ({
-  primary: toPrimary(reason, explanation),
-  replica: { target: 'replica', reason, explanation, mayWrite: false },
-})
+const EXPLANATIONS = { transaction: 'it runs in a transaction', reserved: 'it runs on a reserved connection' }
 
-const VERDICTS = {
-  transaction: verdictsFor('transaction', 'it is a transaction'),
-  reserved: verdictsFor('reserved', 'it is a reserved connection'),
-}
-
-/** One connection, held for a transaction or a reservation. `T` is what its caller is waiting for. */
-export abstract class Lease<T> extends Operation<LeaseParts> implements ConnectionHolder {
-  readonly looksLikeRead = false
+/**
+ * One connection, held for a transaction or a reservation. `execute` gets it the connection, as it gets a statement its
+ * answer, and the lease then stays on that node as the origin of the statements that are sent on it.
+ * `T` is what the caller is waiting for.
+ */
+export abstract class Lease<T> extends Operation implements Origin, Held {
   readonly result: Promise<T>
-  readonly transaction = new HeldTransaction()
-  /** Why no more queries are sent. */
+  readonly running = new Set<StatementRun>()
+  /** Statements are pipelined, except those that need the connection to themselves. */
+  readonly turns = new TurnQueue()
+  readonly isConnection = true
+  readonly isReplaceable = false
+  readonly hasOwnConnection = true
+  readonly hasIdleConnection = false
+  readonly isStreamed = true
+  readonly isFallbackSafe = true
+  readonly needsFirstPrimary = false
+  readonly cannotHaveCommitted = true
+  /** Both are set at the grant. */
+  connection!: Connection
+  session!: SessionState
+  /** Why no more statements are sent. */
   stopped: Failure | null = null
   /** Whether the connection is known to be gone. */
   protected isClosed = false
   protected isGranted = false
-  /** What must be over before the connection is given anything else: a cancel request, or a query that is held back. */
-  protected holdUp: Promise<void> | null = null
-  protected readonly queries = new Set<LeasedQuery>()
   protected request: Withdrawable<unknown> | null = null
   protected resolveResult: (value: T) => void = ignore
   private rejectResult: (error: unknown) => void = ignore
-  /** Its queries have come with other settings than its own, so each has to wait for the last. */
-  private hasInnerScopes = false
-  private lastQuery: LeasedQuery | null = null
+  /** The settings of the caller's session, for a connection that is not that session. */
+  private carried: Settings | null = null
   private observation: Observation | null = null
 
   constructor(
-    parts: LeaseParts,
+    parts: ExecutionParts,
     scope: Scope,
     target: Target,
     readonly reason: 'transaction' | 'reserved',
-    owner: Owner | null = null,
+    protected readonly owner: LeaseOwner | null,
   ) {
-    super(parts, scope, target, owner)
+    super(parts, scope, target)
     this.result = new Promise((resolve, reject) => {
       this.resolveResult = resolve
       this.rejectResult = reject
     })
-
-    this.observe('BEGIN')
+    if (owner === null || reason === 'transaction') this.observe('BEGIN')
   }
 
-  /** A statement on this connection has ended. */
-  abstract onQueryEnded(effects: Effects | null, written: Footprint | null, scope: Scope): void
+  start(): void {
+    void execute(this)
+  }
 
-  /** Whether its connection is gone, or has been given up on. */
+  get node(): Node {
+    return (this.attempt as Attempt).node
+  }
+
+  get isReadOnly(): boolean {
+    return isForReplica(this.route)
+  }
+
+  /** Whether the connection is gone, or has been given up on. */
   get isLost(): boolean {
     return this.isClosed || this.stopped !== null
   }
@@ -89,158 +111,222 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
     return this.isGranted
   }
 
+  get isStopped(): boolean {
+    return this.isDone
+  }
+
   get unanswered(): object | null {
-    const [oldest = null] = this.queries
+    const [oldest = null] = this.running
     return oldest
   }
 
-  start(): void {
-    if (!this.open()) return
-    // A query reaches the ordered queue a microtask after it is started, and a lease must not overtake it.
-    if (this.parts.orderedQueue) queueMicrotask(() => this.proceed())
-    else this.proceed()
+  get canStartOver(): boolean {
+    return !this.isGranted && this.parts.cluster.isMonitored && typeof this.target === 'string'
   }
 
-  get sharesSession(): boolean {
-    return this.requirement === null
+  get connectedTo(): Node | null {
+    return this.owner?.connectedTo ?? null
   }
 
-  plan(): Access | null {
-    if (this.verdict === null && !this.isResolving) {
-      const isMeantForReplica = this.target === 'replica' && this.parts.cluster.isMonitored
-      const objection = isMeantForReplica ? this.parts.planner.objectionToReplica(null) : null
-      if (objection instanceof Promise) this.resumeAfter(objection, (found) => this.adopt(found === null))
-      else this.adopt(isMeantForReplica && objection === null)
+  protected get budget(): Budget | null {
+    return this.scope.budget
+  }
+
+  protected get isAdmitted(): boolean {
+    return this.owner !== null
+  }
+
+  // Getting the connection.
+
+  chooseRoute(): Route | Promise<Route> {
+    const { poolOrder } = this.parts
+    const isOrdered = poolOrder !== null && typeof this.target === 'string' && (this.owner?.usesPool ?? true)
+    return isOrdered ? this.routeInOrder(poolOrder) : this.routeNow()
+  }
+
+  private async routeInOrder(poolOrder: TurnQueue): Promise<Route> {
+    // A query reaches the queue a microtask after it is started, and a lease must not overtake it.
+    await null
+    await this.takeTurn(poolOrder, this.target === 'replica' ? 'read' : 'write')
+    const route = await this.routeNow()
+    await this.claim('write')
+    return route
+  }
+
+  private routeNow(): Route | Promise<Route> {
+    const { parts, scope, target, reason } = this
+    const verdict = toPrimary(reason, EXPLANATIONS[reason])
+    if (typeof target === 'object') return { to: 'node', node: target, verdict }
+    if (target !== 'replica' || !parts.cluster.isMonitored) return { to: 'primary', verdict }
+    const context = this.owner?.context ?? { session: parts.poolSession, blocker: null, ask: () => askPool(parts) }
+    if (context.session.transaction.mayBeOpen) return { to: 'primary', verdict }
+    const request = { statement: null, query: null, scope, target }
+    return parts.planner.routeToReplica(request, context, { ...verdict, target: 'replica', mayWrite: false })
+  }
+
+  override onWait(reason: 'topology' | 'replay' | 'capacity', withdraw: () => void): void {
+    super.onWait(reason, withdraw)
+    this.owner?.onWaitForPrimary(reason === 'topology')
+  }
+
+  /** Where the attempt's connection comes from. */
+  protected sourceFor({ node, pool }: Attempt): ConnectionSource {
+    this.owner?.onWaitForPrimary(false)
+    return (node.serverType === 'primary' && this.owner?.sourceOn(node)) || (pool as Pool)
+  }
+
+  /** Whether the attempt still wants this connection, and finds it fresh. If not, the connection is to be given up. */
+  protected async passesCheck(attempt: Attempt, connection: Connection, sequel = ''): Promise<boolean> {
+    const { check } = attempt
+    if (check && attempt.outcome === null) {
+      const rows = await connection.run(check.statement + sequel)
+      if (attempt.outcome === null && !check.accepts(rows)) attempt.end(REPLICA_BEHIND)
     }
-    return this.verdict && 'lease'
+    return attempt.outcome === null
   }
 
-  /** A handle that is used outside the scope that it was made in keeps that scope's role and settings. */
-  settingsFor(scope: Scope): Settings | null {
-    const carried = this.parts.single?.settingsOn(this.node) ?? null
-    return Settings.merge(carried, scope.settings ?? this.scope.settings)
-  }
-
-  run(
-    query: Query,
-    connection: Connection,
-    scope: Scope,
-    reason: ReadReason = this.fallback ?? this.reason,
-  ): LeasedQuery {
-    const leased = new LeasedQuery(this.parts, this, query, scope, reason)
-    this.hasInnerScopes ||= scope.settings !== null && scope.settings !== this.scope.settings
-    const ahead = this.mustAwaitOthers(scope) ? this.lastQuery : null
-
-    this.queries.add(leased)
-    this.lastQuery = leased
-    leased.watchBudget()
-    if (this.holdUp || ahead)
-      this.hold(Promise.all([this.holdUp, ahead?.whenLeft()]).then(() => leased.start(connection)))
-    else leased.start(connection)
-    return leased
-  }
-
-  /** Runs a statement of our own, once nothing holds the connection up. */
-  async runOwn(connection: Connection, text: string): Promise<TextRow[]> {
-    if (this.holdUp) await this.whenClear()
-    if (this.stopped) throw this.stopped.error
-    return connection.run(text)
+  protected grant(attempt: Attempt, connection: Connection): void {
+    const { poolSession, poolOrder, policy } = this.parts
+    const home = this.owner?.context.session ?? poolSession
+    const isHome = attempt.node.serverType === 'primary'
+    this.connection = connection
+    this.session =
+      isHome && home.kind === 'own' ? home : home.fork(isHome, this.owner !== null || policy.transactions === 'split')
+    this.carried = isHome ? null : home.settings
+    this.isGranted = true
+    this.phase = 'holding'
+    this.observation = null
+    // Statements that are started from here on have no order to keep with the lease, unless others are still behind it.
+    if (poolOrder?.waiting === 1) this.turn?.end()
+    attempt.end({ kind: 'result', value: connection })
   }
 
   /** The caller has stopped waiting for the connection. */
   withdraw(error: unknown): void {
     if (this.isGranted || this.isDone) return
-    this.abandonRequest()
+    this.endAttempt(RECALLED)
     this.fail(error, true)
   }
 
-  onRetired(): void {
-    if (this.isGranted) return
-    this.abandonRequest()
-    this.moveOn()
+  describe({ node }: Attempt, cause: FailedAttempt['cause']): FailedAttempt {
+    return {
+      cause,
+      canStartOver: this.canStartOver,
+      wasSent: false,
+      mayHaveWritten: false,
+      wasOnPrimary: node.serverType === 'primary',
+      isSplit: false,
+      carriedSettings: false,
+      mayAskPrimary: false,
+      isNodeUp: node.health === 'up',
+      retries: this.retries,
+      resends: 0,
+    }
   }
 
-  onUnexpectedServer(): void {
-    if (this.reliesOnProof) this.onRetired()
+  /** A second pool would compete with the first for a full server, so one that was only refused is kept. */
+  mayHaveBrokenPool(error: unknown): boolean {
+    return !isFull(error)
   }
 
   onSlow(): void {
-    if (this.node && this.parts.dispatcher.hasAlternative(this, this.node)) this.onUnreachable()
+    if (this.parts.dispatcher.hasAlternative(this, this.node)) this.onUnreachable()
   }
 
-  onUnreachable(): void {
-    const { node } = this
-    if (this.isGranted || node === null || this.requirement === null || node.serverType === 'primary') return
-    this.noteFailure(node, node.spec.endpoint.connectionError('CONNECTION_CLOSED'))
-    this.onRetired()
-  }
-
-  onQueryLeft(leased: LeasedQuery, error?: unknown): void {
-    const { node } = this
-    this.queries.delete(leased)
-    if (isConnectionLoss(error)) this.onClosed(error)
-    else if (node) node.answers++
-    leased.markLeft()
-    if (codeOf(error) === '25006' && node?.serverType === 'primary') void this.parts.monitor.isDemoted(node)
-  }
-
-  /** Whether the connection is fresh. Where it is not, the lease has moved on, and the connection is to be given up. */
-  protected async passes(check: FreshnessCheck, connection: Connection, sequel = ''): Promise<boolean> {
-    const { request } = this
-    const rows = await connection.run(check.statement + sequel)
-    if (this.request !== request) return false
-    if (check.accepts(rows)) return true
+  protected abandonAttempt(): void {
+    void this.request?.cancel?.()
     this.request = null
-    this.moveOnDeclined()
-    return false
   }
 
   protected queueLimit(): WaitLimit | null {
     return this.parts.driver.queueLimit(null)
   }
 
-  protected onGranted(): void {
-    this.isGranted = true
-    this.observation = null
-    this.parts.orderedQueue?.onGranted(this)
+  // The lease as the origin of statements.
+
+  /** `connection` is the handle's own, which differs inside a savepoint. */
+  run(query: Query, connection: Connection, scope: Scope, onDone: (() => void) | null = null): void {
+    const outer = this.scope
+    // A handle that is used outside the scope that it was made in keeps that scope's session, role and settings.
+    const inherits = (outer.session && !scope.session) || (outer.settings && !scope.settings)
+    const within = inherits
+      ? { ...scope, session: scope.session ?? outer.session, settings: scope.settings ?? outer.settings }
+      : scope
+    const target = this.target === 'auto' && scope.target === 'primary' ? 'primary' : this.target
+    new StatementRun(this.parts, this, query, within, target, connection).start(onDone)
   }
 
-  /** The driver could not give a connection, so nothing of the caller's has run. */
-  protected onRequestFailed(error: unknown): void {
-    const { parts } = this
-    const [node, pool] = [this.node as Node, this.pool as Pool]
-    this.request = null
-    this.vacate()
-    // A second pool would compete with the first for a full server, so one that was only refused is kept.
-    if (isConnectionLoss(error)) parts.monitor.onConnectionLoss(node, pool, error, !isFull(error))
-    if (this.triesAgainForRoom(node, error)) return
-    const isNodesFault = node.serverType === 'primary' ? isOutage(error) : isConnectionLoss(error)
-    if (!isNodesFault || !parts.cluster.isMonitored || typeof this.target === 'object') {
-      this.fail(error)
-      return
-    }
-    this.waitingSince ||= runningTime()
-    this.noteFailure(node, error)
-    this.moveOn()
+  routeStatement(run: StatementRun): Route | Promise<Route> {
+    const { session } = this
+    const { transaction } = session
+    const settings = this.settingsFor(run.scope)
+    const maySplit = run.statement?.outline.kind === 'read' && session.isSplit
+    // How settings are given depends on whether a transaction is open, and an inner scope's are undone afterwards.
+    const changesSettings =
+      transaction.differsFrom(settings) || (settings !== null && transaction.boundariesInFlight > 0)
+    const ahead = run.takeTurn(this.turns, maySplit || changesSettings || run.isInterruptible ? 'alone' : 'write')
+    const routeNow = (): Route | Promise<Route> => this.parts.planner.routeOf(run, this.contextFor(run))
+    if (ahead === null) return routeNow()
+    return ahead.then(() => (session.isSplit ? run.claim('alone') : null)).then(routeNow)
   }
 
-  protected onClosed(error: unknown): void {
-    const { node, pool } = this
+  /** For a statement on this connection. It stays here, unless it is a read that a split transaction lets go. */
+  contextFor({ savepoint }: StatementRun): RouteContext {
+    const { session } = this
+    const reason = session.transaction.mayBeOpen && this.owner !== null ? 'transaction' : this.reason
+    const detour = this.attempt?.detour
+    const mayLeave = session.isSplit && this.target === 'auto' && !this.isLost
+    const staying: Verdict = toPrimary(detour && detour !== 'offload' ? detour : reason, EXPLANATIONS[reason], false)
+    const ask = (text: string): Promise<TextRow[]> => (savepoint ?? this.connection).run(text)
+    return { session, blocker: mayLeave ? session.blocker : staying, ask: () => (this.isLost ? null : ask) }
+  }
+
+  connectionFor(): Held {
+    if (this.stopped) throw this.stopped.error
+    return this
+  }
+
+  onStatementFinished(_run: StatementRun, turn: Turn | null): void {
+    turn?.end()
+  }
+
+  settingsFor(scope: Scope): Settings | null {
+    return Settings.merge(this.carried, scope.settings)
+  }
+
+  verifyTransaction(): Promise<boolean> | null {
+    return null
+  }
+
+  /** Runs a statement of our own, after those that have been started. */
+  runOwn(connection: Connection, text: string): Promise<TextRow[]> {
+    return this.turns.run('write', () => (this.stopped ? Promise.reject(this.stopped.error) : connection.run(text)))
+  }
+
+  // Losing the connection.
+
+  onConnectionError(error: unknown): void {
     if (this.isClosed) return
     this.isClosed = true
-    if (node && pool) this.parts.monitor.onConnectionLoss(node, pool, error, true)
+    if (this.pool) this.parts.monitor.onConnectionLoss(this.node, this.pool, error, true)
   }
 
-  /** The connection is gone, and the driver leaves it to us to fail the queries on it. */
+  /** The connection is gone, and the driver leaves it to us to fail the statements on it. */
   protected onLost(error: unknown): void {
-    this.onClosed(error)
+    this.onConnectionError(error)
     this.stop({ error })
   }
 
-  /** Sends no more queries, and gives up on those that are running. */
-  protected stop(failure: Failure, errorFor: (leased: LeasedQuery) => unknown = () => failure.error): void {
+  /** Sends no more statements, and gives up on those that are running. */
+  protected stop(failure: Failure, errorOfStatements: unknown = failure.error): void {
     this.stopped ??= failure
-    for (const leased of [...this.queries]) leased.abandon(errorFor(leased))
+    for (const run of [...this.running]) run.onConnectionGone(errorOfStatements)
+  }
+
+  /** Tells the pool what was left on its connection. A routed connection does that for itself. */
+  protected handBackSession(): void {
+    if (this.owner === null && !this.isReadOnly && this.node.serverType === 'primary')
+      this.parts.poolSession.absorb(this.session)
   }
 
   /** A failure from here on is reported as that of `command`. */
@@ -249,49 +335,14 @@ export abstract class Lease<T> extends Operation<LeaseParts> implements Connecti
     return this.observation
   }
 
-  protected reject(failure: Failure): void {
-    this.rejectResult(failure.error)
-    this.observation?.report(this.reason, false, failure)
+  protected reject(error: unknown, isAborted: boolean): void {
+    this.rejectResult(error)
+    this.observation?.report(this.reason, false, { error, isAborted })
     this.observation = null
   }
 
-  private adopt(isOnReplica: boolean): void {
-    const { parts, scope } = this
-    this.verdict = VERDICTS[this.reason][isOnReplica ? 'replica' : 'primary']
-    if (isOnReplica)
-      this.requirement = parts.writeLog.requirementOf(
-        scope.consistency ?? parts.policy.consistency,
-        scope.session,
-        null,
-        null,
-      )
-  }
-
-  private mustAwaitOthers(scope: Scope): boolean {
-    if (this.queries.size === 0) return false
-    // A cancel request hits whichever query is at the head of the connection's pipeline.
-    if (scope.budget || this.hasInnerScopes) return true
-    // How settings are given depends on whether a transaction is open.
-    return (
-      this.settingsFor(scope) !== null &&
-      [...this.queries].some(({ statement }) => statement.outline.effects?.transaction)
-    )
-  }
-
-  hold(until: Promise<unknown>): void {
-    const holdUp: Promise<void> = Promise.all([this.holdUp, until]).then(() => {
-      if (this.holdUp === holdUp) this.holdUp = null
-    })
-    this.holdUp = holdUp
-  }
-
-  /** Resolves when nothing holds the connection up. */
-  protected async whenClear(): Promise<void> {
-    while (this.holdUp) await this.holdUp
-  }
-
-  private abandonRequest(): void {
-    void this.request?.cancel?.()
-    this.request = null
+  protected override onFinished(): void {
+    if (!this.isGranted) this.owner?.onWaitForPrimary(false)
+    super.onFinished()
   }
 }

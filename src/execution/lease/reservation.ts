@@ -1,97 +1,115 @@
-import type { Connection, Pool, Withdrawable } from '../../base/driver/port.js'
-import type { Node } from '../../cluster/node.js'
-import { EVERYTHING, type Footprint, NOTHING } from '../../consistency/footprint/footprints.js'
-import { type Effects, noEffects } from '../../sql/effects.js'
+import type { Connection, Withdrawable } from '../../base/driver/port.js'
+import type { Requirement } from '../../consistency/requirement.js'
 import { Settings } from '../../sql/settings.js'
-import { outcomeUnknown } from '../dispatch/refusals.js'
+import type { Attempt } from '../attempt.js'
 import type { Target } from '../dispatch/target.js'
 import type { Failure } from '../observation.js'
-import type { Owner } from '../operation.js'
+import type { ExecutionParts } from '../operation.js'
+import { requirementOf } from '../route.js'
 import { runInFrame, type Scope } from '../scope/scope.js'
-import { Lease, type LeaseParts } from './lease.js'
-import type { LeasedQuery } from './leased-query.js'
+import { Lease, type LeaseOwner } from './lease.js'
 
 const READ_ONLY = Settings.of(null, [['transaction_read_only', 'on']])
 
-/** The driver's `reserve` on a node of our choosing. */
+/** The driver's `reserve` on a node of our choosing. A free connection may be granted during `start`. */
 export class Reservation extends Lease<Connection> {
   isReleased = false
-  /** Its owner closes the connection rather than give it back with state on it. */
-  keepsSession = false
-  /** Hears once, where it sends no more queries. */
-  watcher: { onStopped(reservation: Reservation, error: unknown): void } | null = null
-  /** Set from the grant until the release. A free connection may be granted during `start`. */
-  connection: Connection | null = null
-  private isInTransaction = false
-  private hasUncommittedDdl = false
-  private uncommitted: Footprint = NOTHING
 
-  constructor(parts: LeaseParts, scope: Scope, target: Target, owner: Owner | null = null) {
+  constructor(parts: ExecutionParts, scope: Scope, target: Target, owner: LeaseOwner | null = null) {
     super(parts, scope, target, 'reserved', owner)
   }
 
-  override get sharesSession(): boolean {
-    return super.sharesSession && !this.keepsSession
+  /** Behind a transaction pooler over several servers, a check on the connection says nothing of its next transaction. */
+  get changesServer(): boolean {
+    const { address } = this.node
+    return this.isReadOnly && address.isPooled && address.isShared
+  }
+
+  send(attempt: Attempt): void {
+    const source = this.sourceFor(attempt)
+    const onLost = (error: unknown): void => {
+      if (this.attempt === attempt && this.isGranted && !this.isDone) this.onLost(error)
+    }
+    const idle = attempt.check === null && source.reserveIdle?.(onLost)
+    if (idle) {
+      this.grant(attempt, idle)
+      return
+    }
+    const request: Withdrawable<Connection> = runInFrame(undefined, () => source.reserve(onLost))
+    this.request = request
+    request
+      .then(async (connection) => {
+        try {
+          if ((await this.passesCheck(attempt, connection)) && attempt.outcome === null) this.grant(attempt, connection)
+        } finally {
+          if (this.connection !== connection || this.attempt !== attempt) connection.release()
+        }
+      })
+      .catch((error) => attempt.end({ kind: 'error', error }))
+  }
+
+  protected override grant(attempt: Attempt, connection: Connection): void {
+    super.grant(attempt, connection)
+    // From here on, each statement answers to the budget of its own scope.
+    this.stopBudget()
+    this.resolveResult(connection)
   }
 
   /** Where a replica was asked for and the server may be writable, each of its transactions is made read-only. */
   override settingsFor(scope: Scope): Settings | null {
     const settings = super.settingsFor(scope)
-    const isStandby = this.node?.description?.standby && !this.node.address.isShared
-    return this.requirement === null || isStandby ? settings : Settings.merge(settings, READ_ONLY)
+    const isStandby = this.node.description?.standby && !this.node.address.isShared
+    return !this.isReadOnly || isStandby ? settings : Settings.merge(settings, READ_ONLY)
   }
 
-  async rollBack(connection: Connection): Promise<void> {
-    await this.runOwn(connection, 'rollback')
-    this.isInTransaction = false
+  override verifyTransaction(): Promise<boolean> | null {
+    const requirement = requirementOf(this.route) as Requirement
+    const check = this.changesServer ? this.parts.freshness.checkFor(this.node, requirement, true) : null
+    if (check === null) return null
+    // The chained transaction has the same mode and server, and takes its snapshot after the check.
+    const checking = this.connection.run(`${check.statement}; commit and chain`).then(
+      (rows) => check.accepts(rows),
+      () => false,
+    )
+    return checking.then(
+      (isFresh) =>
+        isFresh ||
+        this.connection.run('rollback').then(
+          () => false,
+          () => false,
+        ),
+    )
   }
 
+  /** Gives the connection back once the statements that have been started are on their way. */
   release(): void {
     if (this.isReleased) return
     this.isReleased = true
-    // Some drivers put the connection back as it is, open transaction and all.
-    if (
-      this.isInTransaction &&
-      this.connection?.rollsBackOnRelease === false &&
-      !this.isClosed &&
-      this.requirement === null
-    ) {
-      this.parts.state.track({ ...noEffects(), begins: true, transaction: 'open' }, true)(true)
-    }
-    if (this.holdUp) void this.whenClear().then(() => this.giveBack())
-    else this.giveBack()
+    const giveBack = (): unknown => this.rollBackIfCutShort()?.then(() => this.giveBack()) ?? this.giveBack()
+    void this.turns.run('write', giveBack)
   }
 
-  onQueryEnded(effects: Effects | null, written: Footprint | null, { session }: Scope): void {
-    const { writeLog, state } = this.parts
-    const node = this.node as Node
-    if (written && this.requirement === null && !node.description?.standby)
-      writeLog.noteWrite(node, session ?? this.scope.session, this.visible(written, effects))
-    else if (session) writeLog.noteRead(node, session)
-    if (effects === null || this.requirement !== null) return
-
-    if (effects.transaction) this.isInTransaction = effects.transaction === 'open'
-    state.absorb(this.keepsSession ? { ...noEffects(), changesCatalog: effects.changesCatalog } : effects)
-    if (this.hasUncommittedDdl && effects.transaction) state.forgetCatalog()
-    this.hasUncommittedDdl = this.isInTransaction && (this.hasUncommittedDdl || effects.changesCatalog)
+  /** A library whose COMMIT a scope has refused may release the connection without a ROLLBACK. */
+  rollBackIfCutShort(): Promise<void> | null {
+    return this.session.transaction.wasCutShort ? this.rollBack() : null
   }
 
-  override onQueryLeft(query: LeasedQuery, error?: unknown): void {
-    super.onQueryLeft(query, error)
-    if (this.connection === null && this.queries.size === 0) this.finish()
+  /** Null where no transaction is open. */
+  rollBack(): Promise<void> | null {
+    const { transaction } = this.session
+    if (!transaction.mayBeOpen || this.isLost) return null
+    const done = (): void => transaction.onRolledBack()
+    return this.connection.run('rollback').then(done, done)
   }
 
   onEvicted(cause: unknown): void {
-    const node = this.node as Node
     if (!this.isGranted) {
       this.onRetired()
       return
     }
-    const error = Object.assign(node.spec.endpoint.connectionError('CONNECTION_CLOSED'), { cause })
     this.isClosed ||= !this.pool?.isBorrowed
-    this.stop({ error }, (query) =>
-      query.sent && this.requirement === null ? outcomeUnknown(node, 'this statement', cause) : error,
-    )
+    for (const run of [...this.running]) run.onEvicted(cause)
+    this.stop({ error: Object.assign(this.node.spec.endpoint.connectionError('CONNECTION_CLOSED'), { cause }) })
     this.finish()
   }
 
@@ -105,60 +123,28 @@ export class Reservation extends Lease<Connection> {
     this.finish()
   }
 
-  protected launch(pool: Pool): void {
-    // The ordered queue is advancing, and would hear of the grant in the middle of that.
-    const isPrompt = this.check === null && this.parts.orderedQueue === null
-    const idle = isPrompt && pool.reserveIdle?.((error) => this.connection && this.onLost(error))
-    if (idle) this.grant(idle)
-    else this.requestFrom(pool)
-  }
-
-  private requestFrom(pool: Pool): void {
-    const request: Withdrawable<Connection> = runInFrame(undefined, () =>
-      pool.reserve((error) => this.request === request && this.connection && this.onLost(error)),
-    )
-    this.request = request
-    request
-      .then((connection) => this.accept(connection, request))
-      .catch((error) => this.request === request && this.onRequestFailed(error))
-  }
-
-  protected override stop(failure: Failure, errorFor?: (query: LeasedQuery) => unknown): void {
+  protected override stop(failure: Failure): void {
     const isFirst = this.stopped === null
-    super.stop(failure, errorFor)
-    if (isFirst) this.watcher?.onStopped(this, failure.error)
-  }
-
-  private async accept(connection: Connection, request: unknown): Promise<void> {
-    const { check } = this
-    try {
-      const isWanted = this.request === request && (!check || (await this.passes(check, connection)))
-      if (isWanted && this.request === request) this.grant(connection)
-    } finally {
-      if (this.connection !== connection) connection.release()
-    }
-  }
-
-  private grant(connection: Connection): void {
-    this.connection = connection
-    // From here on, each query answers to the budget of its own scope.
-    this.stopBudget()
-    this.onGranted()
-    this.resolveResult(connection)
-  }
-
-  /** What others may see once a statement has ended: its own writes, and at a transaction's end all of that one's. */
-  private visible(written: Footprint, effects: Effects | null): Footprint {
-    if (this.target !== 'auto') return EVERYTHING
-    const all = this.parts.footprints.union(this.uncommitted, written)
-    const isOpen = effects?.transaction ? effects.transaction === 'open' : this.isInTransaction
-    this.uncommitted = isOpen ? all : NOTHING
-    return effects?.transaction ? all : written
+    super.stop(failure)
+    if (isFirst) this.owner?.onLeaseLost(this.node, failure.error)
   }
 
   private giveBack(): void {
-    this.connection?.release()
-    this.connection = null
-    if (this.queries.size === 0) this.finish()
+    this.handBackSession()
+    this.connection.release()
+    if (this.running.size === 0) this.conclude()
+    else void this.turns.run('alone', () => this.conclude())
+  }
+
+  /** Call when the last statement has ended. */
+  private conclude(): void {
+    const { poolSession } = this.parts
+    const { transaction } = this.session
+    this.handBackSession()
+    // Some drivers put the connection back as it is, open transaction and all.
+    const staysOpen = transaction.mayBeOpen && !this.connection.rollsBackOnRelease && !this.isClosed
+    if (staysOpen && !this.isReadOnly && poolSession.kind === 'pool-of-one' && (this.owner?.usesPool ?? true))
+      poolSession.transaction.onFoundOpen(transaction.written)
+    this.finish()
   }
 }

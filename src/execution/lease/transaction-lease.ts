@@ -1,22 +1,20 @@
 import { AsyncResource } from 'node:async_hooks'
 import { isConnectionLoss, isServerError } from '../../base/driver/faults.js'
-import type { Connection, Pool, Withdrawable } from '../../base/driver/port.js'
+import type { Connection, Withdrawable } from '../../base/driver/port.js'
 import { codeOf, ignore, ResolverError } from '../../base/errors.js'
-import type { Node } from '../../cluster/node.js'
 import { EVERYTHING, type Footprint, NOTHING } from '../../consistency/footprint/footprints.js'
-import type { Effects } from '../../sql/effects.js'
+import type { CommitIntent } from '../../consistency/write-log.js'
+import type { Attempt } from '../attempt.js'
 import { outcomeUnknown } from '../dispatch/refusals.js'
 import type { Target } from '../dispatch/target.js'
 import type { Failure } from '../observation.js'
+import type { ExecutionParts } from '../operation.js'
+import { recordStep } from '../record.js'
 import { isSpent, spentError } from '../scope/budget.js'
-import { currentFrame, runInFrame, type Scope } from '../scope/scope.js'
-import { Lease, type LeaseParts } from './lease.js'
-import type { LeasedQuery } from './leased-query.js'
+import { currentFrame, runInFrame, type Scope, startedInFrame } from '../scope/scope.js'
+import { Lease, type LeaseOwner } from './lease.js'
 
 export type Body = (connection: Connection) => unknown
-
-/** Past this many statements with effects in one transaction, they are applied without waiting for the commit. */
-const MAX_HELD_EFFECTS = 1000
 
 export function transactionEnded(): ResolverError {
   return new ResolverError(
@@ -25,41 +23,93 @@ export function transactionEnded(): ResolverError {
   )
 }
 
-/** The driver's `begin` on a node of our choosing. */
+/** The driver's `begin` on a node of our choosing. The driver itself sends BEGIN, the savepoints and COMMIT. */
 export class TransactionLease extends Lease<unknown> {
   /** The callback has returned, so a COMMIT may be on its way. */
   isCommitting = false
-  private readonly caller = new AsyncResource('postgres-resolver')
   readonly frame = currentFrame()
-  private connection: Connection | null = null
-  private effects: Effects[] = []
+  /** Resolves when the driver is done with the connection, which can be after the caller has had an error. */
+  readonly finished: Promise<void>
+  private markFinished: () => void = ignore
+  private readonly caller = new AsyncResource('postgres-resolver')
   private thrown: Failure | null = null
-  private written: Footprint = NOTHING
+  private intent: CommitIntent | null = null
   /** Wakes every callback and savepoint that is still running when the transaction is stopped. */
   private readonly onStop = new Set<(error: unknown) => void>()
 
   constructor(
-    parts: LeaseParts,
+    parts: ExecutionParts,
     scope: Scope,
     target: Target,
     private readonly mode: string,
     private readonly body: Body,
+    owner: LeaseOwner | null = null,
   ) {
-    super(parts, scope, target, 'transaction')
+    super(parts, scope, target, 'transaction', owner)
+    this.finished = new Promise((resolve) => (this.markFinished = resolve))
   }
 
   override get unanswered(): object | null {
     return super.unanswered ?? (this.isCommitting || this.thrown ? this : null)
   }
 
+  send(attempt: Attempt): void {
+    const source = this.sourceFor(attempt)
+    const mode = this.target === 'replica' ? `${this.mode} read only` : this.mode
+    const isHeld = (): boolean => this.isGranted && this.attempt === attempt
+    // During BEGIN nothing of the caller's has run, so another connection will do.
+    const onLost = (error: unknown): void => (isHeld() ? this.onLost(error) : attempt.end({ kind: 'error', error }))
+    // The callback keeps its caller's async context, however long the wait for a node was.
+    const request: Withdrawable<unknown> = this.caller.runInAsyncScope(() =>
+      runInFrame(undefined, () => source.begin(mode, (connection) => this.enter(attempt, connection), onLost)),
+    )
+    this.request = request
+    request.then(
+      (value) => this.end(null, value),
+      (error) => {
+        if (!isHeld()) return attempt.end({ kind: 'error', error })
+        if (!this.isCallbacksError(error) && isConnectionLoss(error)) this.onConnectionError(error)
+        this.end({ error })
+      },
+    )
+  }
+
+  /** What the driver runs between BEGIN and COMMIT. */
+  private async enter(attempt: Attempt, connection: Connection): Promise<unknown> {
+    // The chained transaction has the same mode and connection, and takes its snapshot after the check.
+    const isFresh = attempt.check === null || (await this.passesCheck(attempt, connection, '; commit and chain'))
+    if (!isFresh || attempt.outcome !== null) throw attempt.node.spec.endpoint.connectionError('CONNECTION_CLOSED')
+    this.grant(attempt, connection)
+    this.session.transaction.onOpened(this.settingsFor(this.scope))
+    const result = await this.guard(() => startedInFrame(this.frame, () => this.body(connection)))
+    // Other processes hear of a commit before it is sent, since they can see it before its caller does.
+    if (this.written !== NOTHING) this.intent = this.parts.writeLog.beforeCommit(() => this.written)
+    if (this.intent) await this.intent.ready
+    if (this.stopped) throw this.stopped.error
+    // The budget's timer cannot fire while the callback keeps the process busy.
+    const { budget } = this.scope
+    if (budget && isSpent(budget)) throw spentError(budget, 'in this transaction, which is rolled back')
+    this.isCommitting = true
+    // Only a COMMIT that fails is reported. The statements before it have their own events.
+    this.observe('COMMIT')?.onSent(attempt.node)
+    return result
+  }
+
+  /** What a COMMIT would make visible. A statement that nobody awaited may still be running. */
+  private get written(): Footprint {
+    return this.running.size > 0 && !this.isReadOnly ? EVERYTHING : this.session.transaction.written
+  }
+
   /** `start` has the driver open a savepoint, with the function to run in it. */
   nest(start: (body: (connection: Connection) => Promise<unknown>) => Promise<unknown>, body: Body): Promise<unknown> {
     const frame = currentFrame()
-    this.giveOwnSettings()
-    const open = (): Promise<unknown> => start((inner) => this.guard(() => runInFrame(frame, () => body(inner))))
-    return this.untilStopped(() =>
-      this.holdUp ? this.whenClear().then(() => (this.stopped ? undefined : open())) : open(),
-    )
+    const { transaction } = this.session
+    const open = (): Promise<unknown> => start((inner) => this.guard(() => startedInFrame(frame, () => body(inner))))
+    const nested = this.untilStopped(() => {
+      if (this.turns.waiting === 0 && transaction.pendingCommands.length === 0) return open()
+      return this.turns.run('write', () => this.giveScopeSettings()).then(() => (this.stopped ? undefined : open()))
+    })
+    return nested.finally(() => transaction.onSavepointEnded())
   }
 
   /** Whether the transaction may have committed in spite of this error. */
@@ -68,20 +118,15 @@ export class TransactionLease extends Lease<unknown> {
     return this.isCommitting && !isRefusal
   }
 
-  onQueryEnded(effects: Effects | null, written: Footprint | null): void {
-    if (written) this.written = this.parts.footprints.union(this.written, written)
-    if (effects && this.effects.push(effects) > MAX_HELD_EFFECTS) this.applyEffects(true)
-  }
-
   onEvicted(cause: unknown): void {
-    const node = this.node as Node
     if (!this.isGranted) {
       this.onRetired()
       return
     }
     const error = this.isCommitting
-      ? outcomeUnknown(node, 'this transaction', cause)
-      : Object.assign(node.spec.endpoint.connectionError('CONNECTION_CLOSED'), { cause })
+      ? outcomeUnknown(this.node, 'this transaction', cause)
+      : Object.assign(this.node.spec.endpoint.connectionError('CONNECTION_CLOSED'), { cause })
+    this.owner?.onLeaseLost(this.node, error)
     this.end({ error })
   }
 
@@ -94,85 +139,42 @@ export class TransactionLease extends Lease<unknown> {
       this.isCommitting ? 'during COMMIT, so the outcome is unknown' : 'in this transaction, which is rolled back',
     )
     if (this.parts.lifecycle.isDestroyed) {
-      const cut = this.parts.driver.cutTransactionError?.(this.queries.size > 0 || this.isCommitting) ?? error
-      this.stop({ error: cut }, () => error)
+      const cut = this.parts.driver.cutTransactionError?.(this.running.size > 0 || this.isCommitting) ?? error
+      this.stop({ error: cut }, error)
       this.end({ error: cut })
       return
     }
-    if (this.isCommitting) this.record()
+    // The commit may land yet, and the caller may read before it has. It is recorded again when the server is done.
+    if (this.isCommitting && this.written !== NOTHING)
+      void this.parts.writeLog.noteWrite(this.node, this.scope.session, this.written)
     this.stopBudget()
-    for (const query of [...this.queries]) query.interrupt(() => error)
+    for (const run of [...this.running]) run.abort(() => error)
     this.halt({ error })
-    this.reject({ error, isAborted: true })
-  }
-
-  protected launch(pool: Pool, node: Node): void {
-    const mode = this.target === 'replica' ? `${this.mode} read only` : this.mode
-    const enter = async (connection: Connection): Promise<unknown> => {
-      const { check } = this
-      // The chained transaction has the same mode and connection, and takes its snapshot after the check.
-      const isWanted =
-        this.request === request && (!check || (await this.passes(check, connection, '; commit and chain')))
-      if (!isWanted || this.request !== request) throw node.spec.endpoint.connectionError('CONNECTION_CLOSED')
-
-      this.connection = connection
-      this.transaction.onOpened(this.settingsFor(this.scope))
-      this.onGranted()
-      const result = await this.guard(() => runInFrame(this.frame, () => this.body(connection)))
-      // Its timer cannot fire while the callback keeps the process busy.
-      const { budget } = this.scope
-      if (budget && isSpent(budget)) throw spentError(budget, 'in this transaction, which is rolled back')
-      this.isCommitting = true
-      // Only a COMMIT that fails is reported. The statements before it have their own events.
-      this.observe('COMMIT')?.onSent(node)
-      return result
-    }
-    const onLost = (error: unknown): void => {
-      if (this.request !== request) return
-      // During BEGIN nothing of the caller's has run, so another connection will do.
-      if (this.isGranted) this.onLost(error)
-      else this.onRequestFailed(error)
-    }
-    // The callback keeps its caller's async context, however long the wait for a node was.
-    const request: Withdrawable<unknown> = this.caller.runInAsyncScope(() =>
-      runInFrame(undefined, () => pool.begin(mode, enter, onLost)),
-    )
-    this.request = request
-    request.then(
-      (result) => {
-        this.record(this.queries.size === 0)
-        this.end(null)
-        this.resolveResult(result)
-      },
-      (error) => {
-        if (this.request !== request) return
-        if (!this.isGranted) return this.onRequestFailed(error)
-        if (!this.isCallbacksError(error) && isConnectionLoss(error)) this.onClosed(error)
-        this.end({ error })
-      },
-    )
+    this.reject(error, true)
   }
 
   protected override onLost(error: unknown): void {
-    super.onLost(error)
+    this.onConnectionError(error)
     this.end({ error })
   }
 
-  protected override stop(failure: Failure, errorFor?: (query: LeasedQuery) => unknown): void {
-    super.stop(failure, errorFor)
+  protected override stop(failure: Failure, errorOfStatements?: unknown): void {
+    super.stop(failure, errorOfStatements)
     this.halt(failure)
   }
 
+  protected override onFinished(): void {
+    super.onFinished()
+    this.markFinished()
+  }
+
   /** Ahead of a savepoint, whose rollback would otherwise take them away. If they fail, so does the transaction. */
-  private giveOwnSettings(): void {
-    const { transaction } = this
-    if (transaction.pending.length === 0) return
-    const give = async (): Promise<void> => {
-      if (this.stopped || transaction.pending.length === 0) return
-      await this.connection?.run(transaction.pending.join('; '))
-      transaction.onPendingRun()
-    }
-    this.hold(Promise.resolve(this.holdUp).then(give).catch(ignore))
+  private async giveScopeSettings(): Promise<void> {
+    const { transaction } = this.session
+    if (this.stopped || transaction.pendingCommands.length === 0) return
+    await this.connection
+      .run(transaction.pendingCommands.join('; '))
+      .then(() => transaction.onPendingCommandsRun(), ignore)
   }
 
   private isCallbacksError(error: unknown): boolean {
@@ -184,13 +186,30 @@ export class TransactionLease extends Lease<unknown> {
     for (const wake of [...this.onStop]) wake(failure.error)
   }
 
-  private end(failure: Failure | null): void {
+  /** Records what the transaction wrote or saw, and then tells its caller. */
+  private end(failure: Failure | null, value?: unknown): void {
     if (this.isDone) return
-    if (failure) this.record()
+    const { parts, node, intent, written } = this
+    const { transaction } = this.session
+    const ending = this.isCommitting ? 'committed' : 'rolled-back'
+    transaction.written = NOTHING
+    const recording = recordStep(parts, {
+      node,
+      session: this.scope.session,
+      transaction,
+      written,
+      hasRunDdl: false,
+      ending,
+      intent,
+    })
+    intent?.cancel()
+    this.handBackSession()
     this.finish()
     if (failure && (this.isClosed || !this.isCallbacksError(failure.error))) this.stop(failure)
     else this.halt({ error: transactionEnded() })
-    if (failure) this.reject(failure)
+    const answer = (): void => (failure ? this.reject(failure.error, false) : this.resolveResult(value))
+    if (recording) void recording.then(answer)
+    else answer()
   }
 
   private untilStopped(run: () => unknown): Promise<unknown> {
@@ -204,44 +223,17 @@ export class TransactionLease extends Lease<unknown> {
   }
 
   /** Runs a callback for the driver, which answers its outcome with a COMMIT or a ROLLBACK. */
-  private guard(callback: () => unknown): Promise<unknown> {
-    const run = (): unknown => {
-      const result = callback()
-      return Array.isArray(result) ? Promise.all(result) : result
-    }
-    return this.untilStopped(run)
-      .finally(() => this.holdUp && this.whenClear())
-      .then(
-        (result) => (this.stopped ? Promise.reject(this.stopped.error) : result),
-        (error) => {
-          this.thrown = { error }
-          throw error
-        },
+  private async guard(callback: () => unknown): Promise<unknown> {
+    try {
+      // Statements that are still waiting for their turn go ahead of the driver's next command.
+      const result = await this.untilStopped(callback).finally(
+        () => this.turns.waiting > 0 && this.turns.run('write', ignore),
       )
-  }
-
-  /** Records what the transaction may have written or seen, before its caller can start a read. */
-  private record(isComplete = false): void {
-    const { node } = this
-    const { writeLog } = this.parts
-    const { session } = this.scope
-    if (node === null) return
-    if (this.verdict?.mayWrite && (this.isCommitting || this.effects.some(({ transaction }) => transaction)))
-      writeLog.noteWrite(node, session, isComplete && this.target === 'auto' ? this.written : EVERYTHING)
-    else {
-      if (session) writeLog.noteRead(node, session)
-      // Though rolled back, it may have met a lock or a conflict, and its caller may go on to read the cause.
-      const mayHaveCoordinated =
-        this.verdict?.mayWrite && this.written !== NOTHING && this.parts.policy.wait_for === 'related'
-      if (mayHaveCoordinated) writeLog.noteWrite(node, null, this.written)
+      if (this.stopped) throw this.stopped.error
+      return result
+    } catch (error) {
+      this.thrown = { error }
+      throw error
     }
-    this.applyEffects(this.isCommitting)
-  }
-
-  private applyEffects(isCommitted: boolean): void {
-    const effects = this.effects.splice(0)
-    // A raw COMMIT inside the callback has committed something whatever happens later.
-    if (this.requirement !== null || !(isCommitted || effects.some(({ transaction }) => transaction))) return
-    for (const each of effects) this.parts.state.absorb(each)
   }
 }

@@ -67,3 +67,11 @@ export function scopeIn(frame: Frame | undefined, owner: object): Scope {
 export function extend(frame: Frame | undefined, owner: object, value: unknown): Frame {
   return { owner, value, outer: frame?.owner === owner ? frame.outer : frame }
 }
+
+/** Runs a transaction's callback in a frame, and starts there the lazy queries and query builders that it returns. */
+export function startedInFrame(frame: Frame | undefined, callback: () => unknown): Promise<unknown> {
+  return runInFrame(frame, () => {
+    const returned = callback()
+    return Array.isArray(returned) ? Promise.all(returned) : Promise.resolve(returned)
+  })
+}

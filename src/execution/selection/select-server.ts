@@ -1,5 +1,4 @@
 import { admits, LOW_PRIORITY_PATIENCE, type Load } from './admission.js'
-import { selectReplica } from './select-replica.js'
 import type { ClusterSnapshot, Fallback, Refusal, Selection, SelectionPolicy, SelectionRequest } from './snapshot.js'
 
 /** Beyond a probe's time-out, for the first probes after the monitor wakes. */
@@ -13,7 +12,7 @@ interface Situation<Node> {
   readonly policy: SelectionPolicy
 }
 
-/** Decides whether an operation uses a node, waits or fails. It changes nothing, and the dispatcher carries it out. */
+/** Decides whether an operation uses a node, waits or fails. This function changes nothing: the dispatcher carries the decision out. */
 export function selectServer<Node extends Load>(
   request: SelectionRequest<Node>,
   cluster: ClusterSnapshot<Node>,
@@ -22,16 +21,21 @@ export function selectServer<Node extends Load>(
   const situation = { request, cluster, policy }
   const { wants } = request
   if (typeof wants === 'object') return use(situation, [wants], null)
-  if (!cluster.isSettled) return awaitProbes(situation)
+  if (!cluster.isSettled && wants !== 'ready-replica') return awaitProbes(situation)
   return wants === 'primary' ? selectPrimary(situation, null) : selectForRead(situation)
 }
 
 export function mayFallBack(request: SelectionRequest<unknown>, policy: SelectionPolicy): boolean {
+  if (request.wants === 'ready-replica') return true
   return policy.fallback && !request.isLowPriority && request.isFallbackSafe
 }
 
 /** When a read that begins to wait for a replica now gives up. */
-export function freshnessDeadline(isLowPriority: boolean, policy: SelectionPolicy, time: number): number {
+export function replayWaitDeadlineOf(
+  { isLowPriority }: SelectionRequest<unknown>,
+  policy: SelectionPolicy,
+  time: number,
+): number {
   // A low-priority read has no primary to turn to, and a replica that gets reads is at most `max_lag` behind.
   const lowPatience = isLowPriority ? Math.min(policy.max_lag * 1000, LOW_PRIORITY_PATIENCE) : 0
   return time + Math.max(policy.max_wait * 1000, lowPatience)
@@ -40,25 +44,40 @@ export function freshnessDeadline(isLowPriority: boolean, policy: SelectionPolic
 function selectForRead<Node extends Load>(situation: Situation<Node>): Selection<Node> {
   const { request, cluster, policy } = situation
   const { time, replicas } = cluster
+  const isSplit = request.wants === 'ready-replica'
+  const canFallBack = mayFallBack(request, policy)
   const isLastTry =
-    mayFallBack(request, policy) &&
-    policy.retries > 1 &&
-    request.retries >= policy.retries &&
-    cluster.primaries.length > 0
-  const until = request.freshBy || freshnessDeadline(request.isLowPriority, policy, time)
-  const mayCheck = time < until || request.declines < FREE_DECLINES
+    canFallBack && policy.retries > 1 && request.retries >= policy.retries && cluster.primaries.length > 0
+  const until = request.replayWaitDeadline || replayWaitDeadlineOf(request, policy, time)
+  const mayCheck = isSplit ? request.declines === 0 : time < until || request.declines < FREE_DECLINES
   const claim = request.isLowPriority ? 'low' : 'normal'
-  const choice = selectReplica(isLastTry ? [] : replicas, claim, policy.max_in_flight, mayCheck)
+  const avoidsQueues = canFallBack && (isSplit || request.hasIdleConnection) && cluster.primaries.length > 0
 
-  if (choice.kind === 'use') return { kind: 'use-replica', nodes: choice.nodes }
-  if (choice.kind === 'full')
-    return awaitShare(
+  const [ready, catchingUp]: [Node[], Node[]] = [[], []]
+  let hasFullReplica = false
+  for (const { node, readiness } of isLastTry ? [] : replicas) {
+    if (readiness === 'behind' || (readiness === 'checkable' && !mayCheck)) continue
+    if (!admits(node, claim, policy.max_in_flight)) hasFullReplica = true
+    else if (readiness === 'catching-up') catchingUp.push(node)
+    else if (!avoidsQueues || node.inFlight < node.connections) ready.push(node)
+  }
+
+  if (ready.length > 0) return { kind: 'use-replica', nodes: ready }
+  if (isSplit) return { kind: 'stay', fallback: fallbackOf(situation) }
+  if (catchingUp.length === 0 && hasFullReplica)
+    return awaitCapacity(
       situation,
       replicas.map(({ node }) => node),
     )
-  if (choice.kind === 'wait' && time < until && !cluster.isReplayQueueFull)
-    return { kind: 'wait', for: 'replay', nodes: choice.nodes, until }
+  if (catchingUp.length > 0 && time < until && !cluster.isReplayQueueFull)
+    return { kind: 'wait', for: 'replay', nodes: catchingUp, until }
   return selectWithoutReplica(situation)
+}
+
+function fallbackOf({ request, cluster }: Situation<unknown>): Fallback {
+  if (request.hasFailed) return 'retry'
+  const isOnlyBusy = cluster.replicas.every(({ readiness }) => readiness === 'fresh')
+  return isOnlyBusy ? 'no-replica' : 'not-fresh'
 }
 
 function selectWithoutReplica<Node extends Load>(situation: Situation<Node>): Selection<Node> {
@@ -69,10 +88,8 @@ function selectWithoutReplica<Node extends Load>(situation: Situation<Node>): Se
     const mostAdvanced = stale.reduce((best, replica) => (replica.lsn > best.lsn ? replica : best))
     return use(situation, [mostAdvanced.node], null)
   }
-  if (mayFallBack(request, policy) || (cluster.hasOnlyPrimaries && policy.fallback)) {
-    const reason = stale.length > 0 ? 'not-fresh' : 'no-replica'
-    return selectPrimary(situation, request.hasFailed ? 'retry' : reason)
-  }
+  if (mayFallBack(request, policy) || (cluster.hasOnlyPrimaries && policy.fallback))
+    return selectPrimary(situation, fallbackOf(situation))
   const patience = Math.max(cluster.hasUndecidedNode ? policy.health.timeout * 1000 : 0, cluster.slowReplicaPatience)
   const wait = awaitTopology(situation, patience)
   if (wait) return wait
@@ -96,13 +113,13 @@ function use<Node extends Load>(
   const usual = fallback ? 'fallback' : 'normal'
   const claim = situation.request.isLowPriority ? 'low' : usual
   const open = nodes.filter((node) => admits(node, claim, situation.policy.max_in_flight))
-  return open.length > 0 ? { kind: 'use', nodes: open, fallback } : awaitShare(situation, nodes)
+  return open.length > 0 ? { kind: 'use', nodes: open, fallback } : awaitCapacity(situation, nodes)
 }
 
-function awaitShare<Node>({ request, cluster, policy }: Situation<Node>, nodes: readonly Node[]): Selection<Node> {
-  const until = request.shareBy || cluster.time + LOW_PRIORITY_PATIENCE
+function awaitCapacity<Node>({ request, cluster, policy }: Situation<Node>, nodes: readonly Node[]): Selection<Node> {
+  const until = request.capacityWaitDeadline || cluster.time + LOW_PRIORITY_PATIENCE
   const waits = policy.max_in_flight === Number.POSITIVE_INFINITY && cluster.time < until
-  return waits ? { kind: 'wait', for: 'share', until } : fail('overloaded', nodes)
+  return waits ? { kind: 'wait', for: 'capacity', until } : fail('overloaded', nodes)
 }
 
 function awaitProbes<Node>(situation: Situation<Node>): Selection<Node> {

@@ -1,5 +1,5 @@
 import type { Policy } from '../../base/options/schema.js'
-import type { ReplicaSnapshot } from './select-replica.js'
+import type { Readiness } from '../../consistency/freshness.js'
 
 /** What `selectServer` takes and gives. Times are in milliseconds. */
 
@@ -10,8 +10,10 @@ export type SelectionPolicy = Pick<
 
 /** The operation that needs a node, and what it has been through. */
 export interface SelectionRequest<Node> {
-  /** `replica` is for a read, which may fall back to the primary. */
-  readonly wants: 'primary' | 'replica' | Node
+  /** `replica` is for a read, which may fall back to the primary. `ready-replica` does so at once, without waiting. */
+  readonly wants: 'primary' | 'replica' | 'ready-replica' | Node
+  /** The caller's own connection to the primary is idle, so a read is better off there than in a replica's queue. */
+  readonly hasIdleConnection: boolean
   readonly isLowPriority: boolean
   /** False where a replica was asked for by name, and the primary would not refuse what a replica refuses. */
   readonly isFallbackSafe: boolean
@@ -21,8 +23,15 @@ export interface SelectionRequest<Node> {
   readonly declines: number
   /** Each is zero until that kind of wait has begun. */
   readonly waitingSince: number
-  readonly freshBy: number
-  readonly shareBy: number
+  readonly replayWaitDeadline: number
+  readonly capacityWaitDeadline: number
+}
+
+export interface ReplicaSnapshot<Node> {
+  readonly node: Node
+  readonly readiness: Readiness
+  /** How far the replica has replayed. */
+  readonly lsn: number
 }
 
 /** The cluster at one moment, as one operation sees it. */
@@ -69,6 +78,8 @@ export type Refusal =
 export type Selection<Node> =
   | { readonly kind: 'use-replica'; readonly nodes: readonly Node[] }
   | { readonly kind: 'use'; readonly nodes: readonly Node[]; readonly fallback: Fallback | null }
+  /** A split read stays in its transaction. */
+  | { readonly kind: 'stay'; readonly fallback: Fallback }
   | { readonly kind: 'wait'; readonly for: 'replay'; readonly nodes: readonly Node[]; readonly until: number }
-  | { readonly kind: 'wait'; readonly for: 'topology' | 'share'; readonly until: number }
+  | { readonly kind: 'wait'; readonly for: 'topology' | 'capacity'; readonly until: number }
   | { readonly kind: 'fail'; readonly cause: Refusal; readonly nodes: readonly Node[] }

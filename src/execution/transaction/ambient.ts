@@ -4,11 +4,12 @@ import { codeOf } from '../../base/errors.js'
 import { invalidOption } from '../../base/options/schema.js'
 import { clearTimeout, jitteredBackoff, setTimeout } from '../../base/time.js'
 import type { Target } from '../dispatch/target.js'
-import type { LeaseParts } from '../lease/lease.js'
 import { TransactionLease, transactionEnded } from '../lease/transaction-lease.js'
+import type { ExecutionParts } from '../operation.js'
+import type { RoutedConnection } from '../routed-connection.js'
 import { watchBudget } from '../scope/budget.js'
 import { checkFunction } from '../scope/options.js'
-import { currentFrame, extend, runInFrame, type Scope, scopeIn } from '../scope/scope.js'
+import { currentFrame, extend, runInFrame, type Scope, scopeIn, startedInFrame } from '../scope/scope.js'
 import { type Callback, handleFor, readSavepointArguments } from './handles.js'
 import { type Hook, Level } from './level.js'
 import { modeOf, readTransactionOptions, type TransactionOptions } from './options.js'
@@ -28,29 +29,36 @@ export function levelOf(scope: Scope): Level | null {
 }
 
 /** The innermost level around the running code, if it lies within `level`. Waiting for its turn would be a deadlock. */
-export function innermost(level: Level, parts: LeaseParts): Level {
+export function innermost(level: Level, parts: ExecutionParts): Level {
   const current = levelOf(scopeIn(currentFrame(), parts))
   return current?.isOpen && current.isWithin(level) ? current : level
 }
 
 /** The level that takes the work of the running code. */
-export function acting(level: Level, parts: LeaseParts): Level {
+export function acting(level: Level, parts: ExecutionParts): Level {
   return innermost(level, parts).acting
 }
 
-/** An outermost `sql.transaction`. */
+/** An outermost `sql.transaction`. With an `owner`, it runs in that connection's session. */
 export async function transact(
-  parts: LeaseParts,
+  parts: ExecutionParts,
   scope: Scope,
   target: Target,
   options: TransactionOptions,
   callback: Callback,
+  owner: RoutedConnection | null = null,
 ): Promise<unknown> {
   for (let attempt = 0; ; attempt++) {
     const run: Run = { level: null, spared: null }
-    const lease: TransactionLease = new TransactionLease(parts, scope, target, modeOf(options), (connection) =>
-      enter(parts, new Level(lease, connection, options.isolation, null), run, options, callback),
+    const lease: TransactionLease = new TransactionLease(
+      parts,
+      scope,
+      target,
+      modeOf(options),
+      (connection) => enter(parts, new Level(lease, connection, options.isolation, null), run, options, callback),
+      owner,
     )
+    if (owner) await owner.beforeTransaction(lease)
     lease.start()
     let result: unknown
     try {
@@ -71,7 +79,7 @@ export async function transact(
 
 /** A `transaction`, `begin` or `savepoint` inside an ambient transaction. */
 export async function nest(
-  parts: LeaseParts,
+  parts: ExecutionParts,
   parent: Level,
   options: TransactionOptions,
   callback: Callback,
@@ -129,7 +137,7 @@ async function withinMode(
 }
 
 function enter(
-  parts: LeaseParts,
+  parts: ExecutionParts,
   level: Level,
   run: Run,
   options: TransactionOptions,
@@ -141,8 +149,7 @@ function enter(
   const inner = extend(frame, parts, { ...scope, transaction: level })
   const body = async (): Promise<unknown> => {
     try {
-      const returned = runInFrame(inner, () => callback(ambientHandle(parts, level)))
-      return await (Array.isArray(returned) ? Promise.all(returned) : returned)
+      return await startedInFrame(inner, () => callback(ambientHandle(parts, level)))
     } catch (error) {
       if (options.commit_on?.(error) !== true) throw error
       run.spared = { error }
@@ -154,7 +161,7 @@ function enter(
 }
 
 /** The handle of `sql.transaction`. Its queries take the same turns as those on `sql`. */
-export function ambientHandle(parts: LeaseParts, level: Level): Handle {
+export function ambientHandle(parts: ExecutionParts, level: Level): Handle {
   const handle = handleFor(parts, (query, scope) => acting(level, parts).submit(query, scope))
   const begin = async (...args: unknown[]): Promise<unknown> => {
     checkFunction('transaction', args.at(-1))
@@ -194,7 +201,11 @@ export function ambientHandle(parts: LeaseParts, level: Level): Handle {
 }
 
 /** The outcome is settled by now, so a hook's error is reported and changes nothing. */
-async function runHooks(parts: LeaseParts, level: Level | null, outcome: 'commit' | 'rollback' | null): Promise<void> {
+async function runHooks(
+  parts: ExecutionParts,
+  level: Level | null,
+  outcome: 'commit' | 'rollback' | null,
+): Promise<void> {
   if (level === null) return
   for (const hook of [...level.hooks.always, ...(outcome ? level.hooks[outcome] : [])]) {
     try {

@@ -1,7 +1,7 @@
 import type { Query } from '../../base/driver/port.js'
 import { invalidOption } from '../../base/options/schema.js'
 import type { Outline } from '../../sql/outline.js'
-import type { LeaseParts } from '../lease/lease.js'
+import type { ExecutionParts } from '../operation.js'
 import { currentFrame, type Scope, scopeIn } from '../scope/scope.js'
 import { acting, innermost, levelOf, nest } from './ambient.js'
 import type { Level } from './level.js'
@@ -10,7 +10,7 @@ import { readTransactionOptions } from './options.js'
 const ROLLED_BACK = Symbol('rolled back')
 
 /** Runs a query made on `sql` in the ambient transaction. */
-export function join(parts: LeaseParts, level: Level, query: Query, scope: Scope): void {
+export function join(parts: ExecutionParts, level: Level, query: Query, scope: Scope): void {
   if (parts.statements.of(query).outline.effects?.transaction) {
     query.reject(
       invalidOption(
@@ -29,7 +29,7 @@ export interface JoinedReservation {
  * What `sql.reserve` gives inside an ambient transaction: that transaction's own connection. Wrappers such as Kysely
  * send a raw BEGIN and COMMIT on it, which become a savepoint.
  */
-export function joinedReservation(parts: LeaseParts, level: Level): JoinedReservation {
+export function joinedReservation(parts: ExecutionParts, level: Level): JoinedReservation {
   let open: { level: Promise<Level>; end: (commits: boolean) => Promise<unknown> } | null = null
 
   function begin(mode: string): Promise<Level> {

@@ -4,8 +4,8 @@ import { nextTurn } from '../../base/time.js'
 import { type TransactionLease, transactionEnded } from '../lease/transaction-lease.js'
 import { spentError, watchBudget, withinBudget } from '../scope/budget.js'
 import type { Budget, Scope } from '../scope/scope.js'
+import { TurnQueue } from '../turn-queue.js'
 import type { Isolation } from './options.js'
-import { Turns } from './turns.js'
 
 export type Hook = () => unknown
 
@@ -23,7 +23,8 @@ export class Level {
   fate: 'rolled-back' | 'prepared' | null = null
   /** A savepoint that a wrapper opened with a raw BEGIN. The code inside it still runs in this level's async context. */
   delegate: Level | null = null
-  private readonly turns = new Turns()
+  /** A savepoint has the connection to itself, since rolling back to it would undo whatever else had been sent. */
+  private readonly turns = new TurnQueue()
   private isEnded = false
   private hasCopied = false
   private pendingChildren = 0
@@ -62,19 +63,28 @@ export class Level {
       return
     }
     this.hasCopied ||= query.isStream
-    let stopWatching: (() => void) | null = null
-    let hasStarted = false
-    this.turns.take(false, (done) => {
-      hasStarted = true
-      stopWatching?.()
+    const turn = this.turns.enter()
+    const start = (): void => {
       if (!this.isOpen) query.reject(transactionEnded())
-      const leased = this.isOpen && !query.stopped ? this.lease.run(query, this.connection, scope) : null
-      if (leased === null || leased.isAnswered) done()
-      else leased.onAnswered = done
-    })
+      if (query.stopped) {
+        turn.end()
+        return
+      }
+      this.lease.run(query, this.connection, scope, () => turn.end())
+      turn.pass()
+    }
+    const ahead = turn.claim('write')
+    if (ahead === null) {
+      start()
+      return
+    }
     const { budget } = scope
-    if (hasStarted || budget === null) return
-    stopWatching = watchBudget(budget, () => query.reject(spentError(budget, 'before this query was sent')))
+    const stopWatching =
+      budget && watchBudget(budget, () => query.reject(spentError(budget, 'before this query was sent')))
+    void ahead.then(() => {
+      stopWatching?.()
+      start()
+    })
   }
 
   runOwn(text: string): Promise<TextRow[]> {
@@ -91,18 +101,16 @@ export class Level {
     // Queries that were started just before go first, in case the savepoint's function awaits one of them.
     this.pendingChildren++
     await nextTurn()
-    const turn = new Promise<() => void>((resolve) => this.turns.take(true, resolve))
+    const turn = this.turns.enter()
     this.pendingChildren--
-    const done = await withinBudget(turn, budget, 'before this savepoint began').catch((error) => {
-      void turn.then((pass) => pass())
-      throw error
-    })
     try {
+      await withinBudget(Promise.resolve(turn.claim('alone')), budget, 'before this savepoint began')
       if (!this.isOpen) throw transactionEnded()
-      return await this.lease.nest((inner) => this.connection.savepoint(name, inner), body)
+      return await this.lease
+        .nest((inner) => this.connection.savepoint(name, inner), body)
+        .finally(() => (this.child = null))
     } finally {
-      this.child = null
-      done()
+      turn.end()
     }
   }
 
@@ -118,7 +126,7 @@ export class Level {
       this.isEnded = true
       this.child?.interrupt(transactionEnded())
       // A savepoint that is still open must roll back before this level does.
-      if (this.child) await this.turns.idle()
+      if (this.child) await this.turns.run('alone', ignore)
     }
   }
 
@@ -133,7 +141,7 @@ export class Level {
   async drain(): Promise<void> {
     do {
       if (this.pendingChildren > 0) await nextTurn()
-      await this.turns.idle()
-    } while (this.pendingChildren > 0)
+      if (!this.turns.isIdle) await this.turns.run('alone', ignore)
+    } while (this.pendingChildren > 0 || !this.turns.isIdle)
   }
 }

@@ -58,20 +58,20 @@ export function checkForReplica({ isolation, read_only }: TransactionOptions): v
 
 export interface OffloadParts {
   readonly policy: Policy
-  readonly state: { readonly hasTemporaryTables: boolean }
+  readonly objects: { readonly temporary: { readonly isEmpty: boolean } }
   readonly withholds: () => boolean
 }
 
 /** Whether a transaction that nobody has sent to a replica may use one. */
 export function isOffloadable(
   { isolation, read_only }: TransactionOptions,
-  { policy, state, withholds }: OffloadParts,
+  { policy, objects, withholds }: OffloadParts,
 ): boolean {
   return (
     policy.read_only_transactions === 'replica' &&
     read_only === true &&
     isolation !== 'serializable' &&
-    !state.hasTemporaryTables &&
+    objects.temporary.isEmpty &&
     !withholds()
   )
 }

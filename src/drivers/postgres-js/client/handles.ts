@@ -2,14 +2,13 @@ import type { Connection, Handle, Query } from '../../../base/driver/port.js'
 import { targetOf } from '../../../client/queries.js'
 import type { Resolver } from '../../../client/resolver.js'
 import type { Target } from '../../../execution/dispatch/target.js'
-import { LazyConnection } from '../../../execution/lazy/lazy-connection.js'
 import type { Reservation } from '../../../execution/lease/reservation.js'
 import type { TransactionLease } from '../../../execution/lease/transaction-lease.js'
-import { PoolQuery } from '../../../execution/pool-query.js'
+import { RoutedConnection } from '../../../execution/routed-connection.js'
 import type { Scope } from '../../../execution/scope/scope.js'
 import { type Callback, handleFor, readSavepointArguments } from '../../../execution/transaction/handles.js'
 import type { HeldConnection } from '../held-connection.js'
-import { disposable, guardsLeases } from '../lease.js'
+import { adapterFor } from './driver-of.js'
 
 /** What `sql.begin` gives its callback. */
 export function transactionHandle(resolver: Resolver, lease: TransactionLease, connection: Connection): Handle {
@@ -37,7 +36,7 @@ export function reservedHandle(
   const handle = handleFor(resolver, (query, scope) => held.submit(query, scope))
   const release = (): void => held.release()
   handle.release = release
-  disposable(handle, release, true)
+  adapterFor(resolver).disposable(handle, release, true)
   return handle
 }
 
@@ -46,8 +45,8 @@ export function reservationHandle(resolver: Resolver, reservation: Reservation, 
     release: () => reservation.release(),
     submit(query, scope) {
       // Version 3 lets a released handle go on running queries, as if on the pool.
-      if (reservation.isReleased && !guardsLeases() && !reservation.stopped)
-        new PoolQuery(resolver, { ...scope, settings: reservation.settingsFor(scope) }, 'primary', query).start()
+      if (reservation.isReleased && !adapterFor(resolver).guardsLeases && !reservation.stopped)
+        resolver.pool.submit(query, { ...scope, settings: scope.settings ?? reservation.scope.settings }, 'primary')
       else reservation.run(query, connection, scope)
     },
   })
@@ -57,23 +56,23 @@ export function reservationHandle(resolver: Resolver, reservation: Reservation, 
 export function lazyHandle(resolver: Resolver, fixed: Target, outer: Scope): Handle {
   const { lifecycle, driver } = resolver
   if (lifecycle.isEnding) throw driver.connectionError('CONNECTION_ENDED')
-  const lazy = new LazyConnection(resolver)
+  const lazy = new RoutedConnection(resolver)
   let isReleased = false
   lifecycle.onOpened()
   return reservedHandle(resolver, {
     submit(query, scope) {
-      if (isReleased && guardsLeases()) query.reject(releasedError())
+      if (isReleased && adapterFor(resolver).guardsLeases) query.reject(releasedError())
       else {
         const within =
           scope === outer
             ? scope
             : { ...scope, session: scope.session ?? outer.session, settings: scope.settings ?? outer.settings }
         lazy.submit(query, within, targetOf(targetOf(fixed, scope), outer))
-        if (isReleased) lazy.release()
+        if (isReleased) void lazy.release()
       }
     },
     release() {
-      if (!isReleased) lazy.release(() => lifecycle.onClosed())
+      if (!isReleased) void Promise.resolve(lazy.release()).then(() => lifecycle.onClosed())
       isReleased = true
     },
   })

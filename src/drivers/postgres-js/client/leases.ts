@@ -2,6 +2,7 @@ import type { Handle } from '../../../base/driver/port.js'
 import { ignore } from '../../../base/errors.js'
 import type { Host } from '../../../client/host.js'
 import { locate, targetOf } from '../../../client/queries.js'
+import type { Resolver } from '../../../client/resolver.js'
 import { nestedOptions, transactionTarget } from '../../../client/transactions.js'
 import type { Target } from '../../../execution/dispatch/target.js'
 import { Reservation } from '../../../execution/lease/reservation.js'
@@ -12,21 +13,23 @@ import { joinedReservation } from '../../../execution/transaction/joined.js'
 import { readTransactionOptions } from '../../../execution/transaction/options.js'
 import { cancellationError } from '../errors.js'
 import { openLargeObject } from '../large-object.js'
-import { withdrawable } from '../lease.js'
-import { driverOf } from './driver-of.js'
+import { adapterFor, driverOf } from './driver-of.js'
 import { lazyHandle, reservationHandle, reservedHandle, transactionHandle } from './handles.js'
 
+type Adapter = ReturnType<typeof adapterFor>
+
 /** Turns a throw into a rejection without delaying the start, as `async` with a later `await` would. */
-function settled<T>(start: () => Promise<T>): Promise<T> {
+function settled<T>(host: Host, start: (withdrawable: Adapter['withdrawable']) => Promise<T>): Promise<T> {
+  const { withdrawable } = adapterFor(host.resolvers[0] as Resolver)
   try {
-    return start()
+    return start(withdrawable)
   } catch (error) {
     return withdrawable(Promise.reject(error), ignore)
   }
 }
 
 export function begin(host: Host, fixed: Target, args: readonly unknown[]): Promise<unknown> {
-  return settled(() => {
+  return settled(host, (withdrawable) => {
     const [mode, callback] = (args[1] ? args : ['', args[0]]) as [string, Callback]
     const { resolver, scope } = locate(host)
     const level = levelOf(scope)
@@ -45,7 +48,7 @@ export function begin(host: Host, fixed: Target, args: readonly unknown[]): Prom
 }
 
 export function reserve(host: Host, fixed: Target): Promise<Handle> {
-  return settled(() => {
+  return settled(host, (withdrawable) => {
     const { resolver, scope } = locate(host)
     const level = levelOf(scope)
     if (level && !level.isOpen) throw transactionEnded()
@@ -55,7 +58,12 @@ export function reserve(host: Host, fixed: Target): Promise<Handle> {
       return withdrawable(Promise.resolve(lazyHandle(resolver, fixed, scope)), ignore)
     const reservation = new Reservation(resolver, scope, targetOf(fixed, scope))
     reservation.start()
-    const handle = reservation.result.then((connection) => reservationHandle(resolver, reservation, connection))
+    const handle = reservation.result.then((connection) => {
+      if (!reservation.changesServer) return reservationHandle(resolver, reservation, connection)
+      // There is no one session to hold, so each statement and each transaction has to prove its own freshness.
+      reservation.release()
+      return lazyHandle(resolver, 'replica', scope)
+    })
     return withdrawable(handle, () => reservation.withdraw(cancellationError()))
   })
 }
