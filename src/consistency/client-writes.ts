@@ -5,7 +5,7 @@ import type { Cluster } from '../cluster/cluster.js'
 import type { LsnPoller } from '../cluster/wal/lsn-poller.js'
 import type { Statement } from '../routing/statement-cache.js'
 import type { EarlierCommits } from './earlier-commits.js'
-import { type Changes, FAILED, type Footprint } from './footprint/footprint.js'
+import { type Changes, type Footprint, hasFailed } from './footprint/footprint.js'
 import type { PendingWrites } from './footprint/pending-writes.js'
 import type { Requirement } from './requirement.js'
 import { CLIENT_START, type OperationTime } from './session.js'
@@ -66,7 +66,7 @@ export class ClientWrites {
 
   noteWrite(operationTime: OperationTime, footprint: Footprint): void {
     this.latest = { operationTime, session: null }
-    this.siblings.noteWrite(operationTime.tick, operationTime.at, footprint.unknown === FAILED.unknown)
+    this.siblings.noteWrite(operationTime.tick, operationTime.at, hasFailed(footprint))
     if (this.pending) this.pending.add(operationTime, footprint)
     else this.siblings.noteChanges(unknownSiblingWrite(footprint.mayRunDdl))
   }
@@ -107,14 +107,11 @@ export class ClientWrites {
     const provenTick = provenTickOf(cluster)
     if (latest.operationTime.tick <= provenTick) return latest
 
-    const { time, cause, lack, provisional } = pending.relatedTo(statement, query)
+    const { time, cause, lack } = pending.relatedTo(statement, query)
     const requirement = this.requirementAt(time, cause)
     // Behind a write that counts as everything, looking definitions up gains little.
-    if (lack !== null)
-      return { ...requirement, learning: pending.floor > provenTick ? null : pending.learnFor(statement) }
-    if (!provisional || requirement.operationTime.tick <= provenTick) return requirement
-    const { confirms } = provisional
-    return { ...requirement, provisional: { ...this.requirementAt(provisional.time, provisional.cause), confirms } }
+    if (lack === null || pending.floor > provenTick) return requirement
+    return { ...requirement, learning: pending.learnFor(statement) }
   }
 
   private requirementAt(time: OperationTime | null, cause: string | null): Requirement {

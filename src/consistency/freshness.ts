@@ -1,6 +1,6 @@
 import type { TextRow } from '../base/driver/port.js'
 import type { Policy } from '../base/options/schema.js'
-import { now, queueMicrotask, wallTime } from '../base/time.js'
+import { now, queueMicrotask, setTimeout, wallTime } from '../base/time.js'
 import type { Server } from '../cluster/address.js'
 import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
@@ -11,7 +11,7 @@ import { type Demand, demandOn, dueAt, isInReach, isStalled, meets, OBSERVATION_
 import type { EarlierCommits } from './earlier-commits.js'
 import { PoolerTrust } from './pooler-trust.js'
 import { type ReadRequirement, requiredTick } from './requirement.js'
-import { CLIENT_START } from './session.js'
+import { CLIENT_START, type OperationTime } from './session.js'
 
 /**
  * Whether a replica has what a read must see, can show that on the read's own connection, may have it within the wait,
@@ -34,6 +34,7 @@ const DECLINE_PAUSE = 1
 const MAX_DECLINES = 3
 /** The pool of a shared address is replaced at most this often. */
 const REDIAL_PAUSE = 1000
+const REPLAY_CHECK_INTERVAL = 5
 /** The share of a sample that a read on the primary earns where no sample could have spared it. */
 const UNAVOIDABLE_READ_WORTH = 0.1
 
@@ -151,6 +152,18 @@ export class Freshness {
     const isDue = time >= dueAt(replay, demand, this.cluster.history, time)
     if (isDue && demand.isAttainable && !node.address.isShared && time - replay.observedAt > OBSERVATION_LIFE / 2)
       this.poller.poll(node)
+  }
+
+  /** Resolves when every replica in use has a write, or after `patience`. A replica that is later than that is not waited for. */
+  async waitForReplicas(operationTime: OperationTime, patience: number): Promise<void> {
+    const { cluster } = this
+    const deadline = now() + patience
+    const isAwaited = ({ serverType, isTimed, replay }: Node): boolean =>
+      serverType !== 'mirror' && !isTimed && replay.provenTick < operationTime.tick && replay.overdue < patience
+    while (now() < deadline && cluster.source !== null && cluster.readers.some(isAwaited)) {
+      for (const node of cluster.readers.filter(isAwaited)) this.pursue(node, { operationTime, session: null })
+      await new Promise((resolve) => setTimeout(resolve, REPLAY_CHECK_INTERVAL))
+    }
   }
 
   private demandOn(node: Node, requirement: ReadRequirement): Demand {

@@ -27,11 +27,9 @@ export function requiredTick(node: Node, { operationTime, session }: ReadRequire
   return session === null ? operationTime.tick : Math.max(operationTime.tick, session.state.tickFor(node))
 }
 
-/** Adds the writes up to `time` to a requirement, and to its provisional one. */
+/** Adds the writes up to `time` to a requirement. */
 export function including(requirement: Requirement, time: OperationTime, cause: string | null): Requirement {
-  const { operationTime, session, provisional } = requirement
-  if (time.tick >= operationTime.tick)
-    return { operationTime: { ...time, writer: time.writer ?? operationTime.writer }, session, cause }
-  if (!provisional || provisional.operationTime.tick >= time.tick) return requirement
-  return { ...requirement, provisional: { ...provisional, operationTime: time, cause } }
+  const { operationTime, session } = requirement
+  if (time.tick < operationTime.tick) return requirement
+  return { operationTime: { ...time, writer: time.writer ?? operationTime.writer }, session, cause }
 }

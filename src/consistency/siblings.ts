@@ -224,6 +224,9 @@ function addressOf({ spec }: Node): string {
 }
 
 function abridged(whole: Changes): Changes {
+  // Release 0.2 knows no `coordination`, and counts a write as everything only by `unknown`.
+  if (whole.coordination)
+    return { unknown: whole.unknown ?? whole.coordination, mayRunDdl: whole.mayRunDdl, changes: [] }
   let count = whole.changes.length
   for (const { keys } of whole.changes) for (const { values } of keys) count += countOf(values)
   if (count <= MAX_SHARED_KEYS) return whole

@@ -5,141 +5,203 @@ import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
 import type { LsnPoller } from '../cluster/wal/lsn-poller.js'
 import type { Statement } from '../routing/statement-cache.js'
-import { ClientWrites } from './client-writes.js'
-import type { EarlierCommits } from './earlier-commits.js'
-import { everything, type Footprint } from './footprint/footprint.js'
-import type { PendingWrites } from './footprint/pending-writes.js'
+import type { ClientWrites } from './client-writes.js'
+import type { Describer } from './footprint/describer.js'
+import { type Changes, coordination, type Footprint, NOTHING, uncommitted } from './footprint/footprint.js'
+import type { Freshness } from './freshness.js'
 import { issueToken } from './issue-token.js'
 import { including, NO_REQUIREMENT, type Requirement } from './requirement.js'
 import { CLIENT_START, NO_WRITE, type OperationTime, type Session, SessionState } from './session.js'
+import type { CommitIntent, SharedLog } from './shared-log/shared-log.js'
 import { decodeToken } from './token.js'
 
-const NOTIFICATION = everything('a notification')
+export type { CommitIntent }
 
-/** A commit that other processes have been told to expect. Pass it to `noteWrite`, or cancel it. */
-export interface CommitIntent {
-  /** Resolves when the commit may be sent. Never rejects. */
-  readonly ready: Promise<void>
-  /** Withdraws a commit that was never sent. Does nothing after `noteWrite`. */
-  cancel(): void
+const NOTIFICATION = coordination('a notification')
+const OPEN_TRANSACTION = coordination('a statement in an open transaction')
+
+/** For how many milliseconds a write that other processes could not be told of waits for the replicas instead. */
+const MAX_HOLD = 1000
+
+export interface WriteLogParts {
+  readonly cluster: Cluster
+  readonly poller: LsnPoller
+  readonly freshness: Freshness
+  readonly clientWrites: ClientWrites
+  /** Null where footprints are not in use. */
+  readonly describer: Describer | null
+  /** Null without the `write_log` option. */
+  readonly sharedLog: SharedLog | null
 }
 
-/** Records when writes end, and tells each read what it must see. A write costs it no round trip. */
+/**
+ * Records when writes end, and tells each read what it must see. No method rejects, and each returns a promise only
+ * where it has something to wait for. Without the `write_log` option a write never waits.
+ */
 export class WriteLog {
-  private readonly clientWrites: ClientWrites
   /** This client's own last write, which a token outside a session covers. */
   private written: OperationTime = NO_WRITE
-  /** Where a new session starts: it may have been opened for a notification, and must see its cause. */
+  /** Where a new session starts: it may have been opened for a notification, and must see the commit that sent it. */
   private notified: OperationTime = NO_WRITE
+  /** Statements of open transactions that may have taken a lock, while the parser or the catalog is asked. */
+  private readonly unexamined = new Set<Promise<void>>()
 
-  constructor(
-    private readonly cluster: Cluster,
-    private readonly poller: LsnPoller,
-    earlier: EarlierCommits,
-    pending: PendingWrites<OperationTime> | null,
-  ) {
-    this.clientWrites = new ClientWrites(cluster, poller, earlier, pending)
-  }
+  constructor(private readonly parts: WriteLogParts) {}
 
-  /** What a read must see. The statement and the query are null for a transaction or a reservation. Never rejects. */
+  /** What a read must see. The statement and the query are null for a transaction, which may read anything. */
   prepareRead(
     consistency: Consistency,
     session: Session | null,
     statement: Statement | null,
     query: Query | null,
   ): Requirement | Promise<Requirement> {
-    const requirement = this.requirementOf(consistency, session, statement, query)
-    return requirement.learning?.then(() => this.requirementOf(consistency, session, statement, query)) ?? requirement
+    const ask = (): Requirement => this.requirementOf(consistency, session, statement, query)
+    const requirement = ask()
+    if (consistency === 'eventual' || consistency === 'strong') return requirement
+    const isIncomplete = requirement.learning || this.unexamined.size > 0
+    const local = isIncomplete ? Promise.all([requirement.learning, ...this.unexamined]).then(ask) : requirement
+    const { sharedLog } = this.parts
+    return sharedLog ? this.withOtherProcesses(sharedLog, local, statement, query) : local
   }
 
-  /** Call before a write outside a transaction, or a writing transaction's COMMIT, is sent. */
-  beforeCommit(_footprint: () => Footprint): CommitIntent | null {
-    return null
-  }
-
-  /** Call after each statement that may write or lock inside an open transaction. */
-  noteUncommitted(node: Node, session: Session | null, _footprint: Footprint): void {
-    if (session) this.noteRead(node, session)
-  }
-
-  /** Call once a write has committed, failed or been lost, and await the result before its caller hears. */
-  noteWrite(
-    writer: Node | null,
-    session: Session | null,
-    footprint: Footprint,
-    _intent: CommitIntent | null = null,
-  ): Promise<void> | null {
-    // Of several primaries, the one with the caller's last write stays the one to read from.
-    const operationTime = {
-      tick: ++this.cluster.tick,
-      at: now(),
-      writer: writer ?? (session?.state.operationTime ?? this.written).writer,
-    }
-    this.written = operationTime
-    this.clientWrites.noteWrite(operationTime, footprint)
-    if (writer) writer.wroteAt = operationTime.at
-    if (session) {
-      session.state.operationTime = operationTime
-      session.state.written = operationTime
-    }
-    if (this.cluster.isMonitored) this.poller.expect(operationTime.tick, operationTime.at)
-    return null
-  }
-
-  noteNotification(): void {
-    this.noteWrite(null, null, NOTIFICATION)
-    this.notified = this.written
-  }
-
-  noteRead(node: Node, session: Session): void {
-    session.state.noteRead(node, ++this.cluster.tick)
-  }
-
-  /** The statement and the query are null for a transaction or a reservation, which may read anything. */
+  /** Like `prepareRead`, from what this process knows at this moment. */
   requirementOf(
     consistency: Consistency,
     session: Session | null,
     statement: Statement | null,
     query: Query | null,
   ): Requirement {
+    const { clientWrites } = this.parts
     if (consistency === 'eventual') return NO_REQUIREMENT
-    if (consistency === 'strong')
-      return { operationTime: { tick: ++this.cluster.tick, at: Number.POSITIVE_INFINITY, writer: null }, session }
-    if (session === null) return this.clientWrites.requirementOf(statement, query)
+    if (consistency === 'strong') return { operationTime: this.allCommitsSoFar(), session }
+    if (session === null) return clientWrites.requirementOf(statement, query)
     const { operationTime } = session.state
     if (!session.seesRelatedWrites) return { operationTime, session }
-    const related = this.clientWrites.requirementOf(statement, query)
-    const provisional = related.provisional ? { ...related.provisional, session } : null
-    return including({ ...related, session, provisional }, operationTime, null)
+    return including({ ...clientWrites.requirementOf(statement, query), session }, operationTime, null)
   }
 
-  /** Call when the client ends. Where it returns a promise, the control connections are needed until that resolves. */
-  close(): Promise<void> | null {
-    return this.clientWrites.close()
+  /** Call after a statement that wrote nothing, so that the session never goes back behind what it has seen. */
+  noteRead(node: Node, session: Session): void {
+    session.state.noteRead(node, ++this.parts.cluster.tick)
+  }
+
+  /**
+   * Call after each statement that may write or lock inside an open transaction. Its rows count only from the commit,
+   * but the holder of a lock is about to read what the previous holder wrote.
+   */
+  noteUncommitted(node: Node, session: Session | null, footprint: Footprint): void {
+    if (session) this.noteRead(node, session)
+    if (footprint === NOTHING) return
+    const noteCoordination = (changes: Pick<Changes, 'unknown' | 'coordination'>): void => {
+      const reason = changes.coordination ?? changes.unknown
+      if (reason) this.record(node, coordination(reason))
+    }
+    const changes = this.parts.describer?.describeWrite(uncommitted(footprint)) ?? OPEN_TRANSACTION
+    if (changes instanceof Promise) {
+      const examined = changes.then(noteCoordination).then(() => void this.unexamined.delete(examined)) as Promise<void>
+      this.unexamined.add(examined)
+    } else noteCoordination(changes)
+  }
+
+  /** Call before a write outside a transaction, or a writing transaction's COMMIT, is sent. */
+  beforeCommit(footprint: () => Footprint): CommitIntent | null {
+    return this.parts.sharedLog?.openCommit(footprint()) ?? null
+  }
+
+  /**
+   * Call once a write has committed, failed or been lost, and await the result before its caller hears. `writer` is
+   * null for another client's write that the caller has been told of.
+   */
+  noteWrite(
+    writer: Node | null,
+    session: Session | null,
+    footprint: Footprint,
+    intent: CommitIntent | null = null,
+  ): Promise<void> | null {
+    const { sharedLog, freshness } = this.parts
+    if (writer && footprint === NOTHING) {
+      if (session) this.noteRead(writer, session)
+      intent?.cancel()
+      return null
+    }
+    // Of several primaries, the one with the caller's last write stays the one to read from.
+    const operationTime = this.record(writer ?? (session?.state.operationTime ?? this.written).writer, footprint)
+    this.written = operationTime
+    if (session) {
+      session.state.operationTime = operationTime
+      session.state.written = operationTime
+    }
+    if (writer === null) return null
+    writer.wroteAt = operationTime.at
+    if (sharedLog === null) return null
+    return sharedLog
+      .announceWrite(footprint, intent)
+      .then((isAnnounced) => (isAnnounced ? undefined : freshness.waitForReplicas(operationTime, MAX_HOLD)))
+  }
+
+  noteNotification(): void {
+    void this.noteWrite(null, null, NOTIFICATION)
+    this.notified = this.written
   }
 
   /** Throws INVALID_TOKEN. */
   openSession(after: unknown, outer: Session | null, seesRelatedWrites = false): Session {
+    const { notified } = this
     const token = decodeToken(after)
     const inherited = outer?.tokens ?? []
-    const tokens = token ? [...inherited, { token, tick: ++this.cluster.tick }] : inherited
-    const { notified } = this
+    const tokens = token ? [...inherited, { token, tick: ++this.parts.cluster.tick }] : inherited
     const state = outer?.state ?? new SessionState(notified === NO_WRITE ? CLIENT_START : notified, notified)
     return { state, tokens, seesRelatedWrites }
   }
 
   /** Makes the session's token cover all that has been committed so far, by any process. */
   extendTokenToNow({ state }: Session): void {
-    state.written = { ...state.written, tick: ++this.cluster.tick, at: now() }
+    state.written = { ...state.written, tick: ++this.parts.cluster.tick, at: now() }
   }
 
   /** Whether `token` has to ask the primary. */
   needsSample(session: Session | null): boolean {
-    return this.cluster.isMonitored && this.lastWriteOf(session).tick > 0
+    return this.parts.cluster.isMonitored && this.lastWriteOf(session).tick > 0
   }
 
   token(session: Session | null): Promise<string> {
-    return issueToken(this.cluster, this.poller, this.lastWriteOf(session), session?.tokens ?? [])
+    return issueToken(this.parts.cluster, this.parts.poller, this.lastWriteOf(session), session?.tokens ?? [])
+  }
+
+  /** Call when the client ends. Where it returns a promise, the control connections are needed until that resolves. */
+  close(): Promise<void> | null {
+    const { clientWrites, sharedLog } = this.parts
+    const sampling = clientWrites.close()
+    return sharedLog ? sharedLog.close().then(() => sampling ?? undefined) : sampling
+  }
+
+  private async withOtherProcesses(
+    sharedLog: SharedLog,
+    local: Requirement | Promise<Requirement>,
+    statement: Statement | null,
+    query: Query | null,
+  ): Promise<Requirement> {
+    const { cluster, clientWrites } = this.parts
+    // The probes say which cluster this is, and so which log.
+    if (!cluster.isSettled) await clientWrites.whenProbed()
+    const isWorthAsking = sharedLog.isUsable && cluster.readers.length > 0
+    const newest = isWorthAsking ? await sharedLog.newestWriteFor(statement, query) : null
+    return newest
+      ? including(await local, newest.time, newest.cause)
+      : including(await local, this.allCommitsSoFar(), 'everything: the write log could not tell')
+  }
+
+  private record(writer: Node | null, footprint: Footprint): OperationTime {
+    const { cluster, clientWrites, poller } = this.parts
+    const operationTime = { tick: ++cluster.tick, at: now(), writer }
+    clientWrites.noteWrite(operationTime, footprint)
+    if (cluster.isMonitored) poller.expect(operationTime.tick, operationTime.at)
+    return operationTime
+  }
+
+  /** Only a sample taken from now on covers this tick, and no elapsed time stands in for that. */
+  private allCommitsSoFar(): OperationTime {
+    return { tick: ++this.parts.cluster.tick, at: Number.POSITIVE_INFINITY, writer: null }
   }
 
   private lastWriteOf(session: Session | null): OperationTime {

@@ -233,14 +233,14 @@ describe('sql.with', () => {
 test('a balanced address is avoided until it has a write, also by the holder of its token', async () => {
   const options = { replicas: [{ url: cluster.replicas[0].url, balanced: true }], max_lag: 600 }
   const [sql, other] = [connect(cluster, options), connect(cluster, options)]
-  expect([await isOnReplica(sql), await isOnReplica(other)]).toEqual([true, true])
+  for (const client of [sql, other]) await until(() => isOnReplica(client))
   await pauseAll()
   const id = await insert(sql)
   const after = await sql.token()
   const both = async () => [await find(sql, id), await other.session({ after }, () => find(other, id))]
   expect(await both()).toEqual([FRESH_ON_PRIMARY, FRESH_ON_PRIMARY])
   await cluster.replicas[0].resumeReplay()
-  await until(async () => (await both()).every(({ found, standby }) => found && standby), 3)
+  await until(async () => (await both()).every(({ found, standby }) => found && standby))
 })
 
 test('with no primary, only a read that cannot be proved fresh fails, unless allow_stale is set', async () => {
