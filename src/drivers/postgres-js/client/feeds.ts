@@ -12,7 +12,7 @@ import {
 import type { Resolver } from '../../../client/resolver.js'
 import { MAX_TRIES_FOR_ROOM } from '../../../cluster/monitor/shortage.js'
 import type { Node } from '../../../cluster/node.js'
-import { EVERYTHING } from '../../../consistency/footprint/footprints.js'
+import { coordination } from '../../../consistency/footprint/footprint.js'
 import { noPrimary, splitBrain } from '../../../execution/dispatch/refusals.js'
 import { currentFrame, runInFrame, scopeIn } from '../../../execution/scope/scope.js'
 import { type Feed, type FeedKind, openFeed, openFeedPool } from '../feed.js'
@@ -61,7 +61,7 @@ class Feeds {
     const args = [topic, this.afterCause(callback), this.afterCause(onReady ?? ignore), ...hooks]
     const entry: Entry = { args, state: null, feed: null }
     const feed = await this.openWhenPossible(entry)
-    if (session) resolver.writeLog.noteWrite(null, session, EVERYTHING)
+    if (session) resolver.writeLog.noteWrite(null, session, coordination('a notification'))
     const state = entry.state ?? feed.state
     this.entries.add(entry)
     this.hold()
