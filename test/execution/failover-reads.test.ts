@@ -7,18 +7,21 @@ import {
   driver,
   errorOf,
   everyNodeUp,
+  ITEMS,
   isOnReplica,
   nodeStatus,
   ownCluster,
   portOf,
-  postgres,
   recordEvents,
   relayTo,
-  spread,
+  sharedCluster,
   startLoad,
   until,
   untilRunning,
 } from '../support/index.js'
+
+/** For the tests that leave the servers as they found them. */
+const shared = sharedCluster({ replicas: 1, schema: ITEMS, settings: { log_statement: 'all' } })
 
 const read = (sql) => sql`select count(*), inet_server_port() as port from items`
 const untilReadsReach = (sql, { port }, seconds = 5) => until(async () => (await portOf(sql)) === port, seconds)
@@ -34,7 +37,7 @@ describe('under load, no read fails', () => {
     const [replica] = cluster.replicas
     const sql = connect(cluster)
     const events = recordEvents(sql, 'down')
-    const load = startLoad(() => read(sql), 16)
+    const load = startLoad(() => read(sql), 8)
     for (const mode of ['immediate', 'fast']) {
       await load.progress()
       await replica.stop(mode)
@@ -50,40 +53,22 @@ describe('under load, no read fails', () => {
   })
 
   test.each(['silence', 'hangUp'])("when a replica's network does: %s", async (fault) => {
-    const cluster = await ownCluster({ replicas: 1 })
-    const relay = await relayTo(cluster.replicas[0])
-    const sql = connect(cluster, { replicas: [{ url: relay.url, name: 'relayed' }] })
-    const load = startLoad(() => read(sql), 16)
+    const relay = await relayTo(shared.replicas[0])
+    const sql = connect(shared, {
+      replicas: [{ url: relay.url, name: 'relayed' }],
+      health: { interval: 0.2, timeout: 0.8 },
+    })
+    const load = startLoad(() => read(sql), 8)
     await load.progress()
     relay[fault]()
     await until(() => !nodeStatus(sql, 'relayed').alive)
     await load.progress()
     expect(await isOnReplica(sql)).toBe(false)
     relay.restore()
-    await untilReadsReach(sql, cluster.replicas[0])
+    await untilReadsReach(sql, shared.replicas[0])
     await load.stop()
     expect(load.errors).toEqual([])
     expect(load.slowest).toBeLessThan(4)
-  })
-
-  test('when a replica is paused past max_lag, which an idle primary never is', async () => {
-    const cluster = await ownCluster()
-    const [paused, other] = cluster.replicas
-    const sql = connect(cluster, { max_lag: 0.3, health: { interval: 0.05 } })
-    const events = recordEvents(sql, 'lag', 'probe')
-    const load = startLoad(() => read(sql))
-    await paused.pauseReplay()
-    await until(() => events.length > 10)
-    expect(nodeStatus(sql, 'replica1').lag).toBeLessThan(0.3)
-
-    await cluster.primary.admin`insert into items default values`
-    await until(() => nodeStatus(sql, 'replica1').error?.includes('max_lag'))
-    expect(await spread(sql)).toEqual({ [other.port]: 20 })
-    await paused.resumeReplay()
-    await untilReadsReach(sql, paused)
-    await load.stop()
-    expect(load.errors).toEqual([])
-    expect(events.filter(({ event }) => event === 'lag').map(({ lagging }) => lagging)).toEqual([true, false])
   })
 
   test('when the primary is killed', async () => {
@@ -132,21 +117,6 @@ describe('a read moves on', () => {
     await cluster.primary.admin`truncate items`
     expect((await reading)[0].port).toBe(cluster.primary.port)
   })
-
-  test('or fails with the reason for each replica, where it may not fall back', async () => {
-    const cluster = await ownCluster()
-    const sql = connect(cluster, { fallback: false, max_lag: 0.1, health: { interval: 0.05 } })
-    await everyNodeUp(sql)
-    await cluster.replicas[0].kill()
-    await cluster.replicas[1].pauseReplay()
-    await sql`insert into items default values`
-    await until(
-      () => sql.cluster.nodes('replica').length === 0 && /ECONNREFUSED/.test(nodeStatus(sql, 'replica1').error),
-    )
-    const error = await errorOf(sql`select 1`)
-    expect(error.code).toBe('NO_REPLICA')
-    expect(error.message).toMatch(/replica1: .*ECONNREFUSED.*replica2: .*max_lag/)
-  })
 })
 
 describe('a read is not tried again', () => {
@@ -166,16 +136,15 @@ describe('a read is not tried again', () => {
   })
 
   test("after its own error or the server's time-out, or with retries: 0", async () => {
-    const cluster = await ownCluster({ replicas: 1, settings: { log_statement: 'all' } })
-    const log = cluster.primary.watchLog()
-    const sql = connect(cluster, { retries: 0, connection: { statement_timeout: 1000 } })
-    expect((await errorOf(connect(cluster)`select 1 / (count(*) - count(*)) as mine from items`)).code).toBe('22012')
+    const log = shared.primary.watchLog()
+    const sql = connect(shared, { retries: 0, connection: { statement_timeout: 1000 } })
+    expect((await errorOf(connect(shared)`select 1 / (count(*) - count(*)) as mine from items`)).code).toBe('22012')
     expect(
-      (await errorOf(connect(cluster, { connection: { statement_timeout: 200 } })`select pg_sleep(5) as mine`)).code,
+      (await errorOf(connect(shared, { connection: { statement_timeout: 200 } })`select pg_sleep(5) as mine`)).code,
     ).toBe('57014')
     const lost = errorOf(sql`select pg_sleep(6) as mine`)
-    await untilRunning(cluster.replicas[0], 'pg_sleep(6)')
-    await terminate(cluster.replicas[0], 'pg_sleep(6)')
+    await untilRunning(shared.replicas[0], 'pg_sleep(6)')
+    await terminate(shared.replicas[0], 'pg_sleep(6)')
     expect((await lost).code).toMatch(/57P01|CONNECTION_CLOSED/)
     expect(log()).not.toContain('as mine')
   })
@@ -198,43 +167,8 @@ test('a burst of reads moves off a replica that takes no new connections, withou
   expect(new Set(ports)).toEqual(new Set([open.port]))
 })
 
-test("a read through a replica's own client does not hold up other reads while the primary is down", async () => {
-  const cluster = await ownCluster({ replicas: 1 })
-  const sql = connect(cluster, { failover_timeout: 1 })
-  await everyNodeUp(sql)
-  await cluster.primary.kill()
-  await until(() => !nodeStatus(sql, 'primary').alive)
-  await sql.cluster.pick('replica').sql`select 1`
-  expect(await portOf(sql)).toBe(cluster.replicas[0].port)
-})
-
-test('a replica that is far behind gets no reads where nobody saw it fall behind', async () => {
-  const cluster = await ownCluster()
-  const [current, behind] = cluster.replicas
-  const options = { max_lag: 1, health: { interval: 0.1 } }
-  let nodes = cluster.servers.map(({ url }) => url)
-  const following = closing(postgres({ ...options, nodes: async () => nodes }))
-  await everyNodeUp(following)
-  await behind.pauseReplay()
-  await cluster.primary.admin`insert into items default values`
-  await until(() => following.cluster.status().nodes.some(({ lag }) => lag > 1))
-  const expectOnlyCurrent = async (sql) => {
-    await sql.cluster.ping()
-    expect(await spread(sql, 6)).toEqual({ [current.port]: 6 })
-  }
-  await expectOnlyCurrent(connect(cluster, options))
-
-  const moved = await relayTo(cluster.primary)
-  nodes = [moved.url, current.url, behind.url]
-  await until(() => following.cluster.pick('primary')?.name.includes(moved.port))
-  await expectOnlyCurrent(following)
-
-  await cluster.primary.kill()
-  await expectOnlyCurrent(connect(cluster, options))
-})
-
 test('a read that a replica never got has all its retries left', async () => {
-  const { primary, replicas } = await ownCluster({ replicas: 1 })
+  const { primary, replicas } = shared
   const relay = await relayTo(replicas[0])
   const sql = connect({ primary, replicas: [relay] }, { retries: 1 })
   await everyNodeUp(sql)

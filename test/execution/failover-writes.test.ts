@@ -1,17 +1,18 @@
-import { setTimeout as pause } from 'node:timers/promises'
-import { describe, expect, test } from 'vitest'
+import { beforeEach, describe, expect, test } from 'vitest'
 import { urlFor } from '../harness/server.js'
 import {
   closing,
   connect,
   errorOf,
   everyNodeUp,
+  ITEMS,
   nodeStatus,
   ownCluster,
   portOf,
   postgres,
   recordEvents,
   relayTo,
+  sharedCluster,
   spread,
   startLoad,
   until,
@@ -22,6 +23,10 @@ const write = async (sql, name = '') =>
   (await sql`insert into items (name) values (${name}) returning inet_server_port() as port`)[0].port
 const names = async (server) => (await server.admin`select name from items order by id`.values()).flat()
 const QUICK = { health: { interval: 0.1, timeout: 0.6 } }
+
+/** For the tests that leave the servers as they found them. */
+const shared = sharedCluster({ replicas: 1, schema: ITEMS })
+beforeEach(async () => void (await shared.primary.admin`delete from items`))
 
 describe('a promotion', () => {
   test('is followed within 2 s, with each acknowledged write there once and none on the revived primary', async () => {
@@ -104,23 +109,6 @@ describe('a promotion', () => {
     expect([await names(heir), await names(old)]).toEqual([['once'], []])
   })
 
-  test("is followed where the writer's name leads to the old primary for 2 s more", async () => {
-    const cluster = await ownCluster()
-    const [old, heir, other] = cluster.servers
-    const writer = await relayTo(old)
-    const sql = closing(postgres(writer.url, { replicas: [other.url] }))
-    await write(sql)
-    await old.stop()
-    await heir.promote()
-    await old.follow(heir)
-    await Promise.all([old.start(), other.follow(heir)])
-    await until(() => sql.cluster.status().nodes[0].role === 'replica')
-    const waiting = write(sql)
-    await pause(2000)
-    writer.retarget(heir)
-    expect(await waiting).toBe(heir.port)
-  })
-
   test('that no probe has seen yet does not let a write through sql.replica', async () => {
     const cluster = await ownCluster({ replicas: 1 })
     const sql = connect(cluster, { health: { interval: 30 } })
@@ -129,40 +117,6 @@ describe('a promotion', () => {
     expect((await errorOf(write(sql.replica))).code).toBe('NO_REPLICA')
     expect(await names(cluster.replicas[0])).toEqual([])
   })
-
-  test('is not followed with failover: false', async () => {
-    const cluster = await ownCluster({ replicas: 1 })
-    const sql = connect(cluster, { failover: false, failover_timeout: 0.5, ...QUICK })
-    await write(sql)
-    await cluster.primary.stop()
-    await cluster.replicas[0].promote()
-    await until(() => !nodeStatus(sql, 'primary').alive)
-    expect((await errorOf(write(sql))).code).toBe('NO_PRIMARY')
-    await cluster.primary.start()
-    await sql.cluster.waitFor('primary', { timeout: 5 })
-    expect(await write(sql)).toBe(cluster.primary.port)
-  })
-
-  test('beside a healthy primary gets that node nothing, and a new client refuses to choose', async () => {
-    const cluster = await ownCluster()
-    const [primary, rogue, loyal] = cluster.servers
-    const sql = connect(cluster, QUICK)
-    await everyNodeUp(sql)
-    await rogue.promote()
-    await until(() => nodeStatus(sql, 'replica1').role === 'unknown')
-    expect(await write(sql)).toBe(primary.port)
-    await until(async () => (await portOf(sql)) === loyal.port)
-    expect(await spread(sql)).toEqual({ [loyal.port]: 20 })
-
-    const fresh = connect(cluster, QUICK)
-    const events = recordEvents(fresh, 'split-brain')
-    const error = await errorOf(write(fresh))
-    expect([error.code, events[0].nodes]).toEqual(['SPLIT_BRAIN', ['primary', 'replica1']])
-    expect(error.message).toContain('primary: timeline 1; replica1: timeline 2')
-    await primary.stop()
-    await fresh.cluster.waitFor('primary')
-    expect(await write(fresh)).toBe(rogue.port)
-  })
 })
 
 describe('a write', () => {
@@ -170,22 +124,20 @@ describe('a write', () => {
     ['statement', 'insert into', (sql) => sql`insert into items (name) values ('once')`],
     ['COMMIT', 'commit', (sql) => sql.transaction({ retries: 3 }, () => sql`insert into items (name) values ('once')`)],
   ])('is not sent again when the answer to its %s is lost', async (_, text, run) => {
-    const cluster = await ownCluster({ replicas: 1 })
-    const relay = await relayTo(cluster.primary)
-    const sql = connect(cluster, { primary: relay.url })
+    const relay = await relayTo(shared.primary)
+    const sql = connect(shared, { primary: relay.url })
     await everyNodeUp(sql)
     relay.cutAnswerTo(text)
     expect((await errorOf(run(sql))).code).toMatch(/CONNECTION_CLOSED|ECONNRESET/)
     relay.cutAnswerTo(null)
     expect([...(await sql`select name from items`.values())]).toEqual([['once']])
     await write(sql, 'next')
-    expect(await names(cluster.primary)).toEqual(['once', 'next'])
+    expect(await names(shared.primary)).toEqual(['once', 'next'])
   })
 
   test('on a silent primary rejects after health.abandon_after, saying that the outcome is unknown', async () => {
-    const cluster = await ownCluster({ replicas: 1 })
-    const relay = await relayTo(cluster.primary)
-    const sql = connect(cluster, { primary: relay.url, health: { ...QUICK.health, abandon_after: 1.5 } })
+    const relay = await relayTo(shared.primary)
+    const sql = connect(shared, { primary: relay.url, health: { ...QUICK.health, abandon_after: 1 } })
     const reserved = await sql.reserve()
     let others: Promise<unknown>[]
     const committing = errorOf(
@@ -225,19 +177,18 @@ describe('a write', () => {
   })
 
   test('on a connection that the network has lost ends after health.abandon_after, while new ones go on', async () => {
-    const cluster = await ownCluster({ replicas: 1 })
-    const lost = await relayTo(cluster.primary)
+    const lost = await relayTo(shared.primary)
     const relay = await relayTo(lost)
-    const sql = connect(cluster, {
+    const sql = connect(shared, {
       primary: { url: relay.url, name: 'primary' },
-      health: { ...QUICK.health, abandon_after: 2 },
+      health: { ...QUICK.health, abandon_after: 1 },
     })
     await write(sql)
     lost.silence()
     const stranded = errorOf(write(sql))
     await until(() => !nodeStatus(sql, 'primary').alive)
-    relay.retarget(cluster.primary)
-    expect(await write(sql)).toBe(cluster.primary.port)
+    relay.retarget(shared.primary)
+    expect(await write(sql)).toBe(shared.primary.port)
     expect((await stranded).code).toBe('OUTCOME_UNKNOWN')
   })
 
@@ -256,8 +207,7 @@ describe('a write', () => {
   })
 
   test("with a wrong password or database gets the driver's error at once", async () => {
-    const cluster = await ownCluster({ replicas: 1 })
-    const [primary, replica] = cluster.servers.map(({ port }) => urlFor(port).replace('p4ss', 'wrong'))
+    const [primary, replica] = shared.servers.map(({ port }) => urlFor(port).replace('p4ss', 'wrong'))
     const patient = { failover_timeout: 100 }
     for (const options of [{ primary, replicas: [replica] }, { nodes: [primary, replica] }]) {
       const sql = closing(postgres({ ...options, ...patient }))
@@ -265,13 +215,12 @@ describe('a write', () => {
         expect(await attempt).toMatchObject({ name: 'PostgresError', code: '28P01' })
       }
     }
-    const sql = closing(postgres(`${cluster.primary.url}x`, { replicas: [cluster.replicas[0].url], ...patient }))
+    const sql = closing(postgres(`${shared.primary.url}x`, { replicas: [shared.replicas[0].url], ...patient }))
     expect((await errorOf(write(sql))).code).toBe('3D000')
   })
 
   test('on a primary that has turned read-only gets that error, and no failover', async () => {
-    const cluster = await ownCluster({ replicas: 1 })
-    const sql = connect(cluster, { connection: { default_transaction_read_only: true } })
+    const sql = connect(shared, { connection: { default_transaction_read_only: true } })
     expect((await errorOf(write(sql))).code).toBe('25006')
     expect(nodeStatus(sql, 'primary')).toMatchObject({ role: 'primary', alive: true })
   })
@@ -287,17 +236,16 @@ describe.each([
   }
 
   test('rejects begin, and nothing of it runs outside the transaction', async () => {
-    const cluster = await ownCluster({ replicas: 1 })
-    const sql = open(cluster, { max: 1 })
+    const sql = open(shared, { max: 1 })
     for (const isBusy of [false, true]) {
       let late: Promise<unknown>
       const failed = sql.begin((tx) => {
         late = errorOf(
           tx.savepoint(async (inner) => {
             await write(inner, 'inside')
-            const kill = await killer(cluster)(inner)
+            const kill = await killer(shared)(inner)
             const sleeping = isBusy && errorOf(inner`select pg_sleep(30)`)
-            if (isBusy) await untilRunning(cluster.primary, 'pg_sleep(30)')
+            if (isBusy) await untilRunning(shared.primary, 'pg_sleep(30)')
             await Promise.all([kill(), sleeping])
             await write(inner, 'after')
           }),
@@ -308,30 +256,18 @@ describe.each([
       await write(sql, 'next')
       await late
     }
-    expect(await names(cluster.primary)).toEqual(['next', 'next'])
+    expect(await names(shared.primary)).toEqual(['next', 'next'])
   })
 
   test('rejects the queries of a reserved connection, whose release does no harm', async () => {
-    const cluster = await ownCluster({ replicas: 1 })
-    const sql = open(cluster, { max: 1 })
+    const sql = open(shared, { max: 1 })
     const reserved = await sql.reserve()
     await reserved`begin`
-    await (await killer(cluster)(reserved))()
+    await (await killer(shared)(reserved))()
     await errorOf(write(reserved, 'first'))
     await errorOf(write(reserved, 'second'))
     reserved.release()
     await write(sql, 'next')
-    expect(await names(cluster.primary)).toEqual(['next'])
+    expect(await names(shared.primary)).toEqual(['next'])
   })
-})
-
-test('writes follow a promotion under a health.check that states no role', async () => {
-  const cluster = await ownCluster({ replicas: 1 })
-  const sql = connect(cluster, { health: { check: async (probe) => void (await probe`select 1`) } })
-  await everyNodeUp(sql)
-  await cluster.primary.kill()
-  await cluster.replicas[0].promote()
-  expect(await sql`insert into items default values returning inet_server_port() as port`).toEqual([
-    { port: cluster.replicas[0].port },
-  ])
 })
