@@ -18,7 +18,7 @@ export interface Started {
 }
 
 export interface Opened {
-  driver: Driver
+  driver?: Driver
   endpoint: Endpoint
   /** The statement is prepared where the driver can and `prepare` is not false. */
   start(text: string, values?: unknown[]): Promise<Started>

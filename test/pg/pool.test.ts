@@ -45,7 +45,7 @@ afterEach(async () => {
 })
 
 describe('a client that is checked out', () => {
-  test('holds no connection for its reads, and goes back to the replica after a write', async () => {
+  test('goes back to the replica after a write', async () => {
     const pool = patient()
     await withClient(pool, async (client) => {
       expect(await isOnReplica(client)).toBe(true)
@@ -79,8 +79,8 @@ describe('a client that is checked out', () => {
     expect(await Promise.all([work(), work(), work()])).toEqual(Array(3).fill({ found: true, standby: false }))
   })
 
-  test('keeps the connection of its first write, whether that was idle or had to be opened', async () => {
-    const pool = patient({ max: 3 })
+  test('has the value of lastval() that its own write left', async () => {
+    const pool = poolOn(cluster, { max: 3 })
     const work = () =>
       withClient(pool, async (client) => {
         const id = await insert(client)
@@ -191,21 +191,6 @@ describe("a replica's death", () => {
 })
 
 describe('cancelling by processID', () => {
-  test('stops a read on a replica through the pool, and touches nothing from a plain connection', async () => {
-    const pool = patient()
-    const bystander = pool.primary.query('select pg_sleep(1.3)')
-    await withClient(pool, async (client) => {
-      const reading = errorOf(client.query('select pg_sleep(21)'))
-      await untilRunning(cluster.replicas[0], 'pg_sleep(21)')
-      for (const { admin } of cluster.servers)
-        expect(await admin`select pg_cancel_backend(${client.processID}) as found`).toEqual([{ found: false }])
-      await pool.query('select pg_cancel_backend($1)', [client.processID])
-      expect((await reading).code).toBe('57014')
-      expect(await isOnReplica(client)).toBe(true)
-    })
-    await bystander
-  })
-
   test("as Knex does stops a write, and does not leave the pool's next query behind a read", async () => {
     // Knex cancels over a plain connection, which for a pool that it is given has only the environment to go by.
     const environment = {

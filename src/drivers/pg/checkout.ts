@@ -19,17 +19,16 @@ export class CheckoutGuard {
 
   constructor(
     private readonly pool: pg.Pool,
-    private readonly connect: (callback: OnClient, isPrompt?: boolean) => void,
+    private readonly connect: (callback: OnClient) => void,
   ) {}
 
-  /** `isPrompt` allows the callback to be called at once. */
-  checkOut({ policy, cluster }: Resolver, scope: Scope, isPrompt: boolean, callback: OnClient): void {
+  checkOut({ policy, cluster }: Resolver, scope: Scope, callback: OnClient): void {
     const { pool } = this
     const hasLimit = policy.max_in_flight !== NO_LIMIT
     const load = pool.totalCount - pool.idleCount + pool.waitingCount
     const isRefused = hasLimit && load >= policy.max_in_flight * Math.max(1, cluster.nodes.length)
     if (isRefused) process.nextTick(callback, queueFull())
-    else if (scope.budget === null && !scope.isLowPriority) this.connect(callback, isPrompt)
+    else if (scope.budget === null && !scope.isLowPriority) this.connect(callback)
     else this.checkOutWithin(scope, hasLimit ? 0 : LOW_PRIORITY_PATIENCE, callback)
   }
 

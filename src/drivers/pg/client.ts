@@ -1,146 +1,108 @@
-import pg, { type TransactionStatus } from 'pg'
-import { ignore } from '../../base/errors.js'
-import { clearTimeout, setTimeout } from '../../base/time.js'
-import type { Resolver } from '../../client/resolver.js'
-import { currentFrame, runInFrame } from '../../execution/scope/scope.js'
-import { copyOptions, resolveConfig, unconnected } from './adapter/config.js'
-import type { PgEndpoint } from './adapter/endpoint.js'
-import { connectionError, terminated } from './adapter/errors.js'
-import { internalsOf } from './adapter/internals.js'
-import { call, enter } from './caller.js'
-import { addScopeMembers, lazyHost } from './resolver-host.js'
-import type { ResolverSource } from './resolvers.js'
-import { selfOf } from './self.js'
-import { ClientSession, sessions } from './session.js'
-import { SharedSource } from './shared-source.js'
-import type { ClientConfig, ScopeMembers } from './types.js'
+import { AsyncResource } from 'node:async_hooks'
+import type pg from 'pg'
+import { type Host, hosts } from '../../client/host.js'
+import { copyOptions, readConfig } from './adapter/config.js'
+import type { QueryArguments } from './adapter/create-query.js'
+import type { Callback, PgModule } from './adapter/internals.js'
+import { callUser } from './adapter/query.js'
+import { defineMembers, defineMethods, lazyHost, SCOPE_MEMBERS, scopeMembers } from './members.js'
+import type { Inherited } from './own-connection.js'
+import { ClientSession, type Membership, SESSION, sessionOf } from './session.js'
+import type { ClientConfig, Client as PublicClient } from './types.js'
 
-/** The options of each pool, which it passes to its clients, and the resolver that those use. */
-export const poolSources = new WeakMap<object, ResolverSource>()
+/** Adds a module's default options to a configuration. */
+export type Complete = (config: object | string | undefined) => object
 
-type Done = (error: unknown, client?: unknown) => void
+/** Marks our classes and their subclasses. */
+const IS_ROUTING = Symbol('routes reads')
 
-export interface Client extends ScopeMembers {}
+/** The pool that is making a client at this moment. */
+let creator: Membership | null = null
 
-/** pg's `Client` as a lazy connection: it holds a real one only from the first statement that needs the primary. */
-// biome-ignore lint/suspicious/noUnsafeDeclarationMerging: the constructor adds those members
-export class Client extends pg.Client {
-  readonly #session = new ClientSession(this)
-  readonly #source: ResolverSource
-  readonly #connectTimeout: number
-  #ended: Promise<void> | null = null
-
-  constructor(config?: string | ClientConfig) {
-    const options = copyOptions(config)
-    super({ ...options, stream: unconnected })
-    const poolSource = poolSources.get(config as object)
-    if (!poolSource) resolveConfig(options)
-    this.#source = poolSource ?? new SharedSource(options)
-    // A pool keeps the time itself, and has its own words for it.
-    this.#connectTimeout = poolSource ? 0 : Number(options.connectionTimeoutMillis) || 0
-    sessions.set(this, this.#session)
-
-    const resolverOf = (): Resolver => this.#source.acquire()
-    addScopeMembers(this, lazyHost(resolverOf))
+/** The first of our clients that `create` makes belongs to this pool. */
+export function creatingFor(membership: Membership, create: () => void): void {
+  creator = membership
+  try {
+    create()
+  } finally {
+    creator = null
   }
+}
 
-  override connect(): Promise<this>
-  override connect(callback: ((error: Error) => void) | ((error: null, client: this) => void)): void
-  override connect(callback?: unknown): unknown {
-    if (typeof callback === 'function') return selfOf(this).#connect(callback as Done)
-    return new Promise((resolve, reject) => selfOf(this).#connect((error) => (error ? reject(error) : resolve(this))))
-  }
+export function isRoutingClass(Client: unknown): boolean {
+  return typeof Client === 'function' && IS_ROUTING in Client
+}
 
-  override end(): Promise<void>
-  override end(callback: (error: Error) => void): void
-  override end(callback?: unknown): unknown {
-    const self = selfOf(this)
-    self.#ended ??= self.#close()
-    if (typeof callback !== 'function') return self.#ended
-    return void self.#ended.then(() => enter(currentFrame(), callback as () => void))
-  }
+/** Our `Client`, on top of pg's or of an application's subclass of pg's. */
+export function clientClassOn(driver: PgModule, Base: typeof pg.Client, complete: Complete): typeof PublicClient {
+  const session = (client: object): ClientSession => sessionOf(client) as ClientSession
+  const members = new WeakMap<ClientSession, object>()
 
-  override getTransactionStatus(): TransactionStatus {
-    return selfOf(this).#session.status
-  }
+  class Client extends Base {
+    constructor(config?: string | ClientConfig) {
+      const membership = creator
+      creator = null
+      const options: ClientConfig & { Client?: unknown } = membership ? copyOptions(config) : complete(config)
+      super(options)
+      // A pool of pg's own passes its options on, and the replicas' connections must not be clients of ours.
+      delete options.Client
+      if (!membership) readConfig(driver, options)
 
-  ref(): void {
-    selfOf(this).#session.setReferenced(true)
-  }
-
-  unref(): void {
-    selfOf(this).#session.setReferenced(false)
-  }
-
-  static {
-    // Set like this, it keeps the overloads that pg declares.
-    Client.prototype.query = function query(this: Client, config: unknown, values?: unknown, callback?: unknown) {
-      const session = selfOf(this).#session
-      return call(session, session, config, values, callback)
-    } as Client['query']
-    // An accessor on each client would turn it into a hash table. pg's constructor assigns to this one.
-    Object.defineProperty(Client.prototype, 'processID', {
-      get(this: Client) {
-        return this === Client.prototype ? null : selfOf(this).#session.processId
-      },
-      set: ignore,
-      configurable: true,
-    })
-  }
-
-  #connect(callback: Done): void {
-    const state = internalsOf(this)
-    const frame = currentFrame()
-    if (state._connecting || state._connected || state._ending) {
-      process.nextTick(callback, new Error('Client has already been connected. You cannot reuse a client.'))
-      return
+      // Each is looked up at the call, since a tracer may wrap it at any time.
+      const inherited: Inherited = {
+        query: (...args) => Reflect.apply(Base.prototype.query, this, args),
+        connect: (...args) => Reflect.apply(Base.prototype.connect, this, args),
+        end: (...args) => Reflect.apply(Base.prototype.end, this, args),
+        emit: (...args) => Reflect.apply(Base.prototype.emit, this, args),
+      }
+      const hasOwnConnect = Base.prototype.connect !== driver.Client.prototype.connect
+      const value = new ClientSession(driver, this, inherited, options, membership, hasOwnConnect)
+      Object.defineProperty(this, SESSION, { value, configurable: true })
+      hosts.set(
+        this,
+        lazyHost(() => value.source.resolver),
+      )
     }
-    state._connecting = true
-    const failed = (error: unknown): void => {
-      void this.end()
-      enter(frame, () => callback(error))
+
+    override emit(event: string | symbol, ...args: unknown[]): boolean {
+      return sessionOf(this)?.intercepts(event, args[0]) || super.emit(event, ...args)
     }
-    const connected = (resolver: Resolver): void => {
-      if (state._ending) throw terminated()
-      Object.assign(state, { _connecting: false, _connected: true })
-      this.#announceParameters(resolver)
-      this.#session.start(resolver)
-      enter(frame, () => {
-        callback(null, this)
-        this.emit('connect')
-      })
-    }
-    runInFrame(undefined, () => this.#reach())
-      .then(connected)
-      .catch(failed)
   }
 
-  #reach(): Promise<Resolver> {
-    let timer: NodeJS.Timeout | undefined
-    return new Promise<Resolver>((resolve, reject) => {
-      this.#source.connect().then(() => resolve(this.#source.acquire()), reject)
-      // This is how pg's pool gives up on a client.
-      internalsOf(this).connection.stream.once('close', () => reject(connectionError('CONNECTION_CLOSED')))
-      if (this.#connectTimeout)
-        timer = setTimeout(() => reject(connectionError('CONNECT_TIMEOUT')), this.#connectTimeout)
-    }).finally(() => clearTimeout(timer))
-  }
+  defineMethods(Client.prototype, {
+    connect(this: Client, callback?: Callback): unknown {
+      return session(this).connect(callback)
+    },
+    query(this: Client, ...args: QueryArguments): unknown {
+      return session(this).query(args)
+    },
+    end(this: Client, callback?: () => void): unknown {
+      const ended = session(this).end()
+      if (!callback) return ended
+      const context = new AsyncResource('PgEnd')
+      return void ended.then(() => callUser(context, callback))
+    },
+  })
 
-  /** Sequelize takes the server's version from these messages. */
-  #announceParameters({ cluster }: Resolver): void {
-    const primaryFirst = [...cluster.writers, ...cluster.nodes].map(({ spec }) => spec.endpoint as PgEndpoint)
-    for (const message of primaryFirst.find(({ parameters }) => parameters.size > 0)?.parameters.values() ?? [])
-      internalsOf(this).connection.emit('parameterStatus', message)
-  }
+  Object.defineProperty(Client.prototype, 'processID', {
+    get(this: Client) {
+      sessionOf(this)?.onProcessIdRead()
+      return sessionOf(this)?.processId ?? null
+    },
+    set(this: Client, processId: number | null) {
+      if (sessionOf(this)) session(this).processId = processId
+    },
+    configurable: true,
+  })
 
-  async #close(): Promise<void> {
-    const state = internalsOf(this)
-    const wasUsed = state._connecting || state._connected
-    state._ending = true
-    if (this.pipeline || this.#session.isAbandoned) await this.#session.whenDrained()
-    await this.#session.close()
-    await this.#source.release()
-    state._ended = true
-    if (wasUsed) process.nextTick(() => this.emit('end'))
-  }
+  defineMembers(
+    Client.prototype,
+    SCOPE_MEMBERS.filter((name) => !(name in Base.prototype)),
+    (client) => {
+      const own = session(client)
+      if (!members.has(own)) members.set(own, scopeMembers(hosts.get(own.client) as Host, 'auto'))
+      return members.get(own) as object
+    },
+  )
+  return Object.defineProperty(Client, IS_ROUTING, { value: true }) as unknown as typeof PublicClient
 }

@@ -1,19 +1,19 @@
 import type * as driver from 'pg'
+import installed from 'pg'
 import type { ResolverError as OwnError } from '../../base/errors.js'
-import type { Client as OwnClient } from './client.js'
-import { type Module, plainModule } from './module.js'
-import type { Pool as OwnPool } from './pool.js'
+import { originalOf } from '../registry.js'
+import { createModule, type Module } from './module.js'
 import type * as own from './types.js'
 
 /** A module shaped like `pg`, whose pools and clients send reads to replicas and everything else to the primary. */
-const pg: Module = plainModule
+const pg: Module = createModule(originalOf(installed))
 
 // biome-ignore lint/suspicious/noExplicitAny: pg's own default
 type Any = any
 
 declare namespace pg {
-  export type Pool = OwnPool
-  export type Client = OwnClient
+  export type Pool = own.Pool
+  export type Client = own.Client
   export type PoolConfig = own.PoolConfig
   export type ClientConfig = own.ClientConfig
   export type ConnectionConfig = own.ClientConfig
@@ -52,29 +52,31 @@ export default pg
 export const withOptions: Module['withOptions'] = pg.withOptions
 export const native: null = null
 
+// Older versions of pg have no named exports that an ES module could pass on.
+export const Pool: typeof own.Pool = pg.Pool
+export const Client: typeof own.Client = pg.Client
+export const Connection: typeof driver.Connection = pg.Connection
+export const DatabaseError: typeof driver.DatabaseError = pg.DatabaseError
+export const Query: typeof driver.Query = pg.Query
+export const Result: typeof driver.Result = pg.Result
+export const TypeOverrides: typeof driver.TypeOverrides = pg.TypeOverrides
+export const defaults: typeof driver.defaults = pg.defaults
+export const escapeIdentifier: typeof driver.escapeIdentifier = pg.escapeIdentifier
+export const escapeLiteral: typeof driver.escapeLiteral = pg.escapeLiteral
+export const types: typeof driver.types = pg.types
+
+export type Pool = own.Pool
+export type Client = own.Client
+export type Connection = driver.Connection
+export type DatabaseError = driver.DatabaseError
+export type Query<R extends driver.QueryResultRow = Any, I extends Any[] = Any> = driver.Query<R, I>
+export type Result<R extends driver.QueryResultRow = Any> = driver.Result<R>
+export type TypeOverrides = driver.TypeOverrides
+
 export type * from 'pg'
-export {
-  Connection,
-  DatabaseError,
-  defaults,
-  escapeIdentifier,
-  escapeLiteral,
-  Query,
-  Result,
-  TypeOverrides,
-  types,
-} from 'pg'
-export { ResolverError, type ResolverErrorCode } from '../../base/errors.js'
-export type { CheckResult, Consistency, Logger } from '../../base/options/types.js'
-export type { ClusterEvents, ClusterStatus, NodeStatus, QueryEvent } from '../../base/telemetry/events.js'
-export type { Route, SessionOptions, WaitOptions } from '../../client/types.js'
-export type { Criterion } from '../../cluster/status.js'
-export type { ScopeOptions } from '../../execution/scope/options.js'
-export type { TransactionOptions } from '../../execution/transaction/options.js'
-export type { Reason } from '../../routing/verdict.js'
-export { Client } from './client.js'
+export { ResolverError } from '../../base/errors.js'
+export type * from '../public-types.js'
 export type { Module } from './module.js'
-export { Pool } from './pool.js'
 export type {
   ClientConfig,
   ClientConfig as ConnectionConfig,

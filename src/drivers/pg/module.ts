@@ -1,52 +1,72 @@
-import pg from 'pg'
 import { ResolverError } from '../../base/errors.js'
 import { invalidOption } from '../../base/options/schema.js'
-import { copyOptions, resolveConfig } from './adapter/config.js'
-import { Client } from './client.js'
-import { Pool } from './pool.js'
-import type { ClientConfig, PoolConfig } from './types.js'
+import { copyOptions, readConfig, unconnected } from './adapter/config.js'
+import { checkDriver, type PgModule } from './adapter/internals.js'
+import { clientClassOn } from './client.js'
+import { poolClassOn } from './pool.js'
+import type { Client, Pool, PoolConfig, ResolverOptions } from './types.js'
 
 type Unchanged = 'Connection' | 'DatabaseError' | 'Query' | 'Result' | 'TypeOverrides' | 'defaults' | 'types'
 
-export interface Module extends Pick<typeof pg, Unchanged | 'escapeIdentifier' | 'escapeLiteral'> {
+/** What `postgres-resolver/pg` exports, and what `withOptions` returns. */
+export interface Module extends Pick<PgModule, Unchanged | 'escapeIdentifier' | 'escapeLiteral'> {
   readonly Pool: typeof Pool
   readonly Client: typeof Client
   /** There are no native bindings, so a library that prefers them stays with this module. */
   readonly native: null
   readonly ResolverError: typeof ResolverError
-  /** A module like this one whose pools and clients have these options, unless they are given their own. */
+  /**
+   * A module like this one whose pools and clients have these options, unless they are given their own.
+   *
+   * @example
+   * new Sequelize(primaryUrl, { dialectModule: pg.withOptions({ replicas: [replicaUrl] }) })
+   */
   withOptions(options: PoolConfig): Module
 }
 
-export function createModule(classes: Pick<Module, 'Pool' | 'Client'>): Module {
-  const withOptions = (options: PoolConfig): Module => createModule(withDefaults(classes, options))
-  return { ...pg, ...classes, native: null, ResolverError, withOptions }
+type Classes = Pick<Module, 'Pool' | 'Client'>
+
+/**
+ * Builds our classes on one copy of pg, whose members are read now, so the caller may go on to replace them.
+ * `optionsFor` gives the options that a pool or a client has unless its own configuration states them.
+ */
+export function createModule(pg: PgModule, optionsFor?: (config: PoolConfig) => ResolverOptions | undefined): Module {
+  const driver = { ...pg }
+  checkDriver(driver, unconnected)
+  const complete = (config: object | string | undefined): object => {
+    const own = copyOptions(config)
+    return withDefaults(own, optionsFor?.(own) ?? {})
+  }
+  const Client = clientClassOn(driver, driver.Client, complete)
+  return moduleOf(driver, { Client, Pool: poolClassOn(driver, Client, complete) })
 }
 
-function withDefaults(base: Pick<Module, 'Pool' | 'Client'>, options: PoolConfig): Pick<Module, 'Pool' | 'Client'> {
-  if (typeof options !== 'object' || options === null || Array.isArray(options))
-    throw invalidOption('withOptions takes an object, such as { replicas: [url] }.')
-  const defaults = copyOptions(options)
-  resolveConfig(defaults)
-  // Libraries pass undefined for what they were not told.
-  const merged = (config: object | string | undefined): object => {
-    const stated = Object.entries(copyOptions(config)).filter(
-      ([key, value]) => value !== undefined || !(key in defaults),
-    )
-    return { ...defaults, ...Object.fromEntries(stated) }
+function moduleOf(driver: PgModule, classes: Classes): Module {
+  const withOptions = (options: PoolConfig): Module => {
+    if (typeof options !== 'object' || options === null || Array.isArray(options))
+      throw invalidOption('withOptions takes an object, such as { replicas: [url] }.')
+    readConfig(driver, options)
+    return moduleOf(driver, subclassesWith(classes, copyOptions(options)))
   }
-  return {
-    Pool: class Pool extends base.Pool {
-      constructor(config?: PoolConfig) {
-        super(merged(config))
-      }
-    },
-    Client: class Client extends base.Client {
-      constructor(config?: string | ClientConfig) {
-        super(merged(config))
-      }
-    },
-  }
+  return { ...driver, ...classes, native: null, ResolverError, withOptions }
 }
 
-export const plainModule: Module = createModule({ Pool, Client })
+function subclassesWith(base: Classes, defaults: object): Classes {
+  class Client extends base.Client {
+    constructor(config?: object | string) {
+      super(withDefaults(copyOptions(config), defaults))
+    }
+  }
+  class Pool extends base.Pool {
+    constructor(config?: PoolConfig, PooledClient: PgModule['Client'] = Client) {
+      super(withDefaults(copyOptions(config), defaults), PooledClient)
+    }
+  }
+  return { Client, Pool }
+}
+
+/** Libraries pass undefined for what they were not told. */
+function withDefaults(config: object, defaults: object): object {
+  const stated = Object.entries(config).filter(([key, value]) => value !== undefined || !(key in defaults))
+  return { ...defaults, ...Object.fromEntries(stated) }
+}

@@ -6,50 +6,55 @@ import type { Resolver } from '../../client/resolver.js'
 import { transaction } from '../../client/transactions.js'
 import type { Target } from '../../execution/dispatch/target.js'
 import { transactionEnded } from '../../execution/lease/transaction-lease.js'
-import { currentFrame, extend, type Frame, runInFrame, scopeIn } from '../../execution/scope/scope.js'
+import { currentFrame, type Frame, runInFrame, type Scope, scopeIn } from '../../execution/scope/scope.js'
 import { levelOf } from '../../execution/transaction/ambient.js'
 import { join, joinedReservation } from '../../execution/transaction/joined.js'
 import type { Level } from '../../execution/transaction/level.js'
-import { lend } from './adapter/lending.js'
+import type { QueryArguments } from './adapter/create-query.js'
 import type { PgQuery } from './adapter/query.js'
 import type { OnClient } from './checkout.js'
-import { type ClientSession, sessions } from './session.js'
+import { type ClientSession, sessionOf } from './session.js'
 import { TransactionClient, withCheckedOut } from './transaction-client.js'
 
-/** `pool.transaction`. It checks a client out, so that it counts towards `max` and has what `connect` handlers set up. */
+/** `pool.transaction`. It checks a client out, so that it counts towards `max` and has what the pool's hooks set up. */
 export async function transactionOn(
+  pool: pg.Pool,
   host: Host,
   target: Target,
-  connect: () => Promise<pg.PoolClient>,
   args: readonly unknown[],
 ): Promise<unknown> {
-  const { resolver, scope } = locate(host)
-  if (levelOf(scope)) return transaction(host, target, args)
-  const client = await connect()
-  const session = sessions.get(client) as ClientSession
+  if (levelOf(locate(host).scope)) return transaction(host, target, args)
+  const client = await pool.connect()
+  const session = sessionOf(client) as ClientSession
+  const frame = withCheckedOut(currentFrame(), session)
   // A lost connection fails the transaction, which is where its caller hears of it.
   client.on('error', ignore)
   try {
-    const frame = extend(withCheckedOut(currentFrame(), session), resolver, await session.scopeWith(scope))
-    return await lend(session.held, () => runInFrame(frame, () => transaction(host, target, args)))
+    return await session.transaction(target, (fixed, routed) =>
+      runInFrame(frame, () => transaction(host, fixed, args, routed)),
+    )
   } finally {
     client.off('error', ignore).release()
   }
 }
 
+/** `pool.query` inside that transaction. */
+export function joinedQuery(resolver: Resolver, level: Level, args: QueryArguments): unknown {
+  return new TransactionClient((query) => join(resolver, level, query, scopeOf(query, resolver))).query(...args)
+}
+
 /** What a checkout gives inside that transaction. A library's raw BEGIN and COMMIT on it become a savepoint. */
-export function joinedClient(resolver: Resolver, level: Level, isSingleUse: boolean, callback: OnClient): void {
+export function joinedClient(resolver: Resolver, level: Level, callback: OnClient): void {
   if (!level.isOpen) {
     process.nextTick(callback, transactionEnded())
     return
   }
-  const reservation = isSingleUse ? null : joinedReservation(resolver, level)
-  const submit = (query: PgQuery): void => {
-    const scope = scopeIn(query.context as Frame | undefined, resolver)
-    if (reservation) reservation.submit(query, scope)
-    else join(resolver, level, query, scope)
-  }
-  const release = (): void => reservation?.release()
-  const client = Object.assign(new TransactionClient(submit), { release })
-  callback(undefined, client as unknown as pg.PoolClient, release)
+  const reservation = joinedReservation(resolver, level)
+  const release = (): void => reservation.release()
+  const client = new TransactionClient((query) => reservation.submit(query, scopeOf(query, resolver)))
+  callback(undefined, Object.assign(client, { release }) as unknown as pg.PoolClient, release)
+}
+
+function scopeOf(query: PgQuery, resolver: Resolver): Scope {
+  return scopeIn(query.context as Frame | undefined, resolver)
 }

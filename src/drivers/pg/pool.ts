@@ -1,197 +1,186 @@
-import pg from 'pg'
+import { AsyncResource } from 'node:async_hooks'
+import type pg from 'pg'
 import { invalidOption } from '../../base/options/schema.js'
 import { type Host, hosts } from '../../client/host.js'
-import { route } from '../../client/queries.js'
-import type { Resolver } from '../../client/resolver.js'
 import type { Target } from '../../execution/dispatch/target.js'
 import { currentFrame, scopeIn } from '../../execution/scope/scope.js'
 import { levelOf } from '../../execution/transaction/ambient.js'
-import { copyOptions, resolveConfig } from './adapter/config.js'
-import { isSubmittable } from './adapter/create-query.js'
-import { type Callback, checkOutIdle, internalsOf, poolMethods } from './adapter/internals.js'
-import { enter } from './caller.js'
+import { copyOptions, readConfig } from './adapter/config.js'
+import { isSubmittable, type QueryArguments, rethrowFromCaller } from './adapter/create-query.js'
+import { type Callback, installPoolHooks, type PgModule } from './adapter/internals.js'
+import { callUser } from './adapter/query.js'
 import { CheckoutGuard, type OnClient } from './checkout.js'
-import { Client, poolSources } from './client.js'
-import { IdleTimeout } from './idle-timeout.js'
+import { type Complete, clientClassOn, creatingFor, isRoutingClass } from './client.js'
+import { defineMembers, defineMethods, lazyHost, SCOPE_MEMBERS, scopeMembers } from './members.js'
+import { Overflow } from './overflow.js'
 import { submitOnPool } from './pool-submittable.js'
-import { joinedClient, transactionOn } from './pool-transaction.js'
-import { promised } from './promised.js'
-import { reach } from './reachability.js'
-import { addScopeMembers, lazyHost } from './resolver-host.js'
-import { createResolver } from './resolvers.js'
-import { selfOf } from './self.js'
-import { type ClientSession, sessions } from './session.js'
-import type { PoolConfig, ResolverMembers } from './types.js'
+import { joinedClient, joinedQuery, transactionOn } from './pool-transaction.js'
+import { ResolverSource } from './resolver-source.js'
+import { type Membership, sessionOf } from './session.js'
+import type { PoolConfig, Pool as PublicPool } from './types.js'
 
-export interface Pool extends ResolverMembers {}
+/** The key of a pool's state. A property, unlike a private field, can be reached through a `Proxy` of the pool. */
+const STATE = Symbol('state')
+/** The key of the members that pg's pool lacks. `pool.primary` and `pool.replica` each have their own. */
+const MEMBERS = Symbol('members')
 
-/** pg's own pool, of lazy clients. Its options, counters and events are therefore pg's. */
-// biome-ignore lint/suspicious/noUnsafeDeclarationMerging: the constructor adds those members
-export class Pool extends pg.Pool {
-  readonly #host: Host = lazyHost(() => this.#resolver())
-  readonly #guard = new CheckoutGuard(this, (callback, isPrompt) => {
-    if (!isPrompt || !checkOutIdle(this, callback)) super.connect(callback)
-  })
-  readonly #idleTimeout = new IdleTimeout(this)
-  readonly #views = new Map<Target, Pool>()
-  #created: Resolver | null = null
+/** What one of our pools has beyond pg's. */
+class PoolState implements Membership {
+  readonly source: ResolverSource
+  readonly overflow: Overflow
+  readonly host: Host = lazyHost(() => this.source.resolver)
+  private readonly guard: CheckoutGuard
+  private readonly views = new Map<Target, pg.Pool>()
 
-  constructor(config?: PoolConfig) {
-    super(copyOptions(config))
-    const Given = (config?.Client ?? Client) as typeof Client
-    const isLazy = Given === Client || Given.prototype instanceof Client
-    if (!isLazy && Given !== pg.Client && !(Given.prototype instanceof pg.Client))
-      throw invalidOption("Client must be a class that extends pg's Client. The native bindings cannot be used.")
-    // Any other class is for the real connections.
-    if (isLazy) delete this.options.Client
-    Object.assign(this, { Client: isLazy ? Given : Client })
-    resolveConfig(this.options)
-    poolSources.set(this.options, {
-      acquire: () => this.#resolver(),
-      connect: () => reach(this.#resolver()),
-      release: async () => {},
-    })
-    addScopeMembers(this, this.#host)
-    Object.defineProperty(this, 'transaction', {
-      value: this.#methodsFor('auto').transaction,
-      writable: true,
-      configurable: true,
-    })
+  constructor(
+    driver: PgModule,
+    readonly pool: pg.Pool,
+    private readonly inheritedConnect: (callback: OnClient) => void,
+    /** A class that the application wants for every connection. */
+    Client: PoolConfig['Client'],
+  ) {
+    this.source = new ResolverSource(driver, pool.options, { Client })
+    this.overflow = new Overflow(pool)
+    this.guard = new CheckoutGuard(pool, inheritedConnect)
+    hosts.set(pool, this.host)
   }
 
-  /** The same pool with every query on the primary. */
-  get primary(): Pool {
-    return selfOf(this).#viewFor('primary')
-  }
-
-  /** The same pool with every query and transaction on a replica that is fresh enough. */
-  get replica(): Pool {
-    return selfOf(this).#viewFor('replica')
-  }
-
-  static {
-    // Set like this, they keep the overloads that pg declares.
-    Object.assign(Pool.prototype, {
-      connect(this: Pool, callback?: OnClient) {
-        return selfOf(this).#connect('auto', callback)
-      },
-      query(this: Pool, config: unknown, values?: unknown, callback?: unknown) {
-        return selfOf(this).#query('auto', config, values, callback)
-      },
-      end(this: Pool, callback?: (error?: unknown) => void) {
-        const ended = selfOf(this).#end()
-        return callback ? void ended.then(() => enter(currentFrame(), callback), callback) : ended
-      },
-      /** pg's pool calls this for each release, before it decides what becomes of the client. */
-      _release(this: Pool, client: Client, idleListener: unknown, error: unknown) {
-        this.#onRelease(client)
-        poolMethods._release.call(this, client, idleListener, error)
-        this.#guard.onRelease(client)
-        this.#idleTimeout.onRelease()
-      },
-      _remove(this: Pool, client: Client, onRemoved: unknown) {
-        poolMethods._remove.call(this, client, onRemoved)
-        this.#idleTimeout.onRemove()
-      },
-      /** pg's pool asks this only to decide on an idle client's timer, which `IdleTimeout` has taken over. */
-      _isAboveMin: () => false,
-    })
-  }
-
-  #resolver(): Resolver {
-    this.#created ??= createResolver(this.options)
-    return this.#created
-  }
-
-  #connect(target: Target, callback: OnClient | undefined): unknown {
-    if (callback) return this.#checkOut(target, 'callback', callback)
-    return promised(this, (done) => this.#checkOut(target, 'promise', done))
-  }
-
-  #query(target: Target, config: unknown, values: unknown, callback: unknown): unknown {
-    if (typeof config === 'function') return super.query(config as never)
-    if (isSubmittable(config) && !(config instanceof pg.Query))
-      return submitOnPool(
-        (onClient) => this.#checkOut(target, 'query', onClient),
-        this.options,
-        config,
-        values,
-        callback,
-      )
-    const run = (done: Callback): void =>
-      this.#checkOut(target, 'query', (error, client) =>
-        client ? queryOnce(client, config, values, done) : done(error),
-      )
-    const given = typeof values === 'function' ? values : callback
-    return given ? run(given as Callback) : promised(this, run)
-  }
-
-  #checkOut(target: Target, use: 'query' | 'promise' | 'callback', callback: OnClient): void {
-    const resolver = this.#resolver()
-    const isSingleUse = use === 'query'
-    const frame = currentFrame()
-    const scope = scopeIn(frame, resolver)
-    const level = levelOf(scope)
-    if (level) {
-      joinedClient(resolver, level, isSingleUse, callback)
+  checkOut(callback: OnClient): void {
+    const { source, guard } = this
+    // The pool calls back from wherever a client was released, so the caller's scope and trace would be lost.
+    const context = new AsyncResource('PgCheckout')
+    const onClient: OnClient = (error, client, release) => {
+      const done = client && release ? this.lend(client, release) : release
+      callUser(context, () => callback(error, client, done))
+    }
+    if (source.isPlain) {
+      this.inheritedConnect(onClient)
       return
     }
-    this.#guard.checkOut(resolver, scope, use !== 'callback', (error, client, release) => {
-      const session = client && sessions.get(client)
-      if (session) session.checkOut(target, isSingleUse)
-      // The pool calls back from wherever a client was released.
-      enter(frame, () => callback(error, client, release))
-    })
+    const { resolver } = source
+    const scope = scopeIn(currentFrame(), resolver)
+    const level = levelOf(scope)
+    if (level) joinedClient(resolver, level, callback)
+    else guard.checkOut(resolver, scope, onClient)
   }
 
-  #onRelease(client: Client): void {
-    const session = sessions.get(client) as ClientSession
-    if (session.isAbandoned) internalsOf(client)._queryable = false
-    session.checkIn(this)
+  membersOf(pool: pg.Pool, target: Target): object {
+    const transaction = (...args: unknown[]): Promise<unknown> => transactionOn(pool, this.host, target, args)
+    return Object.assign(scopeMembers(this.host, target), { transaction })
   }
 
-  async #end(): Promise<void> {
-    await super.end()
-    await this.#created?.lifecycle.end(0)
-  }
-
-  #methodsFor(target: Target): Record<string, unknown> {
-    const connect = (callback?: OnClient): unknown => this.#connect(target, callback)
-    return {
-      connect,
-      query: (config: unknown, values?: unknown, callback?: unknown) => this.#query(target, config, values, callback),
-      route: (text: string) => route(this.#host, target, text),
-      transaction: (...args: unknown[]) =>
-        transactionOn(this.#host, target, connect as () => Promise<pg.PoolClient>, args),
-    }
-  }
-
-  #viewFor(target: Target): Pool {
-    const known = this.#views.get(target)
+  /** `pool.primary` or `pool.replica`: the pool, but for a `connect` that sets the client's target. `query` calls that. */
+  targeting(target: Target): pg.Pool {
+    const known = this.views.get(target)
     if (known) return known
-    const methods = this.#methodsFor(target)
-    const view = new Proxy(this, {
-      get: (pool, key) => {
-        const value = Object.hasOwn(methods, key) ? methods[key as string] : Reflect.get(pool, key)
-        return key === 'end' ? (value as () => unknown).bind(pool) : value
-      },
+    const { pool } = this
+    const aimed = <Client>(client: Client): Client => {
+      if (client) sessionOf(client)?.onCheckOut(target)
+      return client
+    }
+    const connect = (callback?: OnClient): unknown =>
+      callback
+        ? pool.connect((error, client, release) => callback(error, aimed(client), release))
+        : pool.connect().then(aimed)
+    const proxy: pg.Pool = new Proxy(pool, {
+      get: (_, key, receiver) => (Object.hasOwn(own, key) ? Reflect.get(own, key) : Reflect.get(pool, key, receiver)),
     })
-    hosts.set(view, this.#host)
-    this.#views.set(target, view)
-    return view
+    const own = { connect, end: (callback: () => void) => pool.end(callback), [MEMBERS]: this.membersOf(proxy, target) }
+    hosts.set(proxy, this.host)
+    this.views.set(target, proxy)
+    return proxy
+  }
+
+  /** Returns the client's new `release`. */
+  private lend(client: pg.PoolClient, release: (error?: unknown) => void): (error?: unknown) => void {
+    let isReleased = false
+    const done = (error?: unknown): void => {
+      // pg throws at a second release, when the client may be another caller's.
+      if (isReleased) release(error)
+      isReleased = true
+      sessionOf(client)?.onRelease()
+      release(error)
+      this.guard.onRelease(client)
+    }
+    sessionOf(client)?.onCheckOut('auto')
+    client.release = done
+    return done
   }
 }
 
-/** As in pg, a client whose query has failed is not used again. */
-function queryOnce(client: pg.PoolClient, config: unknown, values: unknown, done: Callback): void {
-  const finish: Callback = (error, result) => {
-    client.release(error as Error)
-    if (error) done(error)
-    else done(undefined, result)
+const stateOf = (pool: object): PoolState => Reflect.get(pool, STATE)
+
+/** Our `Pool`: pg's own, of our clients. */
+export function poolClassOn(driver: PgModule, DefaultClient: typeof pg.Client, complete: Complete): typeof PublicPool {
+  const Base = driver.Pool
+  const inherited = (name: 'connect' | 'query' | 'end', pool: object, args: readonly unknown[]): unknown =>
+    Reflect.apply(Base.prototype[name], pool, args)
+
+  class Pool extends Base {
+    constructor(config?: PoolConfig, PooledClient: typeof pg.Client = DefaultClient) {
+      super(hidingPasswords(complete(config)))
+      readConfig(driver, this.options)
+      const Given = (this.options.Client ?? PooledClient) as typeof pg.Client
+      const isOurs = isRoutingClass(Given)
+      if (!isOurs && Given !== driver.Client && !(Given.prototype instanceof driver.Client))
+        throw invalidOption("Client must be a class that extends pg's Client. The native bindings cannot be used.")
+      const connect = (callback: OnClient): void => void inherited('connect', this, [callback])
+      const state = new PoolState(driver, this, connect, isOurs ? undefined : Given)
+      Object.defineProperties(this, {
+        Client: { value: isOurs ? Given : clientClassOn(driver, Given, complete) },
+        [STATE]: { value: state, configurable: true },
+        [MEMBERS]: { value: state.membersOf(this, 'auto'), configurable: true },
+      })
+    }
+
+    get primary(): pg.Pool {
+      return stateOf(this).targeting('primary')
+    }
+
+    get replica(): pg.Pool {
+      return stateOf(this).targeting('replica')
+    }
   }
-  try {
-    client.query(config as string, (typeof values === 'function' ? undefined : values) as unknown[], finish)
-  } catch (error) {
-    finish(error)
+
+  defineMethods(Pool.prototype, {
+    connect(this: Pool, callback?: OnClient): unknown {
+      const state = stateOf(this)
+      if (callback) return state.checkOut(callback)
+      const Kind = Reflect.get(this, 'Promise') as PromiseConstructor
+      return new Kind((resolve, reject) =>
+        state.checkOut((error, client) => (error ? reject(error) : resolve(client))),
+      ).catch(rethrowFromCaller)
+    },
+    query(this: Pool, ...args: QueryArguments): unknown {
+      const resolver = stateOf(this).source.created
+      const level = resolver && levelOf(scopeIn(currentFrame(), resolver))
+      if (level) return joinedQuery(resolver, level, args)
+      if (isSubmittable(args[0]) && !(args[0] instanceof driver.Query)) return submitOnPool(driver, this, args)
+      return inherited('query', this, args)
+    },
+    end(this: Pool, callback?: Callback): unknown {
+      const { pool, source } = stateOf(this)
+      const ended = (inherited('end', pool, []) as Promise<void>).then(() => source.end())
+      if (!callback) return ended
+      const context = new AsyncResource('PgEnd')
+      return void ended.then(() => callUser(context, callback as () => void), callback)
+    },
+  })
+  defineMembers(Pool.prototype, [...SCOPE_MEMBERS, 'transaction'], (pool) => Reflect.get(pool, MEMBERS))
+  installPoolHooks(Pool.prototype, {
+    creatingClient: (pool, create) => creatingFor(stateOf(pool), create),
+    extraClients: (pool) => stateOf(pool).overflow.extraClients,
+  })
+  return Pool as unknown as typeof PublicPool
+}
+
+/** pg keeps the password out of sight in `pool.options`, which applications log. A node's is hidden in the same way. */
+function hidingPasswords(config: PoolConfig): PoolConfig {
+  const hide = (node: unknown): unknown => {
+    if (Array.isArray(node)) return node.map(hide)
+    if (typeof node !== 'object' || node === null || !('password' in node) || 'query' in node) return node
+    return Object.defineProperty(copyOptions(node), 'password', { enumerable: false })
   }
+  const lists = (['primary', 'replicas', 'nodes'] as const).filter((name) => name in config)
+  return { ...config, ...Object.fromEntries(lists.map((name) => [name, hide(config[name])])) }
 }

@@ -1,184 +1,338 @@
+import { AsyncResource } from 'node:async_hooks'
 import type pg from 'pg'
-import type { TransactionStatus } from 'pg'
 import { ignore } from '../../base/errors.js'
-import { now } from '../../base/time.js'
+import { clearTimeout, setImmediate, setTimeout } from '../../base/time.js'
 import { targetOf } from '../../client/queries.js'
-import type { Resolver } from '../../client/resolver.js'
 import type { Target } from '../../execution/dispatch/target.js'
 import { RoutedConnection } from '../../execution/routed-connection.js'
-import { type Frame, type Scope, scopeIn } from '../../execution/scope/scope.js'
-import { terminated, usedAfterEnd, usedAfterLoss } from './adapter/errors.js'
-import type { HeldConnection } from './adapter/held-connection.js'
-import { type ClientInternals, internalsOf } from './adapter/internals.js'
-import type { Caller, PgQuery } from './adapter/query.js'
-import { enter } from './caller.js'
-import { carryOutCancel, forgetCanceller, registerCanceller } from './process-ids.js'
+import { currentFrame, type Frame, scopeIn } from '../../execution/scope/scope.js'
+import { type QueryArguments, startQuery } from './adapter/create-query.js'
+import { asLoss, notQueryable, terminated, usedAfterEnd } from './adapter/errors.js'
+import { type Callback, internalsOf, type PgModule, retireOnRelease } from './adapter/internals.js'
+import { type Caller, callUser, type PgQuery } from './adapter/query.js'
+import { GOODBYE_TIMEOUT } from './adapter/shared-backend.js'
+import { type Cancellable, cancellables, forwardCancel } from './cancel.js'
+import { ClientLogin } from './client-login.js'
+import { connectToCluster, proveLogin } from './first-connection.js'
+import type { Overflow } from './overflow.js'
+import { type Inherited, OwnConnection, type SessionView } from './own-connection.js'
+import { joinGroup, type ResolverSource } from './resolver-source.js'
+import type { ClientConfig } from './types.js'
 
-export const sessions = new WeakMap<object, ClientSession>()
+/** What a client of one of our pools has of it. */
+export interface Membership {
+  readonly pool: pg.Pool
+  readonly source: ResolverSource
+  readonly overflow: Overflow
+}
 
-/** What stands behind one client: its lazy connection, and the queries that it has not answered. */
-export class ClientSession implements Caller {
+type Phase = 'new' | 'connecting' | 'connected' | 'broken' | 'ending'
+
+/** The key of a client's session. A property, unlike a private field, can be reached through a `Proxy` of the client. */
+export const SESSION = Symbol('session')
+
+export function sessionOf(client: object): ClientSession | undefined {
+  return (client as { [SESSION]?: ClientSession })[SESSION]
+}
+
+/** What stands behind one of our clients: its life from `connect` to `end`, and the queries that it has not answered. */
+export class ClientSession implements Caller, SessionView, Cancellable {
   readonly statements = new Map<string, string>()
-  readonly enter = enter
-  held: HeldConnection | null = null
-  idleSince = 0
+  readonly types: pg.CustomTypesConfig
+  readonly overflow: Overflow | null
+  /** That of the client's own backend. */
+  processId: number | null = null
 
-  /** Where this checkout's queries go. */
-  private target: Target = 'auto'
-  /** The checkout is for one query. */
-  private isSingleUse = false
-  /** The pool, while the client is idle in it. */
-  private idleIn: pg.Pool | null = null
-  private readonly state: ClientInternals
+  private readonly own: OwnConnection
+  private phase: Phase = 'new'
+  /** Where this checkout's queries go. A pool's hooks run before its first checkout. */
+  private target: Target | 'setup'
+  private isCheckedOut = false
+  private group: ReturnType<typeof joinGroup> | null = null
+  private madeLogin: ClientLogin | null = null
+  private madeRouted: RoutedConnection | null = null
   /** Nearly always one at most, for which a Set costs more. */
-  private readonly open: PgQuery[] = []
-  private resolver: Resolver | null = null
-  private lazy: RoutedConnection | null = null
-  private standInId: number | null = null
-  /** Someone has read the stand-in number during a query, and may believe that they have cancelled it. */
+  private readonly unanswered: PgQuery[] = []
+  private onDrained: () => void = ignore
+  private lastRanOnOwn = false
+  /** Someone has read `processID` while a replica had the query, and may believe that they have cancelled it. */
   private mayBeCancelled = false
-  private onDrained: (() => void)[] = []
+  /** The events that wait until the callers of a broken client's queries have heard. */
+  private heldEvents: [string, unknown][] | null = null
+  private readonly ending = new AbortController()
+  private left: Promise<void> | undefined
+  private ended: Promise<void> | null = null
 
-  constructor(private readonly client: pg.Client) {
-    this.state = internalsOf(client)
+  constructor(
+    readonly driver: PgModule,
+    readonly client: pg.Client,
+    private readonly inherited: Inherited,
+    private readonly config: ClientConfig,
+    private readonly membership: Membership | null,
+    /** Whether the class that we extend may send queries from its own `connect`. */
+    private readonly connectsInItsOwnWay: boolean,
+  ) {
+    this.types = { getTypeParser: (oid, format) => client.getTypeParser(oid, format) }
+    this.overflow = membership?.overflow ?? null
+    this.target = membership ? 'setup' : 'auto'
+    const query = (...args: unknown[]): unknown => {
+      this.lastRanOnOwn = true
+      return inherited.query(...args)
+    }
+    this.own = new OwnConnection(driver, client, { ...inherited, query }, config, this)
   }
 
-  get types(): pg.CustomTypesConfig {
-    return this.state._types
+  get source(): ResolverSource {
+    if (this.membership) return this.membership.source
+    this.group ??= joinGroup(this.driver, this.config)
+    return this.group.source
+  }
+
+  get login(): ClientLogin {
+    this.madeLogin ??= new ClientLogin(this.source, this.client, this.config.stream)
+    return this.madeLogin
+  }
+
+  get routed(): RoutedConnection {
+    const { own, overflow } = this
+    this.madeRouted ??= new RoutedConnection(this.source.resolver, {
+      get node() {
+        return own.node
+      },
+      sourceOn: (node) => own.sourceOn(node),
+      drop: (error) => own.backend.destroy(error as Error),
+      onWaitForPrimary: (isWaiting) => overflow?.onWaitForPrimary(own, isWaiting),
+    })
+    return this.madeRouted
   }
 
   get binary(): boolean {
-    return this.state.binary
+    return internalsOf(this.client).binary
   }
 
   get queryTimeout(): number {
-    return this.state.connectionParameters.query_timeout || 0
+    return internalsOf(this.client).connectionParameters.query_timeout || 0
   }
 
-  get status(): TransactionStatus {
-    return this.held?.backend.status ?? (this.lazy && 'I')
+  get isReplaceable(): boolean {
+    const isMonitored = this.source.created?.cluster.isMonitored === true
+    return isMonitored && this.own.backend.status === 'I' && this.madeRouted?.isReplaceable !== false
   }
 
-  get isBusy(): boolean {
-    return this.open.length > 0
+  connect(callback: Callback | undefined): unknown {
+    if (this.phase === 'new' && this.source.isPlain) {
+      this.phase = 'connecting'
+      this.own.adopt()
+    } else if (this.phase === 'new' || !this.source.isPlain) {
+      const start = (done: Callback): void => void this.connectThenCall(done)
+      if (callback) return start(callback)
+      return new Promise((resolve, reject) => start((error, client) => (error ? reject(error) : resolve(client))))
+    }
+    return this.inherited.connect(callback)
   }
 
-  /** Whether the next user of the client would have to wait for a query that the last one has given up on. */
-  get isAbandoned(): boolean {
-    return this.mayBeCancelled && this.isBusy
+  query(args: QueryArguments): unknown {
+    forwardCancel(this.client, args[0], args[1])
+    const isSettingUp = this.connectsInItsOwnWay && this.own.isOpening && this.processId !== null
+    if (this.source.isPlain || isSettingUp) return this.inherited.query(...args)
+    return startQuery(this, currentFrame(), args, this.submit)
   }
 
-  get processId(): number | null {
-    const { held, resolver } = this
-    const [running] = this.open
-    if (resolver === null || this.state._ending) return null
-    const isOnOwn = held !== null && this.isPrimary(held.endpoint) && (!running || running.backend === held.backend)
-    if (isOnOwn) return held.backend.processId
-    this.mayBeCancelled = this.isBusy
-    this.standInId ??= registerCanceller(() => this.open[0]?.cancel())
-    return this.standInId
-  }
-
-  start(resolver: Resolver): void {
-    this.resolver = resolver
-    this.lazy = new RoutedConnection(resolver)
-    for (const query of [...this.open]) this.send(query, resolver)
-  }
-
-  submit(query: PgQuery): void {
-    if (!this.state._queryable) query.reject(usedAfterLoss())
-    else if (this.state._ending) query.reject(usedAfterEnd())
+  readonly submit = (query: PgQuery): void => {
+    if (this.phase === 'broken') query.reject(notQueryable())
+    else if (this.phase === 'ending')
+      query.reject(internalsOf(this.client)._queryable ? usedAfterEnd() : notQueryable())
     else {
-      carryOutCancel(query)
-      this.open.push(query)
-      if (this.resolver) this.send(query, this.resolver)
+      this.unanswered.push(query)
+      if (this.phase === 'connected') this.route(query)
     }
   }
 
-  checkOut(target: Target, isSingleUse: boolean): void {
+  /** Runs a transaction of the pool's on this client's own connection, after what the client was sent before. */
+  transaction(target: Target, start: (target: Target, routed: RoutedConnection) => Promise<unknown>): Promise<unknown> {
+    this.lastRanOnOwn = false
+    return this.routed.transaction((routed) => start(this.madeLogin?.isUnlikeReplicas ? 'primary' : target, routed))
+  }
+
+  end(): Promise<void> {
+    this.ended ??= this.close()
+    return this.ended
+  }
+
+  onCheckOut(target: Target): void {
     this.target = target
-    this.isSingleUse = isSingleUse
-    this.idleIn = null
+    this.isCheckedOut = true
   }
 
-  checkIn(pool: pg.Pool): void {
-    this.checkOut('auto', false)
-    this.idleIn = pool
-    this.idleSince = now()
-    void this.lazy?.release()
+  onRelease(): void {
+    this.target = 'auto'
+    this.isCheckedOut = false
+    // The next user of the client would otherwise wait for a read that the last one has given up on.
+    if (this.mayBeCancelled || this.overflow?.isSurplus(this.own)) retireOnRelease(this.client)
+    void this.madeRouted?.release()
   }
 
-  /** Resolves, once what it was sent has run, to the scope with the settings that it has been given. */
-  scopeWith(scope: Scope): Promise<Scope> {
-    return Promise.resolve(this.lazy?.release()).then(() => scope)
+  onProcessIdRead(): void {
+    this.mayBeCancelled ||= this.unanswered[0]?.backend?.isShared === true
   }
 
-  whenDrained(): Promise<void> {
-    return this.isBusy ? new Promise((resolve) => this.onDrained.push(resolve)) : Promise.resolve()
+  cancelElsewhere(): void {
+    const [running] = this.unanswered
+    if (running && running.backend !== this.own.backend) running.cancel()
   }
 
-  setReferenced(isReferenced: boolean): void {
-    this.held?.backend.setReferenced(isReferenced)
+  onNotice(notice: unknown): void {
+    this.inherited.emit('notice', notice)
   }
-
-  /** The real connection goes too, and with it whatever the session had left there. */
-  async close(error: Error = terminated()): Promise<void> {
-    const closed = this.held?.backend.close(true, error)
-    if (this.standInId !== null) forgetCanceller(this.standInId)
-    for (const query of [...this.open].reverse()) query.terminate(error)
-    this.lazy?.close(error)
-    await closed
-  }
-
-  onNotice = (notice: unknown): void => enter(undefined, () => this.client.emit('notice', notice))
 
   onAnswer(query: PgQuery): void {
-    const index = this.open.indexOf(query)
-    if (index === 0) this.open.shift()
-    else if (index > 0) this.open.splice(index, 1)
-    if (index < 0 || this.isBusy) return
+    const index = this.unanswered.indexOf(query)
+    if (index < 0) return
+    this.unanswered.splice(index, 1)
+    if (this.unanswered.length > 0) return
     this.mayBeCancelled = false
-    if (this.onDrained.length > 0) for (const resolve of this.onDrained.splice(0)) resolve()
-    if (this.client.listenerCount('drain') > 0) process.nextTick(() => this.isBusy || this.client.emit('drain'))
+    this.onDrained()
+    if (this.client.listenerCount('drain') > 0)
+      setImmediate(() => this.unanswered.length === 0 && this.inherited.emit('drain'))
   }
 
-  /** The client can do without that connection, so it breaks as pg's would only if someone is there to hear of it. */
-  onIdleLoss(endpoint: object, error: Error): void {
-    if (!this.isBusy && this.isHeard && this.isPrimary(endpoint)) this.break(error, false)
+  /** Hears each event that is emitted on the client. Returns whether the application's listeners are to be kept from it. */
+  intercepts(event: string | symbol, value: unknown): boolean {
+    switch (event) {
+      case 'drain':
+        this.own.backend.onDrain()
+        return this.madeRouted !== null || this.own.isOpening
+      case 'notice':
+        return this.own.backend.onNotice(value)
+      case 'notification':
+        // The listener is about to look for what caused the notification.
+        this.source.created?.writeLog.noteNotification()
+        return false
+      case 'connect':
+        // pg is ready for queries only after this event.
+        if (this.own.isOpen && this.phase === 'connecting') process.nextTick(() => this.start())
+        return !this.own.isOpen
+      case 'error':
+        return !internalsOf(this.client)._queryable && this.onConnectionError(value as Error)
+      case 'end':
+        if (!this.own.isOpen) return true
+        void this.leave()
+        return this.hold(event, value)
+      default:
+        return false
+    }
   }
 
-  private get isHeard(): boolean {
-    return (this.idleIn ?? this.client).listenerCount('error') > 0
-  }
-
-  private isPrimary(endpoint: object | undefined): boolean {
-    const node = this.resolver?.cluster.nodes.find(({ spec }) => spec.endpoint === endpoint)
-    return node?.role === 'primary'
-  }
-
-  onNotification(notification: unknown): void {
-    // Its reader is about to look for what caused it.
-    this.resolver?.writeLog.noteNotification()
-    enter(undefined, () => this.client.emit('notification', notification))
-  }
-
-  private send(query: PgQuery, resolver: Resolver): void {
-    const scope = scopeIn(query.context as Frame | undefined, resolver)
-    this.lazy?.submit(query, scope, targetOf(this.target, scope))
-  }
-
-  /** `mustBeHeard` makes it an uncaught exception where nobody listens, as in pg. */
-  private break(error: Error, mustBeHeard: boolean): void {
-    const { state, client } = this
-    if (!state._queryable || state._ending) return
-    // The caller of `pool.query` gets the error from its query.
-    const isFatal = mustBeHeard && !this.isSingleUse
-    state._queryable = false
-    void this.close(error)
-    process.nextTick(() => {
-      if (state._ending) return
-      process.nextTick(() => client.end(ignore))
-      if (isFatal || this.isHeard) client.emit('error', error)
+  private async connectThenCall(callback: Callback): Promise<void> {
+    const context = new AsyncResource('PgConnect')
+    let failure: unknown = null
+    if (this.phase !== 'new') failure = new Error('Client has already been connected. You cannot reuse a client.')
+    else {
+      this.phase = 'connecting'
+      failure = await this.logIn().catch((error) => error)
+      // As in pg, a `connect` that `end` has cut short is never answered.
+      if (this.ended) return
+      if (failure) void this.end()
+      else this.start()
+    }
+    process.nextTick(callUser, context, () => {
+      if (failure) return callback(failure)
+      callback(null, this.client)
+      this.inherited.emit('connect')
     })
+  }
+
+  private async logIn(): Promise<void> {
+    const { own, login } = this
+    const { resolver } = this.source
+    await connectToCluster(resolver, own, Number(this.config.connectionTimeoutMillis) || 0, this.ending.signal)
+    if (!own.isOpen && !this.membership && !this.ended) await proveLogin(this.driver, resolver, login)
+  }
+
+  private start(): void {
+    if (this.phase !== 'connecting') return
+    this.phase = 'connected'
+    if (!this.source.isPlain) cancellables.add(this)
+    for (const query of [...this.unanswered]) this.route(query)
+  }
+
+  private route(query: PgQuery): void {
+    const scope = scopeIn(query.context as Frame | undefined, this.source.resolver)
+    const fixed = this.madeLogin?.isUnlikeReplicas ? 'primary' : this.target
+    this.lastRanOnOwn = false
+    this.routed.submit(query, scope, fixed === 'setup' ? fixed : targetOf(fixed, scope))
+  }
+
+  /** The client's own connection has broken. Returns whether the application is kept from hearing so, at least for now. */
+  private onConnectionError(error: Error): boolean {
+    const { own, phase } = this
+    if (phase === 'ending') return this.madeRouted !== null || !own.isOpen
+    if (phase === 'broken') return this.hold('error', error)
+    if (!own.isOpen) {
+      own.backend.leave(error, true)
+      return true
+    }
+    const isBusy = this.unanswered.length > 0
+    const listeners = this.membership && !this.isCheckedOut ? this.membership.pool : this.client
+    // A client that has lost nothing breaks as pg's would only if it was using the primary, and someone listens.
+    const isExpected = !isBusy && this.lastRanOnOwn && listeners.listenerCount('error') > 0
+    if (this.isReplaceable && !isExpected) {
+      this.madeRouted?.onConnectionLost(asLoss(error))
+      own.close(error)
+      return true
+    }
+    this.phase = 'broken'
+    if (isBusy) this.holdEvents()
+    own.abandon(own.backend, error)
+    this.stopQueries(error)
+    this.madeRouted?.onConnectionLost(error)
+    return this.hold('error', error)
+  }
+
+  /** A pool that hears of the loss first would give the query's caller that error, and not the server's last words. */
+  private holdEvents(): void {
+    const held: [string, unknown][] = []
+    this.heldEvents = held
+    setImmediate(() => {
+      this.heldEvents = null
+      for (const [event, value] of held) if (event !== 'error' || !this.ended) this.inherited.emit(event, value)
+    })
+  }
+
+  private hold(event: string, value: unknown): boolean {
+    return this.heldEvents?.push([event, value]) !== undefined
+  }
+
+  private stopQueries(error: Error): void {
+    for (const query of [...this.unanswered].reverse()) query.terminate(error)
+    this.madeRouted?.close(error)
+  }
+
+  private async close(): Promise<void> {
+    const { own, inherited } = this
+    const wasUsed = this.phase !== 'new'
+    const letsQueriesFinish = this.phase === 'connected' && (this.mayBeCancelled || this.config.pipeline)
+    this.phase = 'ending'
+    this.ending.abort()
+    if (letsQueriesFinish && this.unanswered.length > 0)
+      await new Promise<void>((resolve) => (this.onDrained = resolve))
+    if (own.isOpening) own.close(terminated())
+    this.stopQueries(terminated())
+    own.backend.leave(terminated(), false)
+
+    // pg would wait for ever for a primary that has gone silent.
+    const hangUp = (): unknown => own.backend.wire.stream.destroy()
+    const timer = this.madeLogin ? setTimeout(hangUp, GOODBYE_TIMEOUT) : undefined
+    await inherited.end()
+    clearTimeout(timer)
+    await this.leave()
+    if (wasUsed && !own.isOpen) process.nextTick(() => inherited.emit('end'))
+  }
+
+  private leave(): Promise<void> | undefined {
+    cancellables.delete(this)
+    this.overflow?.freeConnection(this.own)
+    this.left ??= this.group?.leave()
+    return this.left
   }
 }

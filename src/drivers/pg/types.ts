@@ -51,3 +51,33 @@ export interface ResolverMembers extends ScopeMembers {
   transaction<T>(fn: (client: Transaction) => T): Promise<Awaited<T>>
   transaction<T>(options: TransactionOptions, fn: (client: Transaction) => T): Promise<Awaited<T>>
 }
+
+export interface Client extends ScopeMembers {}
+
+/**
+ * pg's `Client`. It connects to the current primary, and hands reads to a replica when that gives the same answer.
+ *
+ * @example
+ * const client = new pg.Client({ connectionString: primaryUrl, replicas: [replicaUrl] })
+ * await client.connect()
+ */
+export declare class Client extends pg.Client {
+  constructor(config?: string | ClientConfig)
+}
+
+export interface Pool extends ResolverMembers {}
+
+/**
+ * pg's `Pool` of such clients. Its options, counters and events are pg's own.
+ *
+ * @example
+ * const pool = new pg.Pool({ connectionString: primaryUrl, replicas: [replicaUrl] })
+ * await pool.query('select * from users where id = $1', [1])
+ */
+export declare class Pool extends pg.Pool {
+  constructor(config?: PoolConfig, Client?: typeof pg.Client)
+  /** The same pool with every query on the primary. */
+  get primary(): Pool
+  /** The same pool with every query and transaction on a replica that is fresh enough. */
+  get replica(): Pool
+}

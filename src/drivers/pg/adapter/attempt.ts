@@ -1,230 +1,136 @@
-import { isConnectionLoss, markConnectionLoss } from '../../../base/driver/faults.js'
+import { isConnectionLoss } from '../../../base/driver/faults.js'
 import type { Prelude, TextRow } from '../../../base/driver/port.js'
-import type { Backend, Exchange } from './backend.js'
-import type { DataRow, Submittable, Wire } from './internals.js'
-import { forgetStatement, forgetStatements, makeRoomFor } from './prepared.js'
+import type { Backend, Job } from './backend.js'
+import { asLoss, isReadTimeout, terminated } from './errors.js'
+import { type Callback, writeQueuedQueries } from './internals.js'
 
 /** The query that an attempt runs. */
 export interface Subject {
-  /** Whether its query object deals with the connection by itself, so that it cannot be muted or have a prelude inline. */
-  readonly isOpaque: boolean
-  readonly parameters: { onRow(row: TextRow): void }
-  onSent(backend: Backend): void
-  /** The object that writes the query and reads its answer. */
-  open(): Submittable
-  /** All that this object would write, up to its Sync, where that can be had in one piece. */
-  messages(): Buffer | null
+  /** Whether the query can be written before the prelude has answered, and its answer dropped if need be. */
+  canPipelineOn(backend: Backend): boolean
+  /** Gives the query to pg. */
+  submitTo(backend: Backend, callback: Callback): void
+  onRow(row: TextRow): void
   onNotice(notice: unknown): void
-  /** Nothing more of this attempt will be given to that object. */
-  onMuted(): void
+  /** pg's `query_timeout` has run out, and the server goes on with the query. */
+  onTimeout(error: unknown): void
   onEnded(attempt: Attempt): void
 }
 
-/** After such a text the server may be waiting for data, and a COMMIT behind it would break the protocol. */
-const MAY_COPY = /\bcopy\b/i
-const FORGETS_STATEMENTS = /^(DISCARD|DEALLOCATE) ALL$/
+/** A cancel request that lands on our COMMIT leaves the transaction open, and then it is ended again. */
+const MAX_COMMITS = 3
 
-/**
- * One run of a query on one connection. To the real client it is the query object. A prelude is written in front of
- * the query with no Sync between them, so that both take one round trip and the server skips the query if it fails.
- */
-export class Attempt implements Exchange, Submittable {
-  /** The client files a statement as prepared under this name, so it is unset while the prelude is being answered. */
-  name: string | undefined
-  text: unknown
+/** One run of a query on one connection: the prelude, the query, and the COMMIT of the prelude's transaction. */
+export class Attempt implements Job {
   backend: Backend | null = null
+  result: unknown = null
   failure: { error: unknown } | null = null
   isDeclined = false
-  /** False where it failed before the server had parsed its named statement. */
-  isParsed = true
-  /** Null before the query is written, and once it is muted. */
-  private inner: Submittable | null = null
-  private isMuted = false
-  private statement: string | undefined
-  private preludeLeft = 0
-  private preludeRows: TextRow[] | null = null
-  private step: 'prelude' | 'query' | 'commit' = 'query'
-  private isCommitSent = false
-  private isPreludeInline = false
-  /** Whether we have sent a BEGIN. */
-  private needsCommit = false
+  /** Nobody waits for the outcome. The query is not sent, if it has not been. */
+  isAbandoned = false
+
+  /** The part whose answer the server is sending. */
+  private answering: 'prelude' | 'query' | 'commit' = 'query'
+  private isSubmitted = false
+  private commits = 0
+  private unanswered = 0
 
   constructor(
     private readonly subject: Subject,
-    private readonly prelude: Prelude | null,
+    readonly prelude: Prelude | null,
   ) {}
 
   start(backend: Backend): void {
+    const { prelude } = this
     this.backend = backend
-    this.subject.onSent(backend)
-    this.enter()
-  }
-
-  submit(wire: Wire): void {
-    const backend = this.backend as Backend
-    backend.lastBarrier = null
-    if (this.step === 'commit') {
-      if (!this.isCommitSent) wire.query('commit')
-    } else if (this.prelude === null || this.preludeRows !== null) this.writeQuery(wire)
+    if (prelude === null || this.isAbandoned) this.proceed()
+    else if (!prelude.onlyReads || !this.subject.canPipelineOn(backend)) this.sendPrelude(backend, prelude)
     else {
-      wire.stream.cork?.()
-      this.writePrelude(wire, this.prelude)
-      wire.stream.uncork?.()
+      backend.wire.stream.cork?.()
+      this.sendPrelude(backend, prelude)
+      this.sendQuery(backend)
+      // A wrapper of `query` may hold the query back, and the COMMIT must not pass it.
+      if (writeQueuedQueries(backend.client) && prelude.opensTransaction) {
+        this.sendCommit(backend)
+        writeQueuedQueries(backend.client)
+      }
+      backend.wire.stream.uncork?.()
     }
-  }
-
-  onReady(): boolean {
-    if (this.step === 'commit') return true
-    if (this.step === 'prelude' && !this.isMuted) this.step = 'query'
-    else if (this.needsCommit) this.step = 'commit'
-    else return true
-    if (this.step === 'commit') this.name = undefined
-    this.enter()
-    return false
-  }
-
-  onNotice(notice: unknown): void {
-    if (this.preludeLeft === 0 && !this.isMuted) this.subject.onNotice(notice)
-  }
-
-  report(): void {
-    this.subject.onEnded(this)
   }
 
   fail(error: unknown): void {
+    // An earlier error is the server's last words, whose severity may be in any language.
+    if (this.failure && isConnectionLoss(error) && this.commits === 0) asLoss(this.failure.error)
     this.failure ??= { error }
-    // The server's last words, whose severity may be in any language.
-    if (isConnectionLoss(error) && this.step === 'query') markConnectionLoss(this.failure.error)
-    this.isMuted = true
-    this.inner = null
-    this.report()
+    this.subject.onEnded(this)
   }
 
-  /** Drops the rest of the answer, and sees to it that the server gets to its end. */
-  mute(): void {
-    const { backend } = this
-    if (this.isMuted) return
-    this.isMuted = true
-    this.inner = null
-    this.subject.onMuted()
-    if (backend === null || this.step !== 'query') return
-    if (this.subject.isOpaque) void backend.close(false)
-    else if (backend.lastBarrier === null) backend.wire.sync()
+  onRow(row: TextRow): void {
+    if (this.isWanted) this.subject.onRow(row)
   }
 
-  handleRowDescription(message: unknown): void {
-    this.inner?.handleRowDescription(message)
+  onNotice(notice: unknown): void {
+    if (this.isWanted) this.subject.onNotice(notice)
   }
 
-  handleDataRow(message: DataRow): void {
-    if (this.preludeLeft > 0) this.preludeRows?.push(message.fields)
-    else if (this.inner) {
-      this.subject.parameters.onRow(message.fields)
-      this.inner.handleDataRow(message)
-    }
+  private get isWanted(): boolean {
+    return this.answering === 'query' && this.failure === null && !this.isDeclined && !this.isAbandoned
   }
 
-  handleCommandComplete(message: { text: string }, wire: Wire): void {
-    if (this.preludeLeft > 0) this.onPreludeStatement()
-    else if (this.step === 'query') {
-      if (message.text[0] === 'D' && FORGETS_STATEMENTS.test(message.text)) forgetStatements(wire)
-      this.inner?.handleCommandComplete(message, wire)
-    }
-  }
-
-  handleEmptyQuery(wire: Wire): void {
-    if (this.preludeLeft > 0) this.onPreludeStatement()
-    else this.inner?.handleEmptyQuery(wire)
-  }
-
-  handlePortalSuspended(wire: Wire): void {
-    this.inner?.handlePortalSuspended(wire)
-  }
-
-  handleCopyInResponse(wire: Wire): void {
-    if (this.inner) this.inner.handleCopyInResponse(wire)
-    else void this.backend?.close(false)
-  }
-
-  handleCopyData(message: unknown, wire: Wire): void {
-    this.inner?.handleCopyData(message, wire)
-  }
-
-  /** The outcome is reported from the connection's own event, which also follows an error. */
-  handleReadyForQuery(): void {}
-
-  handleError(error: unknown, wire: Wire): void {
+  /** Takes the next step, when the server has answered the earlier ones. */
+  private readonly proceed = (): void => {
     const backend = this.backend as Backend
-    if (backend.isGone) return
-    this.failure ??= { error }
-    if (this.statement && this.step === 'query') this.isParsed = forgetStatement(wire, this.statement)
-    if (this.preludeLeft > 0 && this.isPreludeInline && backend.lastBarrier === 'query') {
-      // The server skips simple queries too, until a Sync comes.
-      this.isCommitSent = false
-      wire.sync()
-    }
-    if (this.subject.isOpaque && this.inner) {
-      this.isMuted = true
-      this.inner.handleError(error, wire)
-      this.inner = null
-    } else this.mute()
+    if (!this.isSubmitted && this.isWanted) this.sendQuery(backend)
+    else if (!this.prelude?.opensTransaction || backend.status === 'I') {
+      backend.finish()
+      this.subject.onEnded(this)
+    } else if (this.commits < MAX_COMMITS) this.sendCommit(backend)
+    else backend.destroy(asLoss(terminated()))
   }
 
-  private enter(): void {
-    ;(this.backend as Backend).client.query(this as never)
-  }
-
-  private writePrelude(wire: Wire, { statements, opensTransaction, onlyReads, accepts }: Prelude): void {
-    // The server takes all that comes before a Sync for one transaction. Only a write could commit half-way through it.
-    const isImplicit = onlyReads && accepts === null && !this.subject.isOpaque
+  private sendPrelude(backend: Backend, { statements, afterBegin, opensTransaction, accepts }: Prelude): void {
     const begin = accepts ? 'begin isolation level read committed' : 'begin'
-    this.needsCommit = opensTransaction && !isImplicit
-    const texts = this.needsCommit ? [begin, ...statements] : statements
-    this.preludeRows = []
-    this.preludeLeft = texts.length
-    for (const text of texts) {
-      wire.parse({ text })
-      wire.bind({})
-      wire.execute({})
-    }
-    if (this.subject.isOpaque) {
-      this.step = 'prelude'
-      wire.sync()
-      return
-    }
-    this.isPreludeInline = true
-    this.writeQuery(wire)
-    const backend = this.backend as Backend
-    const barrier = backend.lastBarrier
-    this.isCommitSent = this.needsCommit && barrier !== null && !MAY_COPY.test(String(this.text))
-    if (this.isCommitSent) wire.query('commit')
-    backend.lastBarrier = barrier
+    const texts = opensTransaction ? [begin, ...(afterBegin?.() ?? statements)] : statements
+    this.answering = 'prelude'
+    this.unanswered++
+    backend.execute({ text: texts.join('; ') }, (error, rows) => {
+      this.answering = 'query'
+      this.isDeclined = !error && accepts?.(rows) === false
+      this.onAnswer(backend, error)
+    })
   }
 
-  private writeQuery(wire: Wire): void {
-    const inner = this.subject.open()
-    this.inner = inner
-    this.text = inner.text
-    this.statement = inner.name
-    if (this.preludeLeft === 0) this.name = inner.name
-    let refusal: unknown
+  private sendQuery(backend: Backend): void {
+    let isAnswered = false
+    const callback: Callback = (error, result) => {
+      if (isAnswered || backend.isGone) return
+      isAnswered = true
+      if (isReadTimeout(error) && !this.isAbandoned) this.subject.onTimeout(error)
+      this.answering = 'commit'
+      this.result = result
+      this.onAnswer(backend, error)
+    }
+    this.isSubmitted = true
+    this.unanswered++
     try {
-      if (inner.name) makeRoomFor(wire, inner.name, inner.text)
-      const messages = this.subject.messages()
-      if (messages) this.backend?.writeSynced(messages)
-      else refusal = inner.submit(wire)
+      this.subject.submitTo(backend, callback)
     } catch (error) {
-      refusal = error
+      callback(error)
     }
-    if (!refusal) return
-    this.failure = { error: refusal }
-    this.mute()
   }
 
-  private onPreludeStatement(): void {
-    if (--this.preludeLeft > 0) return
-    this.name = this.statement
-    this.isDeclined = this.prelude?.accepts?.(this.preludeRows ?? []) === false
-    if (this.isDeclined) this.mute()
+  /** The server takes a COMMIT of a failed transaction for a ROLLBACK. */
+  private sendCommit(backend: Backend): void {
+    this.unanswered++
+    backend.execute({ text: 'commit' }, (error) => {
+      this.commits++
+      this.onAnswer(backend, error)
+    })
+  }
+
+  private onAnswer(backend: Backend, error: unknown): void {
+    if (backend.isGone) return
+    if (error && !this.isDeclined) this.failure ??= { error }
+    if (--this.unanswered === 0) backend.whenReady(this.proceed)
   }
 }

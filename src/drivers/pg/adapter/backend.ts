@@ -1,166 +1,177 @@
 import type pg from 'pg'
-import type { TransactionStatus } from 'pg'
+import { isConnectionLoss } from '../../../base/driver/faults.js'
+import type { PoolWatcher, TextRow } from '../../../base/driver/port.js'
 import { ignore } from '../../../base/errors.js'
-import { clearTimeout, now, queueMicrotask, setTimeout } from '../../../base/time.js'
-import { readDirectly, withOneReadBuffer } from '../../direct-reads.js'
-import { asConnectFailure, asLoss, terminated, usedAfterLoss } from './errors.js'
-import { internalsOf, type Wire } from './internals.js'
-import { createClient, requestCancel, type Settings } from './login.js'
+import { queueMicrotask } from '../../../base/time.js'
+import { asLoss, connectionError, notQueryable, terminated } from './errors.js'
+import {
+  breakConnection,
+  type Callback,
+  type DataRow,
+  internalsOf,
+  isReady,
+  newQuery,
+  type PgModule,
+  queryUntraced,
+  type Wire,
+} from './internals.js'
+import { requestCancel, type Settings } from './login.js'
 
-/** How long an idle connection gets to say goodbye. A silent server never answers. */
-const GOODBYE_TIMEOUT = 500
+/** As in ReadyForQuery: idle, in a transaction, or in a failed one. */
+export type TransactionStatus = 'I' | 'T' | 'E'
 
-/** A use of a connection, from its first message to the server's last ReadyForQuery. */
-export interface Exchange {
+/** A use of a connection. It calls `backend.finish` when the server has answered all that it sent. */
+export interface Job {
   start(backend: Backend): void
-  /** Returns false where more is to come. */
-  onReady(): boolean
-  onNotice?(notice: unknown): void
-  /** Called once it is over, when the connection may already be another's. */
-  report(): void
+  /** The connection is gone, or none could be had. */
   fail(error: unknown): void
+  onNotice?(notice: unknown): void
+  onRow?(row: TextRow): void
 }
 
-/** The pool, or whoever has taken the connection from it. */
+/** A pool or a connection, as this adapter's queries see it. */
+export interface JobTarget {
+  send(job: Job): void
+  /** Takes back a job that has not started. */
+  withdraw(job: Job): void
+}
+
 export interface BackendOwner {
   onIdle(backend: Backend): void
-  /** `error` is null where we closed it. */
+  /** `error` is null where we closed the connection. */
   onGone(backend: Backend, error: Error | null): void
 }
 
-/** One real pg client. It runs exchanges one at a time, in order. */
-export class Backend {
-  readonly client: pg.Client
+export const NO_OWNER: BackendOwner = { onIdle: ignore, onGone: ignore }
+
+const UNPARSED = { getTypeParser: () => (text: string) => text }
+
+/** One connection of a real pg client. It runs jobs one at a time, in order. Its maker passes on the client's events. */
+export abstract class Backend implements JobTarget {
   readonly wire: Wire
-  readonly openedAt = now()
-  /** As in ReadyForQuery: idle, in a transaction, or in a failed one. */
+  /** Whether several of the application's clients take turns on this connection. */
+  abstract readonly isShared: boolean
+  owner = NO_OWNER
   status: TransactionStatus = 'I'
   /** The latest error that failed a transaction. */
   failure: unknown = null
-  /** Whether a Sync, or a simple query, has been written since this was last cleared. */
-  lastBarrier: 'sync' | 'query' | null = null
-  /** Hears what belongs to no query. */
-  listener: { onNotice(notice: unknown): void; onNotification(notification: unknown): void } | null = null
-  /** Whoever sent the latest query of the user's. */
-  lastCaller: { onIdleLoss(endpoint: object, error: Error): void } | null = null
   isGone = false
-  idleSince = 0
-  uses = 0
 
-  private isReferenced = true
-  private current: Exchange | null = null
-  private readonly queue: Exchange[] = []
+  private current: Job | null = null
+  private readonly queue: Job[] = []
+  private onReady: (() => void) | null = null
   private cancelling: Promise<void> | null = null
-  private readonly closed: Promise<void>
 
   constructor(
+    readonly driver: PgModule,
+    readonly client: pg.Client,
     private readonly settings: Settings,
-    public owner: BackendOwner,
   ) {
-    this.client = createClient(settings)
-    this.wire = internalsOf(this.client).connection
-    if (!settings.stream && !settings.Client && !this.client.ssl) this.wire.stream = withOneReadBuffer(this.wire.stream)
-    this.closed = new Promise((resolve) => this.wire.once('end', resolve))
-    this.watchBarriers()
+    this.wire = internalsOf(client).connection
+    // The client adds its own listeners when it connects, so these hear each message before a query's callback does.
+    this.wire.on('readyForQuery', ({ status }) => {
+      this.status = status
+    })
+    this.wire.on('errorMessage', (error) => {
+      if (this.status === 'T') this.failure = error
+    })
+    this.wire.on('dataRow', ({ fields }: DataRow) => this.current?.onRow?.(fields))
   }
 
-  get processId(): number | null {
-    return internalsOf(this.client).processID
-  }
+  /** Calls pg's public `query`, where tracers and subclasses see the statement. */
+  abstract query(...args: unknown[]): void
+
+  /** Has the next query's values parsed by its caller's parsers, on a connection that is not that caller's own. */
+  parseWith(_types: pg.CustomTypesConfig): void {}
 
   get isIdle(): boolean {
     return this.current === null && this.cancelling === null
   }
 
-  async open(): Promise<void> {
-    await this.client.connect().catch((error) => Promise.reject(asConnectFailure(error)))
-    readDirectly(this.wire.stream)
-    // These come after the client's own listeners, so it is ready for the next query by then.
-    this.wire.on('readyForQuery', ({ status }) => this.onReady(status))
-    this.wire.on('errorMessage', (error) => {
-      if (this.status === 'T') this.failure = error
-    })
-    this.client.on('error', (error) => this.lose(asLoss(error)))
-    this.client.on('notice', (notice) => (this.current ?? this.listener)?.onNotice?.(notice))
-    this.client.on('notification', (notification) => this.listener?.onNotification(notification))
+  send(job: Job): void {
+    if (this.isGone) queueMicrotask(() => job.fail(asLoss(notQueryable())))
+    else if (this.isIdle) this.begin(job)
+    else this.queue.push(job)
   }
 
-  send(exchange: Exchange): void {
-    if (this.isGone) queueMicrotask(() => exchange.fail(usedAfterLoss()))
-    else if (this.isIdle) this.begin(exchange)
-    else this.queue.push(exchange)
-  }
-
-  withdraw(exchange: Exchange): void {
-    const index = this.queue.indexOf(exchange)
+  withdraw(job: Job): void {
+    const index = this.queue.indexOf(job)
     if (index >= 0) this.queue.splice(index, 1)
   }
 
-  /** Writes messages that end with a Sync. */
-  writeSynced(messages: Buffer): void {
-    const { stream } = this.wire
-    this.lastBarrier = 'sync'
-    if (stream.writable) stream.write(messages)
+  /** For the current job: sends a statement of ours, which no tracer and no type parser of the user's sees. */
+  execute(statement: OwnStatement, callback: (error: unknown, rows: TextRow[]) => void): void {
+    const onResult: Callback = (error, result) =>
+      callback(error, error ? [] : [result as pg.QueryArrayResult].flat().flatMap(({ rows }) => rows))
+    queryUntraced(this.client, newQuery(this.driver, { ...statement, rowMode: 'array', types: UNPARSED }, onResult))
+  }
+
+  /** For the current job: calls back when the server is ready for another query, and never if the connection goes. */
+  whenReady(callback: () => void): void {
+    if (this.isGone) return
+    if (isReady(this.client)) callback()
+    else this.onReady = callback
+  }
+
+  /** Frees the connection. A job does this before its caller hears, or a caller that goes straight on would open a second. */
+  finish(): void {
+    this.current = null
+    if (this.cancelling === null) this.advance()
+  }
+
+  /** Asks a new connection which server it has reached. */
+  async identify(watcher: Pick<PoolWatcher, 'identification' | 'onConnection'> | null): Promise<void> {
+    if (watcher === null) return
+    const rows = await runOn(this, { text: watcher.identification() }).catch((error) =>
+      isConnectionLoss(error) ? Promise.reject(error) : [],
+    )
+    watcher.onConnection(rows[0] ?? null, internalsOf(this.client).processID)
+    if (this.isGone) throw connectionError('CONNECTION_CLOSED')
   }
 
   /** Asks the server to stop the running statement. Nothing else starts until the request has landed. */
   cancel(): Promise<void> {
-    this.cancelling ??= requestCancel(this.settings, this.client).then((hasLanded) => {
+    this.cancelling ??= requestCancel(this.driver, this.settings, this.client).then((hasLanded) => {
       this.cancelling = null
-      if (!hasLanded) this.lose(asLoss(terminated()))
+      if (!hasLanded) this.destroy(asLoss(terminated()))
       else if (this.current === null) this.advance()
     })
     return this.cancelling
   }
 
-  /** Whether it keeps the process alive. */
-  setReferenced(isReferenced: boolean): void {
-    if (isReferenced === this.isReferenced) return
-    this.isReferenced = isReferenced
-    if (isReferenced) this.wire.stream.ref?.()
-    else this.wire.stream.unref?.()
+  /** Breaks the connection, as a lost network would. */
+  destroy(error: Error): void {
+    if (!this.isGone) breakConnection(this.client, error)
   }
 
-  /** Whatever is running or queued gets `error`. An idle connection tells the server first, if `politely`. */
-  close(politely: boolean, error: Error = terminated()): Promise<void> {
-    if (this.isGone) return this.closed
-    if (politely && this.current === null) {
-      const timer = setTimeout(() => this.wire.stream.destroy(), GOODBYE_TIMEOUT)
-      void this.closed.then(() => clearTimeout(timer))
-      this.client.end(ignore)
-    } else this.wire.stream.destroy()
-    this.setReferenced(true)
-    this.leave(error, false)
-    return this.closed
+  /** Called when the client may have become ready. */
+  onDrain(): void {
+    const { onReady } = this
+    if (onReady === null || !isReady(this.client)) return
+    this.onReady = null
+    onReady()
   }
 
-  private lose(error: Error): void {
+  /** Returns false for a notice that belongs to no job. */
+  onNotice(notice: unknown): boolean {
+    this.current?.onNotice?.(notice)
+    return this.current !== null
+  }
+
+  /** Takes the connection out of use. Whatever is running or queued gets `error`. */
+  leave(error: Error, isLoss: boolean): void {
     if (this.isGone) return
-    this.wire.stream.destroy()
-    this.leave(error, true)
-  }
-
-  private leave(error: Error, isLoss: boolean): void {
-    const exchanges = [...(this.current ? [this.current] : []), ...this.queue.splice(0)]
+    const jobs = [...(this.current ? [this.current] : []), ...this.queue.splice(0)]
     this.isGone = true
     this.current = null
-    for (const exchange of exchanges) exchange.fail(error)
+    this.onReady = null
+    for (const job of jobs) job.fail(isLoss ? asLoss(error) : error)
     this.owner.onGone(this, isLoss ? error : null)
   }
 
-  private begin(exchange: Exchange): void {
-    this.current = exchange
-    exchange.start(this)
-  }
-
-  private onReady(status: TransactionStatus): void {
-    const exchange = this.current
-    this.status = status
-    if (exchange === null || !exchange.onReady()) return
-    this.current = null
-    // The connection is free before the caller hears, or a caller that goes straight on would open a second one.
-    if (this.cancelling === null) this.advance()
-    exchange.report()
+  private begin(job: Job): void {
+    this.current = job
+    this.whenReady(() => job.start(this))
   }
 
   private advance(): void {
@@ -168,18 +179,30 @@ export class Backend {
     if (next) this.begin(next)
     else if (!this.isGone) this.owner.onIdle(this)
   }
+}
 
-  /** A query object writes to the connection by itself, and only this tells whether the server will answer it. */
-  private watchBarriers(): void {
-    const { wire } = this
-    const { sync, query } = wire
-    wire.sync = () => {
-      this.lastBarrier = 'sync'
-      sync.call(wire)
-    }
-    wire.query = (text) => {
-      this.lastBarrier = 'query'
-      query.call(wire, text)
-    }
-  }
+export interface OwnStatement {
+  readonly text: string
+  readonly values?: string[] | undefined
+  readonly name?: string | undefined
+}
+
+/** Runs statements of ours as a job of their own, and gives their rows as the server printed them. */
+export function runOn(target: Pick<JobTarget, 'send'>, statement: OwnStatement): Promise<TextRow[]> {
+  return new Promise((resolve, reject) => {
+    let failure: unknown = null
+    target.send({
+      start: (backend) =>
+        backend.execute(statement, (error, rows) => {
+          failure = error
+          backend.whenReady(() => {
+            backend.finish()
+            if (error) reject(error)
+            else resolve(rows)
+          })
+        }),
+      // The server's last words say more than the closing of the socket.
+      fail: (error) => reject(failure && isConnectionLoss(error) ? asLoss(failure) : error),
+    })
+  })
 }

@@ -3,35 +3,40 @@ import type pg from 'pg'
 import { isConnectionLoss } from '../../../base/driver/faults.js'
 import type { ControlConnection, TextRow } from '../../../base/driver/port.js'
 import { ignore } from '../../../base/errors.js'
+import { ownApplicationName } from '../../../base/options/application-name.js'
 import { setImmediate } from '../../../base/time.js'
-import { asConnectFailure, asLoss, connectionError } from './errors.js'
-import { internalsOf, type ParameterStatus } from './internals.js'
-import { createClient, type Settings } from './login.js'
-import { ownQuery, rowsOf } from './text-rows.js'
+import { type OwnStatement, runOn } from './backend.js'
+import { connectionError } from './errors.js'
+import type { PgModule } from './internals.js'
+import type { Settings } from './login.js'
+import { SharedBackend } from './shared-backend.js'
 
 /** Texts beyond these run unprepared. */
 const MAX_PREPARED = 16
 
 export class PgControlConnection implements ControlConnection {
-  private readonly native: pg.Client
-  private readonly pending = new Set<(error: unknown) => void>()
+  hasLoggedIn = false
+  private readonly backend: SharedBackend
   private readonly names = new Map<string, string>()
-  /** Settles when the client is free for the next statement. Null until it is first used. */
-  private turn: Promise<unknown> | null = null
+  private isOpened = false
   private failure: { error: unknown } | null = null
   private canPrepare = true
   private passwordsAwaited = 0
 
   constructor(
+    driver: PgModule,
     settings: Settings,
-    onParameter: (message: ParameterStatus) => void,
     private readonly onLost: () => void,
   ) {
-    const { password } = settings
-    const watched = typeof password === 'function' ? { password: this.watching(password) } : {}
-    this.native = createClient(settings, { connectionTimeoutMillis: 0, ...watched })
-    this.native.on('error', (error) => this.lose(asLoss(error)))
-    internalsOf(this.native).connection.on('parameterStatus', onParameter)
+    const { password, application_name, fallback_application_name } = settings
+    this.backend = new SharedBackend(driver, {
+      ...settings,
+      ...(typeof password === 'function' && { password: this.watching(password) }),
+      application_name: ownApplicationName(application_name || fallback_application_name),
+      connectionTimeoutMillis: 0,
+      query_timeout: 0,
+    })
+    this.backend.owner = { onIdle: ignore, onGone: (_, error) => error && this.lose(error) }
   }
 
   get closed(): boolean {
@@ -42,27 +47,22 @@ export class PgControlConnection implements ControlConnection {
     return this.passwordsAwaited > 0
   }
 
-  get hasLoggedIn(): boolean {
-    return internalsOf(this.native)._connected
-  }
-
   get client(): pg.Client {
-    if (!this.closed) this.turn ??= this.connect()
-    return this.native
+    this.open()
+    return this.backend.client
   }
 
   run(text: string, values?: string[]): Promise<TextRow[]> {
-    return this.enqueue(ownQuery(text, values))
+    return this.send({ text, values })
   }
 
   async runOften(text: string): Promise<TextRow[]> {
     if (!this.names.has(text) && this.names.size < MAX_PREPARED) this.names.set(text, nameFor(text))
     const name = this.canPrepare ? this.names.get(text) : undefined
-    if (name === undefined) return this.run(text)
     try {
-      return await this.enqueue({ ...ownQuery(text), name })
+      return await this.send({ text, name })
     } catch (error) {
-      if (this.closed || isConnectionLoss(error)) throw error
+      if (name === undefined || this.closed || isConnectionLoss(error)) throw error
       this.canPrepare = false
       return this.run(text)
     }
@@ -70,44 +70,43 @@ export class PgControlConnection implements ControlConnection {
 
   close(error: unknown = connectionError('CONNECTION_CLOSED')): void {
     if (this.failure) return
-    const { connection } = internalsOf(this.native)
-    const isIdle = this.pending.size === 0 && this.hasLoggedIn
+    const { backend } = this
+    const saysGoodbye = this.hasLoggedIn && backend.isIdle && !backend.isGone
     this.failure = { error }
-    for (const reject of this.pending) reject(error)
-    this.pending.clear()
-    if (isIdle) this.native.end(ignore)
+    backend.leave(error as Error, false)
+    if (saysGoodbye) backend.client.end(ignore)
     // An idle connection gets a moment to tell the server that it is leaving.
-    setImmediate(() => connection.stream.destroy())
+    setImmediate(() => backend.wire.stream.destroy())
   }
 
   private watching(password: (...args: unknown[]) => string | Promise<string>): () => Promise<string> {
     return async (...args) => {
       this.passwordsAwaited++
       try {
-        return await password.apply(this.native, args)
+        return await password.apply(this.backend.client, args)
       } finally {
         this.passwordsAwaited--
       }
     }
   }
 
-  private connect(): Promise<unknown> {
-    const { connection } = internalsOf(this.native)
-    const connected = this.native.connect().catch((error) => this.lose(asConnectFailure(error)))
-    connection.stream.unref?.()
-    return connected
+  private open(): void {
+    if (this.isOpened || this.closed) return
+    this.isOpened = true
+    this.backend.open().then(
+      () => {
+        this.hasLoggedIn = true
+        this.backend.onDrain()
+      },
+      (error) => this.lose(error),
+    )
+    this.backend.wire.stream.unref?.()
   }
 
-  private enqueue(query: pg.QueryArrayConfig): Promise<TextRow[]> {
+  private send(statement: OwnStatement): Promise<TextRow[]> {
     if (this.failure) return Promise.reject(this.failure.error)
-    const { client } = this
-    return new Promise((resolve, reject) => {
-      this.pending.add(reject)
-      this.turn = (this.turn as Promise<unknown>)
-        .then(async () => this.closed || resolve(rowsOf(await client.query(query))))
-        .catch(reject)
-        .finally(() => this.pending.delete(reject))
-    })
+    this.open()
+    return runOn(this.backend, statement)
   }
 
   private lose(error: Error): void {

@@ -1,8 +1,9 @@
 import { EventEmitter } from 'node:events'
-import { ignore } from '../../../base/errors.js'
 import { setImmediate } from '../../../base/time.js'
-import type { DataRow, Submittable, Wire } from './internals.js'
-import { type Caller, PgQuery } from './query.js'
+import type { Backend } from './backend.js'
+import type { Submittable, Wire } from './internals.js'
+import { ObjectQuery } from './object-query.js'
+import type { Caller } from './query.js'
 
 const MESSAGES = ['parse', 'bind', 'describe', 'execute', 'flush', 'close', 'sync'] as const
 
@@ -17,101 +18,82 @@ export function cursorIn(submittable: Submittable): Submittable | null {
 }
 
 /**
- * A pg-cursor or a pg-query-stream. It can be submitted only once, so it gets a stand-in for the connection. Until it has
- * had rows, what it writes is kept (a few messages, since it waits for an answer to each read), and written again wherever the query is tried next.
+ * A pg-cursor or a pg-query-stream. Such an object can be submitted only once, so it writes to a recorder. Until it has
+ * had rows, its messages are kept (a few, since it waits for an answer to each read) and written to each server that is tried.
  */
-export class CursorQuery extends PgQuery {
-  readonly isOpaque = false
-  private readonly standIn = new EventEmitter() as Wire & Writer
-  private readonly written: [keyof Writer, unknown][] = []
-  private wire: Wire | null = null
+export class CursorQuery extends ObjectQuery {
+  private readonly recorder = new EventEmitter() as Wire & Writer
+  private readonly recorded: [keyof Writer, unknown][] = []
+  /** The server's connection, until it has been sent the Sync that ends the cursor. */
+  private open: (Wire & Writer) | null = null
   private isDescribed = false
-  private thrown: unknown = null
 
-  constructor(
-    caller: Caller,
-    context: unknown,
-    private readonly submittable: Submittable,
-    cursor: Submittable,
-  ) {
-    super(caller, context, cursor)
-    for (const kind of MESSAGES) this.standIn[kind] = (message?: unknown) => this.write(kind, message)
+  constructor(caller: Caller, context: unknown, object: Submittable, cursor: Submittable) {
+    super(caller, context, object, false, cursor)
+    for (const kind of MESSAGES) this.recorder[kind] = (message?: unknown) => this.record(kind, message)
     // At once, as on a free client of pg's, or a cursor that is closed straight away would still be opened later.
-    submittable.submit(this.standIn)
+    object.submit(this.recorder)
   }
 
-  open(): Submittable {
-    const { submittable, standIn } = this
-    const delivering = (handle: () => void): void => {
-      this.deliver()
-      try {
-        handle()
-      } catch (error) {
-        this.thrown = error
-        this.reject(error)
-      }
-    }
-    return {
-      text: this.text(),
-      submit: (wire) => this.attach(wire),
-      handleRowDescription: (message) => this.describe('rowDescription', message),
-      handleDataRow: (message: DataRow) => delivering(() => submittable.handleDataRow(message)),
-      handlePortalSuspended: () => delivering(() => submittable.handlePortalSuspended(standIn)),
-      handleEmptyQuery: () => delivering(() => submittable.handleEmptyQuery(standIn)),
-      handleCommandComplete: (message) => delivering(() => submittable.handleCommandComplete(message, standIn)),
-      handleCopyInResponse: () => void this.backend?.close(false),
-      handleCopyData: ignore,
-      handleError: ignore,
-      handleReadyForQuery: ignore,
-    }
-  }
-
-  override isCallersError(error: unknown): boolean {
-    return error === this.thrown
-  }
-
-  override onMuted(): void {
-    this.wire?.off('noData', this.onNoData)
-    this.wire = null
-  }
-
-  protected succeed(): void {
-    this.finish()
-    this.submittable.handleReadyForQuery(this.standIn)
-  }
-
-  protected fail(error: unknown): void {
-    this.finish()
-    this.submittable.handleError(error, this.standIn)
-  }
-
-  private attach(wire: Wire): void {
-    this.wire = wire
-    wire.once('noData', this.onNoData)
+  protected override write(wire: Wire): void {
+    this.open = wire.once('noData', this.onNoData) as Wire & Writer
     wire.stream.cork?.()
-    for (const [kind, message] of this.written) (wire as Wire & Writer)[kind](message)
+    for (const [kind, message] of this.recorded) this.forward(kind, message)
     wire.stream.uncork?.()
   }
 
-  private write(kind: keyof Writer, message: unknown): void {
-    if (!this.delivered) this.written.push([kind, message])
-    ;(this.wire as Writer | null)?.[kind](message)
-  }
-
-  private readonly onNoData = (message: unknown): void => this.describe('noData', message)
-
-  private describe(event: 'rowDescription' | 'noData', message: unknown): void {
+  protected override describe(message: unknown): void {
     if (this.isDescribed) return
     this.isDescribed = true
-    if (event === 'rowDescription') this.submittable.handleRowDescription(message)
-    this.standIn.emit(event, message)
+    super.describe(message)
+    this.recorder.emit('rowDescription', message)
   }
 
-  /** `close` waits for the connection to be ready, whenever it is called. */
+  protected override wireFor(): Wire {
+    return this.recorder
+  }
+
+  protected override onServerError(_error: unknown, backend: Backend): void {
+    this.mute(backend)
+  }
+
+  protected override mute(backend: Backend): void {
+    super.mute(backend)
+    this.forward('sync', undefined)
+  }
+
+  protected override succeed(): void {
+    this.finish()
+    this.object.handleReadyForQuery(this.recorder)
+  }
+
+  protected override fail(error: unknown): void {
+    this.finish()
+    this.object.handleError(error, this.recorder)
+  }
+
+  private record(kind: keyof Writer, message: unknown): void {
+    if (!this.delivered) this.recorded.push([kind, message])
+    this.forward(kind, message)
+  }
+
+  private forward(kind: keyof Writer, message: unknown): void {
+    this.open?.[kind](message)
+    if (kind !== 'sync') return
+    this.open?.off('noData', this.onNoData)
+    this.open = null
+  }
+
+  private readonly onNoData = (message: unknown): void => {
+    if (!this.isDescribed) this.recorder.emit('noData', message)
+    this.isDescribed = true
+  }
+
+  /** A cursor's `close` waits for the connection to be ready, whenever it is called. */
   private finish(): void {
-    const announce = (): void => void setImmediate(() => this.standIn.emit('readyForQuery'))
-    this.onMuted()
-    this.standIn.on('newListener', announce)
+    const announce = (): void => void setImmediate(() => this.recorder.emit('readyForQuery'))
+    this.open = null
+    this.recorder.on('newListener', announce)
     announce()
   }
 }

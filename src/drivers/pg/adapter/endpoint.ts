@@ -10,7 +10,7 @@ import { ignore } from '../../../base/errors.js'
 import { serverSelectorIn, startupOptionsOf } from '../../../base/options/inheritance.js'
 import { PgControlConnection } from './control-connection.js'
 import { connectionError } from './errors.js'
-import type { ParameterStatus, PgModule } from './internals.js'
+import type { PgModule } from './internals.js'
 import type { Settings } from './login.js'
 import { BackendPool, type PoolSource } from './pool.js'
 
@@ -32,14 +32,12 @@ export class PgEndpoint implements Endpoint, PoolSource {
   readonly label: string
   readonly limits: Limits
   readonly borrowedPool = null
-  /** What the server said about itself at the latest login. */
-  readonly parameters = new Map<string, ParameterStatus>()
   readonly settings: () => Settings
   private readonly promoted = new WeakMap<Endpoint, PgEndpoint>()
 
   constructor(
     current: () => Settings,
-    readonly pg?: PgModule,
+    readonly driver: PgModule,
   ) {
     const { host = '', port, database, max, connectionTimeoutMillis, idleTimeoutMillis } = current()
     // A node is known by its address, so that stays as it was.
@@ -55,14 +53,12 @@ export class PgEndpoint implements Endpoint, PoolSource {
     }
   }
 
-  readonly onParameter = (message: ParameterStatus): void => void this.parameters.set(message.parameterName, message)
-
   openPool(watcher: PoolWatcher | null): Pool {
     return new BackendPool(this, watcher)
   }
 
   openControlConnection(onLost: () => void = ignore): ControlConnection {
-    return new PgControlConnection(this.settings(), this.onParameter, onLost)
+    return new PgControlConnection(this.driver, this.settings(), onLost)
   }
 
   /** This address under the primary's login and session settings, for a replica that has been promoted. */
@@ -76,7 +72,7 @@ export class PgEndpoint implements Endpoint, PoolSource {
     }
     const [own, wanted] = [this.settings(), settings()]
     if ([...LOGIN, 'options' as const].every((field) => (own[field] || null) === (wanted[field] || null))) return this
-    if (!this.promoted.has(primary)) this.promoted.set(primary, new PgEndpoint(settings, this.pg))
+    if (!this.promoted.has(primary)) this.promoted.set(primary, new PgEndpoint(settings, this.driver))
     return this.promoted.get(primary) as PgEndpoint
   }
 

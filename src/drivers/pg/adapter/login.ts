@@ -1,28 +1,18 @@
-import pg from 'pg'
+import type pg from 'pg'
 import { ignore } from '../../../base/errors.js'
 import { clearTimeout, setTimeout } from '../../../base/time.js'
-import { internalsOf } from './internals.js'
+import { connectUntraced, internalsOf, type PgModule } from './internals.js'
 
 /** One node's options, as pg takes them. */
 export type Settings = pg.PoolConfig
 
-/** How long a cancel request may take to land. */
+/** How long a cancel request may take to land, in milliseconds. */
 const CANCEL_TIMEOUT = 2000
 
-/** A real client that leaves result formats, time-outs and the order of queries to us. */
-export function createClient(settings: Settings, overrides?: Settings): pg.Client {
-  const Client = (settings.Client ?? pg.Client) as typeof pg.Client
-  const client = new Client({ ...settings, pipeline: false, ...overrides })
-  const internals = internalsOf(client)
-  internals.binary = false
-  internals.connectionParameters.query_timeout = false
-  return client.on('error', ignore)
-}
-
 /** Resolves to whether the server has taken the request, after which it cannot hit a later query. */
-export function requestCancel(settings: Settings, running: pg.Client): Promise<boolean> {
+export function requestCancel(driver: PgModule, settings: Settings, running: pg.Client): Promise<boolean> {
   const { processID, secretKey } = internalsOf(running)
-  const client = createClient(settings, { connectionTimeoutMillis: 0 })
+  const client = new driver.Client({ ...settings, connectionTimeoutMillis: 0 }).on('error', ignore)
   const wire = internalsOf(client).connection
   let isSent = false
   // The request takes the place of the login, so that it goes by the same transport and TLS.
@@ -37,6 +27,6 @@ export function requestCancel(settings: Settings, running: pg.Client): Promise<b
       resolve(hasLanded)
     }
     const timer = setTimeout(finish, CANCEL_TIMEOUT, false)
-    client.connect(() => finish(isSent))
+    connectUntraced(client, () => finish(isSent))
   })
 }

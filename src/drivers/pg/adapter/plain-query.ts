@@ -1,83 +1,54 @@
-import type { Attempt } from './attempt.js'
-import { NativeQuery, type Submittable } from './internals.js'
-import { messagesOf } from './messages.js'
+import type { Backend } from './backend.js'
+import { type Callback, internalsOf } from './internals.js'
+import type { Source } from './parameters.js'
 import { type Caller, PgQuery } from './query.js'
 
-/** One of pg's own `Query` objects: made by us from a text or a configuration, or by the user for its events. */
+/** A query that was given as a text or a configuration. Each attempt is one ordinary call of pg's `query`. */
 export class PlainQuery extends PgQuery {
-  readonly isOpaque = false
-  private parserError: unknown = null
-  /** It has given the client a new statement name, which no server has parsed yet. */
-  private hasNamed = false
-  private isOpened = false
+  readonly hasCallbacks = false
+  readonly isStream = false
 
   constructor(
     caller: Caller,
     context: unknown,
-    private readonly native: NativeQuery,
-    isUsers: boolean,
+    config: Source,
+    /** Whether the caller passed a text, as a wrapper of `query` may expect to see it. */
+    private readonly isText: boolean,
+    private readonly callback: Callback,
   ) {
-    super(caller, context, native)
-    this.hasCallbacks = isUsers
+    super(caller, context, config)
   }
 
-  /** Settles its text and values. Returns the error that pg would give instead of sending it. */
-  prepare(): unknown {
-    try {
-      this.parameters.fix()
-    } catch (error) {
-      return error
-    }
-    return this.native.name ? this.resolveName(this.native.name) : null
+  /** When `query_timeout` runs out, pg takes a queued query for unsent. Batches need an answer before the next message. */
+  override canPipelineOn({ client }: Backend): boolean {
+    const { rows, query_timeout } = this.source
+    return !rows && !query_timeout && !internalsOf(client).connectionParameters.query_timeout
   }
 
-  open(): Submittable {
-    const { native } = this
-    if (this.isOpened) {
-      native._result = new NativeQuery({ rowMode: native._rowMode, types: native._result?._types })._result
-      native._results = native._result
-    } else if (this.hasCallbacks) native.prependOnceListener('row', () => this.deliver())
-    this.isOpened = true
-    return native
+  protected callDriver(backend: Backend, callback: Callback): void {
+    const { source } = this
+    backend.parseWith(this.caller.types)
+    if (this.isText) backend.query(source.text, source.values, callback)
+    else backend.query({ ...source }, undefined, source.rows ? syncingAfterError(backend, callback) : callback)
   }
 
-  /** A query object of the user's may have its own way to write itself. */
-  override messages(): Buffer | null {
-    return this.hasCallbacks ? null : messagesOf(this.native)
-  }
-
-  override isCallersError(error: unknown): boolean {
-    return error === this.parserError
-  }
-
-  protected override conclude({ failure, isParsed }: Attempt): void {
-    const { native } = this
-    this.parserError = native._canceledDueToError || null
-    if (isParsed) this.hasNamed = false
-    if (this.parserError) this.observer?.onError(this.parserError)
-    else if (failure) this.observer?.onError(failure.error)
-    else this.observer?.onResult(native._results)
-  }
+  protected mute(): void {}
 
   protected succeed(result: unknown): void {
-    this.native.callback?.(null, result)
-    this.native.emit('end', result)
+    this.callback(null, result)
   }
 
   protected fail(error: unknown): void {
-    if (this.hasNamed) this.caller.statements.delete(this.native.name as string)
-    this.native.handleError(error, null)
+    this.callback(error)
   }
+}
 
-  private resolveName(name: string): Error | null {
-    const { native } = this
-    const known = this.caller.statements.get(name)
-    if (!native.text) native.text = known ?? ''
-    else if (known === undefined) {
-      this.caller.statements.set(name, native.text as string)
-      this.hasNamed = true
-    } else if (native.text !== known)
-      return new Error(`Prepared statements must be unique - '${name}' was used for a different statement`)
-    return null
+/** After an error in a result that comes in batches, pg sends no Sync, and the server waits for one for ever. */
+function syncingAfterError({ wire }: Backend, callback: Callback): Callback {
+  const sync = (): void => wire.sync()
+  wire.prependOnceListener('errorMessage', sync)
+  return (error, result) => {
+    wire.off('errorMessage', sync)
+    callback(error, result)
   }
 }

@@ -1,45 +1,37 @@
-import { isConnectionLoss } from '../../../base/driver/faults.js'
-import type { Connection, Limits, OnLost, Pool, PoolWatcher, TextRow, Withdrawable } from '../../../base/driver/port.js'
-import { ignore } from '../../../base/errors.js'
+import type { Limits, OnLost, Pool, PoolWatcher, TextRow, Withdrawable } from '../../../base/driver/port.js'
 import { clearTimeout, later, now, queueMicrotask } from '../../../base/time.js'
-import { Backend, type BackendOwner, type Exchange } from './backend.js'
+import { type BackendOwner, type Job, type JobTarget, NO_OWNER, runOn } from './backend.js'
+import { PgConnection, type TransactionBody, transactOn } from './connection.js'
 import { cancellation, connectionError } from './errors.js'
-import { HeldConnection } from './held-connection.js'
-import type { ParameterStatus } from './internals.js'
-import { lentFor } from './lending.js'
+import type { PgModule } from './internals.js'
 import type { Settings } from './login.js'
-import { runOn, type Target } from './target.js'
+import { SharedBackend } from './shared-backend.js'
 
-/** In milliseconds. A busy pool uses a connection again before then, and so does not call into the runtime twice a query. */
-const UNREFERENCE_DELAY = 20
-
-/** Waits for a connection: one exchange, or a holder. */
-type Claim = Exchange | { take(backend: Backend): void; fail(error: unknown): void }
+/** Waits for a connection: one job, or a reservation. */
+type Claim = Job | { take(backend: SharedBackend): void; fail(error: unknown): void }
 
 export interface PoolSource {
+  readonly driver: PgModule
   readonly limits: Limits
   settings(): Settings
-  /** Hears what the server says about itself at a login. */
-  readonly onParameter: (message: ParameterStatus) => void
 }
 
 /**
- * The real connections to one node. pg's own pool would not do: it cannot take a request back, hands over a free
- * connection only on the next tick, and cannot be closed under a running query.
+ * The connections to one node that all of a resolver's clients share. pg's own pool would not do: it cannot take a
+ * request back or be closed under a running query, and tracers would count it as one of the application's pools.
  */
-export class BackendPool implements Pool, Target, BackendOwner {
+export class BackendPool implements Pool, JobTarget, BackendOwner {
   readonly isBorrowed = false
   readonly survivesBrokenConnection = true
-  private readonly backends = new Set<Backend>()
+  private readonly backends = new Set<SharedBackend>()
   /** The most recently used is last, and is used first. */
-  private readonly idle: Backend[] = []
+  private readonly idle: SharedBackend[] = []
   private readonly claims = new Set<Claim>()
   private readonly closing = new Set<Promise<void>>()
   private readonly settings: Settings
   private readonly limits: Limits
   private opening = 0
   private sweeper: NodeJS.Timeout | null = null
-  private unreferencer: NodeJS.Timeout | null = null
   private isEnded = false
 
   constructor(
@@ -65,34 +57,23 @@ export class BackendPool implements Pool, Target, BackendOwner {
   }
 
   run(text: string, values?: string[]): Promise<TextRow[]> {
-    return runOn(this, text, values)
+    return runOn(this, { text, values })
   }
 
-  reserve(onLost: OnLost): Withdrawable<HeldConnection> {
+  reserve(onLost: OnLost): Withdrawable<PgConnection> {
     let claim: Claim
-    const request = new Promise<HeldConnection>((resolve, fail) => {
-      claim = { take: (backend) => resolve(new HeldConnection(backend, this.source, onLost)), fail }
+    const request = new Promise<PgConnection>((resolve, fail) => {
+      claim = { take: (backend) => resolve(this.hold(backend, onLost)), fail }
       this.send(claim)
     })
     const cancel = async (): Promise<void> => {
-      if (this.withdraw(claim)) claim.fail(cancellation())
+      if (this.withdraw(claim)) claim.fail(cancellation(this.source.driver))
     }
     return Object.assign(request, { cancel })
   }
 
-  reserveIdle(onLost: OnLost): HeldConnection | null {
-    const backend = this.takeIdle()
-    if (!backend) return null
-    backend.uses++
-    return new HeldConnection(backend, this.source, onLost)
-  }
-
-  begin(mode: string, body: (connection: Connection) => Promise<unknown>, onLost: OnLost): Withdrawable<unknown> {
-    const lent = lentFor(this.source)
-    if (lent) return lent.transact(mode, body)
-    const request = this.reserve(onLost)
-    const outcome = request.then((connection) => connection.transact(mode, body).finally(() => connection.release()))
-    return Object.assign(outcome, { cancel: request.cancel })
+  begin(mode: string, body: TransactionBody, onLost: OnLost): Withdrawable<unknown> {
+    return transactOn(this.reserve(onLost), mode, body)
   }
 
   async end(politely: boolean): Promise<void> {
@@ -105,44 +86,53 @@ export class BackendPool implements Pool, Target, BackendOwner {
     await Promise.all(this.closing)
   }
 
-  onIdle(backend: Backend): void {
+  onIdle(backend: SharedBackend): void {
     const { maxUses, maxLifetimeSeconds } = this.settings
     const time = now()
     const isSpent =
       (maxUses && backend.uses >= maxUses) ||
       (maxLifetimeSeconds && time - backend.openedAt >= maxLifetimeSeconds * 1000)
     if (isSpent) this.discard(backend, true)
-    else if (backend.status !== 'I') runOn(backend, 'rollback').catch(() => this.discard(backend, false))
+    else if (backend.status !== 'I') runOn(backend, { text: 'rollback' }).catch(() => this.discard(backend, false))
     else if (this.claims.size > 0) this.give(backend, this.nextClaim() as Claim)
     else {
       backend.idleSince = time
       this.idle.push(backend)
-      this.unreferencer ??= later(UNREFERENCE_DELAY, this.unreferenceIdle)
+      // Whether an idle pool keeps the process alive is for the application's clients to say.
+      backend.wire.stream.unref?.()
       if (this.sweeper === null) this.scheduleSweep(time)
     }
   }
 
-  onGone(backend: Backend, error: Error | null): void {
+  onGone(backend: SharedBackend): void {
     const index = this.idle.indexOf(backend)
     if (index >= 0) this.idle.splice(index, 1)
     this.backends.delete(backend)
-    if (index >= 0 && error) backend.lastCaller?.onIdleLoss(this.source, error)
     this.grow()
   }
 
-  /** Whether an idle pool keeps the process alive is for the clients in front of it to say. */
-  private readonly unreferenceIdle = (): void => {
-    this.unreferencer = null
-    for (const backend of this.idle) backend.setReferenced(false)
+  private hold(backend: SharedBackend, onLost: OnLost): PgConnection {
+    const connection = new PgConnection(backend, () => {
+      if (connection.isReturned) return
+      connection.isReturned = true
+      backend.owner = this
+      if (backend.isIdle && !backend.isGone) this.onIdle(backend)
+    })
+    const onGone = (_: unknown, error: Error | null): void => {
+      this.onGone(backend)
+      if (error) onLost(error)
+    }
+    backend.owner = { ...NO_OWNER, onGone }
+    return connection
   }
 
-  private takeIdle(): Backend | undefined {
+  private takeIdle(): SharedBackend | undefined {
     const backend = this.idle.pop()
-    backend?.setReferenced(true)
+    backend?.wire.stream.ref?.()
     return backend
   }
 
-  private give(backend: Backend, claim: Claim): void {
+  private give(backend: SharedBackend, claim: Claim): void {
     backend.uses++
     if ('take' in claim) claim.take(backend)
     else backend.send(claim)
@@ -159,16 +149,13 @@ export class BackendPool implements Pool, Target, BackendOwner {
   }
 
   private async open(): Promise<void> {
-    let backend: Backend | undefined
+    let backend: SharedBackend | undefined
     this.opening++
     try {
-      backend = new Backend(this.source.settings(), { onIdle: ignore, onGone: ignore })
+      backend = new SharedBackend(this.source.driver, this.source.settings())
       this.backends.add(backend)
-      backend.wire.on('parameterStatus', this.source.onParameter)
       await backend.open()
-      backend.wire.off('parameterStatus', this.source.onParameter)
-      await this.identify(backend)
-      if (backend.isGone) throw connectionError('CONNECTION_CLOSED')
+      await backend.identify(this.watcher)
     } catch (error) {
       this.onOpenFailed(backend, error)
       return
@@ -178,21 +165,12 @@ export class BackendPool implements Pool, Target, BackendOwner {
     this.onIdle(backend)
   }
 
-  private async identify(backend: Backend): Promise<void> {
-    const { watcher } = this
-    if (watcher === null) return
-    const rows = await runOn(backend, watcher.identification()).catch((error) =>
-      isConnectionLoss(error) ? Promise.reject(error) : [],
-    )
-    watcher.onConnection(rows[0] ?? null, backend.processId)
-  }
-
   /** As in pg, each attempt to connect answers for one claim. */
-  private onOpenFailed(backend: Backend | undefined, error: unknown): void {
+  private onOpenFailed(backend: SharedBackend | undefined, error: unknown): void {
     const claim = this.claims.size >= this.opening-- ? this.nextClaim() : undefined
     if (backend) {
       this.backends.delete(backend)
-      void backend.close(false)
+      void backend.close(false, connectionError('CONNECTION_CLOSED'))
     }
     // A client that could not even be made fails at once, while its claim is still being sent.
     queueMicrotask(() => {
@@ -202,7 +180,8 @@ export class BackendPool implements Pool, Target, BackendOwner {
     })
   }
 
-  private discard(backend: Backend, politely: boolean): void {
+  private discard(backend: SharedBackend, politely: boolean): void {
+    backend.wire.stream.ref?.()
     const closed = backend.close(politely, connectionError('CONNECTION_DESTROYED'))
     this.closing.add(closed)
     void closed.then(() => this.closing.delete(closed))
