@@ -8,10 +8,14 @@ import { driver, ITEMS, postgres, recordingLogger, sharedCluster } from '../supp
 /** Hundreds of connections are opened at once, and hashing their passwords would slow every scenario down. */
 const CHEAP_LOGINS = "select set_config(name, '1', true) from pg_settings where name = 'scram_iterations'"
 
+/** Whether this project runs the suite on node-postgres, through test/pg/shim. */
+export const isOnPg = 'overBarePg' in postgres
+
 let serial = 0
 
 /** What one run of a scenario has to itself, on servers that all runs share. */
-async function createSetting(cluster, isOurs: boolean, onFinished) {
+async function createSetting(cluster, ours, isOurs: boolean, onFinished) {
+  const bare = ours.overBarePg ?? driver
   const id = `run_${++serial}`
   const ending = (thing, end) => {
     onFinished(() => end(thing))
@@ -29,12 +33,12 @@ async function createSetting(cluster, isOurs: boolean, onFinished) {
     primary,
     replica,
     /** The bare driver on the primary, or ours on both nodes. `ours` has the options that the driver does not know. */
-    open({ ours = {}, via = [primary, replica], ...options } = {}) {
+    open({ ours: own = {}, via = [primary, replica], ...options } = {}) {
       const shared = { onnotice: () => {}, connection: { application_name: id }, ...options }
       const replicas = via.slice(1).map(({ url }) => ({ url, name: 'replica' }))
       const sql = isOurs
-        ? postgres(via[0].url, { ...shared, replicas, logger: recordingLogger(), ...ours })
-        : driver(via[0].url, shared)
+        ? ours(via[0].url, { ...shared, replicas, logger: recordingLogger(), ...own })
+        : bare(via[0].url, shared)
       return ending(sql, () => sql.end({ timeout: 0 }))
     },
     /** PgBouncer before each node. */
@@ -53,7 +57,7 @@ async function createSetting(cluster, isOurs: boolean, onFinished) {
     /** How many of this run's writes the primary has. */
     stored: async () => (await cluster.primary.admin`select from items where name = ${id}`).length,
     backends: async (server) =>
-      (await server.admin`select from pg_stat_activity where application_name = ${id}`).length,
+      (await server.admin`select from pg_stat_activity where application_name ~ ${`\\m${id}$`}`).length,
   }
 }
 
@@ -81,10 +85,10 @@ export function barrier(count: number) {
 
 /**
  * Returns a function that adds a scenario. Each runs on the bare driver and on ours, and both must have the stated
- * outcome. Scenarios mostly wait, so a dozen run side by side.
+ * outcome. Scenarios mostly wait, so many run side by side.
  */
-export function differentialSuite() {
-  vi.setConfig({ maxConcurrency: 12 })
+export function differentialSuite(ours = postgres) {
+  vi.setConfig({ maxConcurrency: 16 })
   const cluster = sharedCluster({ replicas: 1, schema: ITEMS, settings: { max_connections: 400 } })
   beforeAll(async () => {
     await cluster.primary.admin.unsafe(`${CHEAP_LOGINS}; alter role ${LOGIN.user} password '${LOGIN.password}'`)
@@ -92,10 +96,12 @@ export function differentialSuite() {
   })
   return (name: string, expected: unknown, run: (setting: Setting) => Promise<unknown>, runsHere = true) =>
     test.runIf(runsHere).concurrent(name, { timeout: 120_000 }, async ({ expect, onTestFinished }) => {
-      const [bare, ours] = await Promise.all(
-        [false, true].map(async (isOurs) => within(100, run(await createSetting(cluster, isOurs, onTestFinished)))),
+      const [onBare, onOurs] = await Promise.all(
+        [false, true].map(async (isOurs) =>
+          within(100, run(await createSetting(cluster, ours, isOurs, onTestFinished))),
+        ),
       )
-      expect({ bare, ours }, JSON.stringify(ours)).toEqual({ bare: expected, ours: expected })
+      expect({ bare: onBare, ours: onOurs }, JSON.stringify(onOurs)).toEqual({ bare: expected, ours: expected })
     })
 }
 

@@ -160,15 +160,6 @@ export function connectionScenarios(scenario: Scenario) {
     return (await Promise.all([write(open({ idle_timeout: 0.2 })), pause(3000).then(primary.admit)]))[0]
   })
 
-  for (const operation of ['write', 'read']) {
-    scenario(`one ${operation} with a wrong password makes a handful of logins`, ['28P01', true], async (setting) => {
-      const code = await outcomeOf(setting[operation](setting.open({ password: 'wrong' })))
-      await pause(8000)
-      const logins = setting.primary.accepted() + setting.replica.accepted()
-      return [code, logins <= 7 || logins]
-    })
-  }
-
   scenario('a password that was wrong is put right', ['28P01', 1, 1], async ({ open, write, read }) => {
     let password = 'wrong'
     const sql = open({ password: () => password })

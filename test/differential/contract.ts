@@ -4,7 +4,7 @@ import { setTimeout as pause } from 'node:timers/promises'
 import { freePort } from '../harness/ports.js'
 import { urlFor } from '../harness/server.js'
 import { isVersion4, recordEvents, until } from '../support/index.js'
-import { outcomeOf, type Scenario, type Setting, times, within } from './compare.js'
+import { isOnPg, outcomeOf, type Scenario, type Setting, times, within } from './compare.js'
 
 const REFUSALS = [
   ['Neon', 'ERROR', 'XX000', "Couldn't connect to compute node"],
@@ -36,7 +36,7 @@ export function contractScenarios(scenario: Scenario) {
         primary.holdNew()
         return within(20, write(open({ [limit]: 1, ours: { failover_timeout: 60 } })))
       },
-      isVersion4,
+      isVersion4 && !isOnPg,
     )
 
     scenario(
@@ -53,7 +53,7 @@ export function contractScenarios(scenario: Scenario) {
           Promise.any([write(sql), sql.begin(write)]).catch(() => 'failed'),
         )
       },
-      isVersion4,
+      isVersion4 && !isOnPg,
     )
   }
 
@@ -86,12 +86,16 @@ export function contractScenarios(scenario: Scenario) {
     return [code, events.some(({ outcome }) => outcome === 'error') ? 'reported' : events]
   })
 
-  scenario('no node ever answers', Array(3).fill('CONNECT_TIMEOUT'), ({ open, primary, replica, write, read }) => {
-    for (const relay of [primary, replica]) relay.holdNew()
-    return Promise.all(
-      [write, read, (sql) => sql.begin(write)].map((run) => within(20, run(open({ connect_timeout: 1 })))),
-    )
-  })
+  scenario(
+    'no node ever answers',
+    Array(3).fill(isOnPg ? 'Connection terminated due to connection timeout' : 'CONNECT_TIMEOUT'),
+    ({ open, primary, replica, write, read }) => {
+      for (const relay of [primary, replica]) relay.holdNew()
+      return Promise.all(
+        [write, read, (sql) => sql.begin(write)].map((run) => within(20, run(open({ connect_timeout: 1 })))),
+      )
+    },
+  )
 
   // Version 4 waits for the callback.
   scenario(
@@ -111,14 +115,19 @@ export function contractScenarios(scenario: Scenario) {
       await sql.end({ timeout: 0 })
       return [await transaction, await stored()]
     },
-    !isVersion4,
+    !isVersion4 && !isOnPg,
   )
 
-  scenario('a query is made during a COPY on the only connection', 'COPY_IN_PROGRESS', async ({ open, write }) => {
-    const sql = open({ max: 1 })
-    await write(sql)
-    const stream = await sql`copy items (name) from stdin`.writable()
-    stream.on('error', () => {})
-    return within(20, write(sql))
-  })
+  scenario(
+    'a query is made during a COPY on the only connection',
+    'COPY_IN_PROGRESS',
+    async ({ open, write }) => {
+      const sql = open({ max: 1 })
+      await write(sql)
+      const stream = await sql`copy items (name) from stdin`.writable()
+      stream.on('error', () => {})
+      return within(20, write(sql))
+    },
+    !isOnPg,
+  )
 }

@@ -65,7 +65,7 @@ export function serverScenarios(scenario: Scenario) {
     isBroken = true
     for (const { admin } of setting.cluster.servers)
       await admin`
-        select pg_terminate_backend(pid) from pg_stat_activity where application_name = ${setting.id} and pid <> ${pid}`
+        select pg_terminate_backend(pid) from pg_stat_activity where application_name like ${`%${setting.id}`} and pid <> ${pid}`
     return steadyUse(sql, setting)
   })
 

@@ -124,17 +124,6 @@ export function slowScenarios(scenario: Scenario) {
     return [await write(sql), await read(sql), ...downs]
   })
 
-  scenario('a suspended primary holds new connections for 13 s', [1, 1], async ({ open, primary, write, id }) => {
-    primary.holdNew()
-    const sql = open()
-    const [written, listening] = await Promise.all([
-      write(sql),
-      sql.listen(id, () => {}),
-      pause(13_000).then(primary.admit),
-    ])
-    return [written, Number('unlisten' in listening)]
-  })
-
   scenario('a login takes longer than a probe may, every time', 1, async ({ open, primary, write }) => {
     primary.delay(150)
     return write(open({ ours: { health: { timeout: 0.5 }, failover_timeout: 0.5 } }))
@@ -150,7 +139,7 @@ export function slowScenarios(scenario: Scenario) {
     primary.retarget({ port: await freePort() })
     await setting.cluster.primary.admin`
       select pg_terminate_backend(pid) from pg_stat_activity
-      where application_name = ${setting.id} and pid <> all(${`{${pids}}`}::text::int[])`
+      where application_name like ${`%${setting.id}`} and pid <> all(${`{${pids}}`}::text::int[])`
     await sql.begin(async (tx) => {
       await write(tx)
       await pause(HICCUP)

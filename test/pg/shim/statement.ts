@@ -1,15 +1,6 @@
 import { from as copyFrom } from 'pg-copy-streams'
 import Cursor from 'pg-cursor'
-import { isConnectionLoss } from '../../../src/base/driver/faults.js'
 import { currentFrame, runInFrame } from '../../../src/execution/scope/scope.js'
-
-/** The shared suites know a lost connection by the code that postgres.js gives it. */
-export function withCode(error) {
-  if (isConnectionLoss(error)) error.code ??= 'CONNECTION_CLOSED'
-  else if (error?.message?.startsWith('Cannot use a pool after')) error.code = 'CONNECTION_ENDED'
-  if (error?.name === 'error') error.name = 'PostgresError'
-  throw error
-}
 
 function rowsOf(result) {
   if (!Array.isArray(result))
@@ -21,6 +12,17 @@ function rowsOf(result) {
   return withRows.length === 1 ? withRows[0] : withRows
 }
 
+/** What `sql(value)` stands for: a name, a list after IN, assignments after SET, or the rows of an INSERT. */
+export function helperText(value, values: unknown[], before = '') {
+  const name = (text) => `"${text.replaceAll('"', '""')}"`
+  const list = (items) => `(${items.map((item) => `$${values.push(item)}`)})`
+  if (typeof value === 'string') return name(value)
+  if (/\bin\s*$/i.test(before)) return list(value)
+  if (/\bset\s*$/i.test(before)) return Object.keys(value).map((key) => `${name(key)} = $${values.push(value[key])}`)
+  const rows = [value].flat()
+  return `(${Object.keys(rows[0]).map(name)}) values ${rows.map((row) => list(Object.values(row)))}`
+}
+
 /** Starts when it is awaited, in the scope that it was made in. */
 export class Statement {
   private readonly frame = currentFrame()
@@ -29,13 +31,14 @@ export class Statement {
 
   constructor(
     private readonly client,
-    readonly write: (values: unknown[]) => string,
+    readonly write: (values: unknown[], before?: string) => string,
   ) {}
 
   static tagged(client, strings: readonly string[], args: unknown[]) {
-    const part = (arg, values) => (arg instanceof Statement ? arg.write(values) : `$${values.push(arg)}`)
+    const part = (arg, values, before) =>
+      arg instanceof Statement ? arg.write(values, before) : `$${values.push(arg)}`
     return new Statement(client, (values) =>
-      strings.reduce((text, next, at) => text + part(args[at - 1], values) + next),
+      strings.reduce((text, next, at) => text + part(args[at - 1], values, text) + next),
     )
   }
 
@@ -49,7 +52,7 @@ export class Statement {
   }
 
   execute() {
-    this.result ??= this.send((text, values) => ({ text, values, rowMode: this.rowMode })).then(rowsOf, withCode)
+    this.result ??= this.send((text, values) => ({ text, values, rowMode: this.rowMode })).then(rowsOf)
     return this
   }
 
@@ -84,9 +87,8 @@ export class Statement {
 
   private async *pages(size: number) {
     const cursor = this.send((text, values) => new Cursor(text, values))
-    const read = () => cursor.read(size).catch(withCode)
     try {
-      for (let rows = await read(); rows.length > 0; rows = await read()) yield rows
+      for (let rows = await cursor.read(size); rows.length > 0; rows = await cursor.read(size)) yield rows
     } finally {
       await cursor.close()
     }

@@ -1,12 +1,19 @@
 /** The suites that also run on the pg adapter. */
 export const SHARED_SUITES = [
-  'test/routing/cases.test.ts',
+  'test/cluster/{identity,maintenance,recovery,shared-address}.test.ts',
   'test/consistency/{guarantees,writes}.test.ts',
+  'test/differential/differential.test.ts',
   'test/execution/failover-{reads,writes}.test.ts',
+  'test/footprint/related.test.ts',
+  'test/routing/cases.test.ts',
 ]
 
-/**
- * Their tests that need what only postgres.js has: `subscribe`, listeners that move to a new primary, and a reservation
- * that holds a connection before its first statement.
- */
-export const ONLY_POSTGRES_JS = /listen or subscribe callback|moves listeners and subscribers|^on a silent primary/
+/** Their tests of what only postgres.js has. */
+export const ONLY_POSTGRES_JS = new RegExp(
+  [
+    // `subscribe`, and listeners that move to a new primary.
+    'listen or subscribe callback|moves listeners and subscribers',
+    // Serializers, transforms, helpers that are expanded late, and the libraries' adapters for postgres.js.
+    "^a serializer, a typed parameter|^the driver's BigInt type|array and helper that change|^Drizzle and Kysely get",
+  ].join('|'),
+)
