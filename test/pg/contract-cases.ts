@@ -7,11 +7,10 @@ import { from as copyFrom, to as copyTo } from 'pg-copy-streams'
 import Cursor from 'pg-cursor'
 import QueryStream from 'pg-query-stream'
 import { until } from '../harness/until.js'
-import { one, withClient } from './support.js'
+import { inTurn, one, outcome, withClient } from './support.js'
 
 /** Each case returns what it saw, which must be the same on pg and on ours. `items` starts with three rows. */
 
-const outcome = (promise) => Promise.resolve(promise).catch((error) => error)
 const called = (call) => new Promise((resolve) => call((...args) => resolve(args)))
 const counters = ({ totalCount, idleCount, waitingCount }) => ({ totalCount, idleCount, waitingCount })
 
@@ -21,12 +20,6 @@ function thrown(call) {
   } catch (error) {
     return error
   }
-}
-
-async function inTurn(client, ...queries) {
-  const outcomes = []
-  for (const query of queries) outcomes.push(await outcome(client.query(...[query].flat())))
-  return outcomes
 }
 
 /** Run on a pool, a checked-out client and a Client. */

@@ -1,55 +1,9 @@
 import { describe, expect, test } from 'vitest'
-import { sharedCluster } from '../support/index.js'
+import { comparingSuite } from './compare.js'
 import { CLIENT_CASES, POOL_CASES, QUERY_CASES } from './contract-cases.js'
-import { bare, ending, ours, withClient } from './support.js'
+import { bare, ours, withClient } from './support.js'
 
-const cluster = sharedCluster({
-  replicas: 1,
-  schema: `
-    create function add_item() returns int language plpgsql as $$ begin insert into items (name) values ('f'); return 1; end $$;
-    create function disguised() returns int language plpgsql stable as $$ begin return add_item(); end $$;
-    create function noisy() returns int language plpgsql stable as $$ begin raise notice 'one'; return 1; end $$;`,
-})
-
-const FRESH_ITEMS = `
-  set local role app;
-  drop table if exists items;
-  create table items (id serial primary key, name text);
-  insert into items (name) values ('one'), ('two'), ('three')`
-
-/** Leaves out only what differs from one run to the next. */
-function comparable(value) {
-  if (Array.isArray(value)) return value.map(comparable)
-  if (value instanceof Error) {
-    const { client, length, ...fields } = value as Error & Record<string, unknown>
-    return { class: value.constructor.name, message: value.message, ...fields }
-  }
-  if (value instanceof bare.Client) return 'a client'
-  if (!(value instanceof bare.Result)) return value
-  const { command, rowCount, oid, rows, fields } = value
-  return { command, rowCount, oid, rows, fields: fields.map(({ tableID, ...field }) => field) }
-}
-
-async function observe(pg, extra, run) {
-  const { primary, servers } = cluster
-  await primary.admin.unsafe(FRESH_ITEMS)
-  await cluster.caughtUp()
-  const options = { connectionString: primary.url, ...extra }
-  const cleanUps = []
-  const pool = (more) => ending(new pg.Pool({ ...options, ...more }), (cleanUp) => cleanUps.push(cleanUp))
-  try {
-    return comparable(await run({ pg, options, pool, primary, servers }))
-  } finally {
-    for (const cleanUp of cleanUps) await cleanUp()
-  }
-}
-
-async function expectSame(run) {
-  const expected = await observe(bare, {}, run)
-  expect(await observe(ours, {}, run), 'on one server').toEqual(expected)
-  const replicas = cluster.replicas.map(({ port }) => ({ host: '127.0.0.1', port }))
-  expect(await observe(ours, { replicas, max_wait: 1 }, run), 'with a replica').toEqual(expected)
-}
+const { expectSame } = comparingSuite()
 
 const HANDLES = {
   'pool.query': (run) => (setting) => run(setting.pool({ max: 1 }), setting),

@@ -46,3 +46,13 @@ export async function statementsLogged(servers, pattern: RegExp, run: () => Prom
         .filter((line) => /LOG: {2}(statement|execute)/.test(line) && pattern.test(line)).length,
   )
 }
+
+/** A promise's value, or its error. */
+export const outcome = (promise) => Promise.resolve(promise).catch((error) => error)
+
+/** Runs queries one after another. Each is a first argument of `query`, or an array of its arguments. */
+export async function inTurn(client, ...queries) {
+  const outcomes = []
+  for (const query of queries) outcomes.push(await outcome(client.query(...[query].flat())))
+  return outcomes
+}
