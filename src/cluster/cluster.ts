@@ -1,4 +1,3 @@
-import type { Endpoint } from '../base/driver/port.js'
 import { ignore } from '../base/errors.js'
 import type { Policy } from '../base/options/schema.js'
 import type { Role } from '../base/options/types.js'
@@ -16,8 +15,6 @@ import { roleOf, servesReads } from './topology/server-type.js'
 import { decideTopology, initialTopology, LACKS_WRITES, type Topology } from './topology/topology.js'
 import type { WalHistory } from './wal/history.js'
 import { PROGRESS, parseProgress } from './wal/questions.js'
-
-type LoginSwitch = { withLoginOf?(primary: Endpoint): Endpoint }
 
 /** Which nodes take writes and reads now. The lists are replaced, never changed, so a caller can hold on to one. */
 export class Cluster {
@@ -167,8 +164,7 @@ export class Cluster {
     const { configuredEndpoint, spec } = node
     const model = this.topology.writers.includes(node) && this.loginModelFor(node)
     if (!model && !node.description?.standby) return
-    const endpoint =
-      (model && (configuredEndpoint as LoginSwitch).withLoginOf?.(model.configuredEndpoint)) || configuredEndpoint
+    const endpoint = (model && configuredEndpoint.withLoginOf?.(model.configuredEndpoint)) || configuredEndpoint
     if (endpoint === spec.endpoint) return
     node.spec = { ...spec, endpoint }
     this.onSurprise(node)

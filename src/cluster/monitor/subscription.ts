@@ -10,12 +10,15 @@ import { isRefusal, parseProgress } from '../wal/questions.js'
  * position must lie between that slot's and the end of the primary's WAL.
  */
 
-const WORKERS = `select s.subslotname, w.pid, w.received_lsn, w.latest_end_lsn,
+/** PostgreSQL 13 hides `pg_subscription.oid`, so workers are matched by name, and to this database by their tables. */
+const WORKERS = `select distinct on (s.subname) s.subslotname, w.pid, w.received_lsn, w.latest_end_lsn,
     pg_catalog.date_part('epoch', pg_catalog.now() - w.latest_end_time) * 1000,
-    exists (select from pg_catalog.pg_subscription_rel r where r.srsubid = s.oid and r.srsubstate not in ('r', 's'))
+    w.subid in (select srsubid from pg_catalog.pg_subscription_rel where srsubstate not in ('r', 's'))
   from pg_catalog.pg_subscription s
   join pg_catalog.pg_database d on d.oid = s.subdbid and d.datname = pg_catalog.current_database()
-  left join pg_catalog.pg_stat_subscription w on w.subid = s.oid and w.relid is null and w.received_lsn is not null`
+  join pg_catalog.pg_stat_subscription w
+    on w.subname = s.subname and w.subid in (select srsubid from pg_catalog.pg_subscription_rel)
+  order by s.subname, w.relid nulls first, w.received_lsn nulls last`
 
 const SLOTS = `select slot_name, active, confirmed_flush_lsn from pg_catalog.pg_replication_slots
   where database = pg_catalog.current_database()`
