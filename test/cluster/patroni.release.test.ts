@@ -13,7 +13,7 @@ const SCHEMA = `create table orders (id text primary key);
 /** An application that writes and reads back, and reads a table that nobody writes. It is never restarted. */
 function startApplication(name: string, open, nodes) {
   const logger = recordingLogger()
-  const sql = closing(open({ ...nodes, max: 4, logger }))
+  const sql = closing(open({ ...nodes, max: 4, onnotice: () => {}, logger }))
   const seen = { writes: 0, reads: 0, failedWrites: 0, slowestRead: 0, missed: [], failedReads: [] }
   let isRunning = true
   async function writeAndReadBack() {
@@ -85,6 +85,10 @@ test.runIf(['patroni', 'etcd', 'haproxy'].every(hasProgram))(
 
     await second.killAgent()
     await second.killServer()
+    // Patroni takes its ttl to promote. A read that merely waited for that would not count as a failed one.
+    const goals = applications.map(({ seen }) => seen.reads + 10)
+    await until(() => applications.every(({ seen }, index) => seen.reads >= goals[index]))
+    expect(applications.map(({ sql }) => sql.cluster.status().hasPrimary)).not.toContain(true)
     await leader()
     second.startAgent()
     const third = await expectRecovery('a killed leader')
