@@ -72,16 +72,10 @@ export const installationOf = (settings: Settings): Installation => installation
 
 export const adapterOf = (settings: Settings): Adapter => installationOf(settings).adapter
 
-let latest: Adapter
-
-/** For callers that have no settings at hand. */
-export const latestAdapter = (): Adapter => latest
-
 /** Registers a client's settings as belonging to `installation`. */
 export function adoptSettings(installation: Installation, client: Client): Settings {
   const settings = settingsOf(client)
   installations.set(settings, installation)
-  latest = installation.adapter
   return settings
 }
 

@@ -1,5 +1,4 @@
 import { Socket } from 'node:net'
-import installed from 'pg'
 import { summarize } from '../../../base/errors.js'
 import type { Config, NodeSpec } from '../../../base/options/config.js'
 import { loginStatedBy, nodeKey, startupOptionsOf, statesOwnTls } from '../../../base/options/inheritance.js'
@@ -51,9 +50,6 @@ export function copyOptions(options: object | string | null | undefined): Driver
 
 /** For a client that will never connect: the user's `stream` function might open a socket. */
 export const unconnected = (): Socket => new Socket()
-
-export const resolveConfig = (options: object, defaults?: Settings): PgConfig =>
-  readConfig(installed, options, defaults)
 
 /** The nodes read `options` again for each connection, as pg does, so that a new password is picked up. */
 export function readConfig(pg: PgModule, options: object, defaults: Settings = {}): PgConfig {
