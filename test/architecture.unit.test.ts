@@ -3,15 +3,24 @@ import { readdirSync, readFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { expect, test } from 'vitest'
 
-const words = (list: string) => list.split(' ')
+const words = (list: string) => list.split(' ').filter(Boolean)
 
-/** A part may import only from those before it. */
-const CORE = words(
-  'errors.ts process-wide.ts layout.ts time.ts driver options statement routing selection wal topology telemetry cluster monitor catalog router footprint consistency scope dispatch execution lease transaction lazy resolver.ts api',
-)
-const ORDER = [...CORE, ...words('adapters client pg http sharding cli index.ts')]
+/** What each folder of src/ may import. docs/architecture.md says what each is for. */
+const ALLOWED_EDGES = {
+  sql: '',
+  base: 'sql',
+  cluster: 'base',
+  routing: 'base sql cluster',
+  consistency: 'base sql cluster routing',
+  session: 'base sql routing consistency',
+  execution: 'base sql cluster routing consistency session',
+  client: 'base cluster routing consistency session execution',
+  drivers: 'base sql cluster consistency execution client',
+  integrations: 'base sql cluster routing consistency execution client drivers index.ts',
+  'index.ts': 'base cluster consistency execution client drivers',
+}
 
-const partOf = (file: string) => file.split(/[/\\]/)[0]
+const folderOf = (file: string) => file.split(/[/\\]/)[0]
 
 const sources = readdirSync('src', { recursive: true })
   .map(String)
@@ -23,7 +32,7 @@ const sources = readdirSync('src', { recursive: true })
     return {
       file,
       text,
-      part: partOf(file),
+      folder: folderOf(file),
       packages: imports.filter((path) => !files.includes(path)),
       files: files.map((path) => join(dirname(file), path.replace(/\.js$/, '.ts'))),
     }
@@ -31,11 +40,13 @@ const sources = readdirSync('src', { recursive: true })
 
 const filesWhere = (isWrong) => sources.filter(isWrong).map(({ file }) => file)
 
-test('imports point one way', () => {
-  expect(filesWhere(({ part }) => !ORDER.includes(part))).toEqual([])
-  expect(
-    filesWhere(({ part, files }) => files.some((file) => ORDER.indexOf(partOf(file)) > ORDER.indexOf(part))),
-  ).toEqual([])
+test('the folders import each other only along the allowed edges', () => {
+  const isAllowed = (from: string, to: string) => from === to || words(ALLOWED_EDGES[from] ?? '').includes(to)
+  const forbidden = sources.flatMap(({ file, folder, files }) =>
+    files.filter((other) => !isAllowed(folder, folderOf(other))).map((other) => `${file} -> ${other}`),
+  )
+  expect(forbidden).toEqual([])
+  expect(filesWhere(({ folder }) => !(folder in ALLOWED_EDGES))).toEqual([])
 })
 
 test('no files import each other in a circle, not even for types', () => {
@@ -43,18 +54,25 @@ test('no files import each other in a circle, not even for types', () => {
   expect(lint).not.toThrow()
 })
 
-test('the core imports no driver and no adapter', () => {
-  const knowsDriver = ({ packages, files }) =>
-    packages.some((name) => /^(postgres|pg)($|[-/])/.test(name)) || files.some((file) => partOf(file) === 'adapters')
-  expect(filesWhere((source) => CORE.includes(source.part) && knowsDriver(source))).toEqual([])
+test('the core imports no driver', () => {
+  const isCore = (folder: string) => !words('drivers integrations index.ts').includes(folder)
+  const isDriver = (name: string) => /^(postgres|pg)($|[-/])/.test(name)
+  expect(filesWhere(({ folder, packages }) => isCore(folder) && packages.some(isDriver))).toEqual([])
 })
 
-test('statement/, routing/ and selection/ use no socket and no clock', () => {
-  const isImpure = ({ text }) => /driver\/|time\.js|node:net|Date\.now|performance|setTimeout/.test(text)
-  const PURE = words('statement routing selection')
-  expect(filesWhere((source) => PURE.includes(source.part) && isImpure(source))).toEqual([])
+test('neither driver imports the other', () => {
+  const driverOf = (file: string) => /^drivers[/\\]([^/\\]+)[/\\]/.exec(file)?.[1]
+  const crosses = ({ file, files }) =>
+    driverOf(file) && files.some((other) => (driverOf(other) ?? driverOf(file)) !== driverOf(file))
+  expect(filesWhere(crosses)).toEqual([])
 })
 
-test('only the adapters know which major version runs', () => {
-  expect(filesWhere(({ part, text }) => part !== 'adapters' && /\/dialect\.js|\.major\b/.test(text))).toEqual([])
+test('parsing, the routing rules, server selection and the retry decision use no socket and no clock', () => {
+  const PURE = /^(sql|routing[/\\](verdict|objects)|execution[/\\](selection|decide))/
+  const isImpure = (text: string) => /driver\/port|time\.js|node:net|Date\.now|performance|setTimeout/.test(text)
+  expect(filesWhere(({ file, text }) => PURE.test(file) && isImpure(text))).toEqual([])
+})
+
+test('only the postgres.js driver knows which of its major versions runs', () => {
+  expect(filesWhere(({ folder, text }) => folder !== 'drivers' && /\/dialect\.js/.test(text))).toEqual([])
 })

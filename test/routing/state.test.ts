@@ -22,9 +22,13 @@ describe('a raw transaction', () => {
   })
 
   test('stays in one piece under a replica target, and is not ended by BEGIN ATOMIC', async () => {
+    const body =
+      cluster.primary.majorVersion >= 14
+        ? 'begin atomic select case when true then 1 end; end'
+        : 'language sql as $$ select 1; $$'
     const sql = single()
     await sql.replica`begin`
-    await sql`create function one() returns int begin atomic select case when true then 1 end; end`
+    await sql.unsafe(`create function one() returns int ${body}`)
     expect((await sql`select one() from (select) s where not pg_is_in_recovery()`)[0].one).toBe(1)
     expect(await isOnReplica(sql)).toBe(false)
     await sql.replica`rollback`
