@@ -32,6 +32,12 @@ export function bindToFrame<T>(returned: T, frame: Frame | undefined): T {
 
 /** The code that follows the thenable is the caller's, and stays outside the scope. */
 function inFrameOf(frame: Frame | undefined): (argument: unknown) => unknown {
-  return (argument) =>
-    typeof argument === 'function' ? (...args: unknown[]) => runInFrame(frame, () => argument(...args)) : argument
+  return (argument) => {
+    if (typeof argument !== 'function') return argument
+    return (...args: unknown[]) =>
+      runInFrame(frame, () => {
+        const returned: unknown = argument(...args)
+        return isLazy(returned) ? Promise.resolve(returned) : returned
+      })
+  }
 }
