@@ -235,6 +235,11 @@ export abstract class Operation implements Placement, PoolUser {
     node.answers++
   }
 
+  /** For a lease that is taken on a statement's behalf, so that the statement's waits and tries stay bounded. */
+  continueFrom({ queuedAt, waitingSince, replayWaitDeadline, failures, declines }: Operation): void {
+    Object.assign(this, { queuedAt, waitingSince, replayWaitDeadline, failures, declines })
+  }
+
   noteFailure(node: Node, error: unknown): void {
     this.failures = [...(this.failures ?? []).filter((failure) => failure.node !== node), { node, error }]
   }

@@ -45,9 +45,6 @@ const BEGIN_ON_REPLICA: Route = {
 const SET_BEHIND_POOLER =
   'SET changed a role, search_path or a custom setting behind a pooler. In transaction mode other clients will meet that value. Use SET LOCAL in a transaction, or with({ role, settings }, fn).'
 
-/** A raw BEGIN tries this many connections of a pooler for one that leads to a fresh server. */
-const MAX_DECLINES = 3
-
 /**
  * A session on the primary whose reads are routed one by one: a node-postgres client, or a postgres.js reservation
  * under `reserve: 'lazy'`. Its statements run one at a time, in order. An eligible read goes to a replica, and
@@ -169,7 +166,7 @@ export class RoutedConnection implements Origin, LeaseOwner, RouteContext {
   connectionFor(run: StatementRun): Held | Promise<Held> {
     const { lease } = this
     if (this.closure) throw this.closure.error
-    const isOnReplica = run.route === BEGIN_ON_REPLICA && run.declines < MAX_DECLINES
+    const isOnReplica = run.route === BEGIN_ON_REPLICA
     const target = typeof run.target === 'object' ? run.target : isOnReplica ? 'replica' : 'auto'
     if (lease && (!this.isReplaceable || suits(lease, target))) return lease.connectionFor()
     this.giveBack()
@@ -259,10 +256,9 @@ export class RoutedConnection implements Origin, LeaseOwner, RouteContext {
     // The lease may outlast this caller, whose session only decides how fresh a replica must be.
     const session = target === 'replica' ? scope.session : null
     const lease = new Reservation(this.parts, { ...scope, settings: null, budget: null, session }, target, this)
-    lease.queuedAt = run?.queuedAt ?? 0
-    lease.waitingSince = run?.waitingSince ?? 0
-    lease.failures = run?.failures ?? null
+    if (run) lease.continueFrom(run)
     lease.start()
+    if (run) run.replayWaitDeadline = lease.replayWaitDeadline
     if (lease.phase === 'holding') return this.keep(lease)
     run?.waitWith(() => lease.withdraw(this.parts.driver.connectionError('CONNECTION_CLOSED')))
     return lease.result.then(() => {

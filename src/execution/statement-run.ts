@@ -75,7 +75,7 @@ export class StatementRun extends Operation implements QueryObserver, RouteReque
   /** Why a read that was meant for a replica goes back to its session. */
   private detour: ReadReason | null = null
   private surroundings: Surroundings = BARE
-  /** Set from the first attempt in the statement's own session until the statement has ended there. */
+  /** Set while an attempt is running in the statement's own session. */
   private leaveSession: (() => void) | null = null
   private onDone: (() => void) | null = null
   private writeStartedAt = -1
@@ -497,13 +497,13 @@ export class StatementRun extends Operation implements QueryObserver, RouteReque
 
   override vacate(): void {
     this.held?.running.delete(this)
+    this.exitSession()
     super.vacate()
   }
 
   /** The connection runs nothing else until an inner scope's settings are undone and a cancel request has landed. */
   protected override onFinished(): void {
     const { held, turn, interruption } = this
-    this.exitSession()
     this.intent?.cancel()
     this.onDone?.()
     const undo = held && !held.isLost ? this.surroundings.undo?.() : null
