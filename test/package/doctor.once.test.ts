@@ -4,6 +4,7 @@ import { formatReport } from '../../src/integrations/cli/doctor/format.js'
 import { loadDriver } from '../../src/integrations/cli/driver.js'
 import { hasPgBouncer, startPgBouncer } from '../harness/pgbouncer.js'
 import { freePort } from '../harness/ports.js'
+import { hasRedis, startRedis } from '../harness/redis.js'
 import { startRelay } from '../harness/relay.js'
 import { LOGIN, urlFor } from '../harness/server.js'
 import { ITEMS, ownCluster, relayTo, sharedCluster, until } from '../support/index.js'
@@ -128,6 +129,25 @@ describe('doctor', () => {
       ['problem rights', 'problem read-only'],
       ['problem rights', 'warning cancels-reads', 'warning same-role'],
     ])
+  })
+
+  test.runIf(hasRedis)('checks the write log, and says what to cure in Redis', async () => {
+    const redis = await startRedis()
+    onTestFinished(() => redis.stop())
+    async function cureFor(write_log: string) {
+      const report = await doctor(await loadDriver(), [cluster.primary.url], { write_log })
+      expect(JSON.stringify(report)).not.toContain('s3cret')
+      const { findings } = report.sections.find(({ summary }) => summary === 'write log')
+      expect(report.sound).toBe(findings.length === 0)
+      return findings[0]?.cure
+    }
+    expect(await cureFor(redis.url)).toBeUndefined()
+    expect(await cureFor(`redis://127.0.0.1:${await freePort()}`)).toMatch(/^Start Redis/)
+    expect(await cureFor(redis.url.replace('//', '//nobody:s3cret@'))).toMatch(/^Give the user/)
+    await redis.command('ACL', 'SETUSER', 'limited', 'on', '>s3cret', '~*', '+@all', '-@scripting')
+    expect(await cureFor(redis.url.replace('//', '//limited:s3cret@'))).toMatch(/^Let the user run scripts/)
+    await redis.command('REPLICAOF', '127.0.0.1', await freePort())
+    expect(await cureFor(redis.url)).toMatch(/^Give the address of Redis's primary/)
   })
 
   test('is content where the WAL functions are refused, as on Aurora', async () => {

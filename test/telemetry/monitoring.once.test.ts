@@ -2,7 +2,8 @@ import { readFileSync } from 'node:fs'
 import { Registry } from 'prom-client'
 import { expect, test } from 'vitest'
 import { prometheus } from '../../src/integrations/metrics/prometheus.js'
-import { connect, everyNodeUp, ownCluster, postgres, until } from '../support/index.js'
+import { freePort } from '../harness/ports.js'
+import { connect, everyNodeUp, ownCluster, postgres, recordingLogger, until } from '../support/index.js'
 
 function observe(sql) {
   const registry = new Registry()
@@ -75,4 +76,13 @@ test('the metrics follow a cluster through a drain, a lost primary, a failover a
   await shows('has_primary 1', 'failovers_total 1')
   await primary.start()
   await shows('split_brain 1', 'failovers_total 1')
+})
+
+test('the metrics show a write log that is down', async () => {
+  const cluster = await ownCluster({ replicas: 1 })
+  const sql = connect(cluster, { write_log: `redis://127.0.0.1:${await freePort()}`, logger: recordingLogger() })
+  const { lines, shows } = observe(sql)
+  await sql`table items`
+  await shows('write_log_up 0')
+  expect(await lines()).toContainEqual(expect.stringMatching(/^write_log_failures_total [1-9]/))
 })

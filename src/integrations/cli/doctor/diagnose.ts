@@ -51,6 +51,27 @@ export function diagnoseConnection(error: unknown): Finding {
   )
 }
 
+const REDIS_CURES: readonly [RegExp, string][] = [
+  [/could be loaded/, 'Install one of them beside the application.'],
+  [/^(NOAUTH|WRONGPASS)|AUTH/, 'Give the user and the password in the URL: redis://user:password@host.'],
+  [
+    /NOPERM|can't (run|access)|ACL/,
+    "Let the user run scripts, and read and write the keys that start with 'postgres-resolver:'.",
+  ],
+  [/READONLY/, "Give the address of Redis's primary, not that of a replica."],
+  [/OOM/, 'Raise maxmemory, or free some memory.'],
+  [/^(MOVED|ASK) /, 'Pass a cluster client as write_log in the application. The command cannot check a Redis Cluster.'],
+]
+
+export function diagnoseWriteLog(cause: string): Finding {
+  return problem(
+    'write-log',
+    `The write log cannot be used: ${cause.replace(/\.$/, '')}.`,
+    REDIS_CURES.find(([pattern]) => pattern.test(cause))?.[1] ??
+      'Start Redis, or correct the URL. A server that asks for TLS needs rediss://.',
+  )
+}
+
 export const isWritable = ({ facts }: ReachedNode): boolean => facts.isStandby === 'f'
 
 /** The checks that hold for a primary and for a replica alike. */

@@ -1,5 +1,6 @@
 import type { Endpoint } from '../../../base/driver/port.js'
 import { isDisabled } from '../../../base/options/environment.js'
+import { checkWriteLog } from '../../../consistency/shared-log/redis.js'
 import { type CommandDriver, settledStatus, withClient } from '../driver.js'
 import {
   diagnoseAnyNode,
@@ -9,6 +10,7 @@ import {
   diagnosePrimary,
   diagnoseRelation,
   diagnoseStandby,
+  diagnoseWriteLog,
   type Finding,
   isWritable,
   problem,
@@ -48,6 +50,8 @@ export async function doctor(driver: CommandDriver, urls: readonly string[], opt
 
   const sections = await Promise.all(nodes.map((node) => checkNode(node, primary, policy.max_lag)))
   if (!sections.some(hasProblem) && nodes.length > 1) await addClientVerdicts(sections, driver, clientOptions)
+
+  if (typeof policy.write_log === 'string') sections.push(await checkRedis(policy.write_log))
 
   const findings = [...diagnoseSetUp(nodes, primary)]
   if (findings.length > 0) sections.push({ name: 'set-up', summary: '', findings })
@@ -103,6 +107,11 @@ async function addClientVerdicts(sections: Section[], driver: CommandDriver, opt
       )
     }
   }
+}
+
+async function checkRedis(url: string): Promise<Section> {
+  const cause = await checkWriteLog(url)
+  return { name: new URL(url).host, summary: 'write log', findings: cause === null ? [] : [diagnoseWriteLog(cause)] }
 }
 
 function* diagnoseSetUp(nodes: readonly ExaminedNode[], primary: ReachedNode | undefined): Iterable<Finding> {
