@@ -2,9 +2,9 @@
 
 const OPTIONS = { max: 4, health: { interval: 0.2, timeout: 0.8 }, failover_timeout: 30 }
 
-export async function postgresJs(primary: string, replicas: string[], isPooled: boolean) {
+export async function postgresJs(primary: string, replicas: string[], options = {}) {
   const { default: postgres } = await import('postgres-resolver')
-  const sql = postgres(primary, { replicas, ...OPTIONS, prepare: !isPooled, onnotice: () => {} })
+  const sql = postgres(primary, { replicas, ...OPTIONS, ...options, onnotice: () => {} })
   const on = (handle) => (text: string, values: number[]) => handle.unsafe(text, values, { prepare: true })
   return {
     resolver: sql,
@@ -20,9 +20,9 @@ export async function postgresJs(primary: string, replicas: string[], isPooled: 
   }
 }
 
-export async function nodePostgres(primary: string, replicas: string[]) {
+export async function nodePostgres(primary: string, replicas: string[], { prepare, ...options } = {}) {
   const { default: pg } = await import('postgres-resolver/pg')
-  const pool = new pg.Pool({ connectionString: primary, replicas, ...OPTIONS }).on('error', () => {})
+  const pool = new pg.Pool({ connectionString: primary, replicas, ...OPTIONS, ...options }).on('error', () => {})
   const on = (client) => async (text: string, values: number[]) => (await client.query(text, values)).rows
   const checkedOut = async (body) => {
     const client = await pool.connect()

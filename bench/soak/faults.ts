@@ -92,6 +92,10 @@ export function createFaults(cluster: Cluster, relays, random: () => number) {
   return {
     names,
     primary: () => primary,
+    addRedis(redis) {
+      faults['freeze Redis'] = during(() => redis, redis.freeze, redis.thaw)
+      faults['restart Redis, empty'] = during(() => redis, redis.kill, redis.start)
+    },
     /** Runs each kind once, in a random order, before any runs again. */
     async next() {
       if (deck.length === 0) deck = Object.keys(faults)

@@ -1,5 +1,7 @@
 import { startPgBouncer } from '../../test/harness/pgbouncer.js'
+import { startRedis } from '../../test/harness/redis.js'
 import { type Relay, startRelay } from '../../test/harness/relay.js'
+import { startSecondProcess } from './second-process.js'
 
 /** Where the writer's name and the reader's name lead for new connections. */
 export type Names = { writer: Relay; readers: Relay[] }
@@ -27,6 +29,14 @@ export const LAYOUTS = {
   /** PgBouncer in transaction mode before each server. */
   async pgbouncer(relays: Relay[]) {
     const parts = await Promise.all(relays.map((relay) => startPgBouncer(relay)))
-    return { ...named(parts), parts }
+    return { ...named(parts), parts, options: { prepare: false } }
+  },
+
+  /** An address for each server, and a second process whose writes this one must learn of through Redis. */
+  async write_log(relays: Relay[], _: Names, isPg: boolean) {
+    const redis = await startRedis()
+    const setting = { ...named(relays), options: { write_log: redis.url } }
+    const elsewhere = startSecondProcess({ ...setting, isPg })
+    return { ...setting, parts: [{ close: () => elsewhere.close().then(redis.stop) }], elsewhere, redis }
   },
 }

@@ -2,6 +2,7 @@ import { setTimeout as pause } from 'node:timers/promises'
 import { parseArgs } from 'node:util'
 import { cleanUpOnSignals, startCluster } from '../../test/harness/cluster.js'
 import { hasPgBouncer } from '../../test/harness/pgbouncer.js'
+import { hasRedis } from '../../test/harness/redis.js'
 import { startRelay } from '../../test/harness/relay.js'
 import { until } from '../../test/harness/until.js'
 import { seededRandom } from '../../test/support/random.js'
@@ -10,8 +11,9 @@ import { createFaults } from './faults.js'
 import { LAYOUTS } from './layouts.js'
 import { schemaOf, startWorkload } from './workload.js'
 
-// [DRIVER_PACKAGE=postgres3] npm run soak [-- --seconds 600 --seed 1 --layouts direct,names,pgbouncer --pg]
-const available = Object.keys(LAYOUTS).filter((name) => name !== 'pgbouncer' || hasPgBouncer)
+// [DRIVER_PACKAGE=postgres3] npm run soak [-- --seconds 600 --seed 1 --layouts direct,names,pgbouncer,write_log --pg]
+const HAS_PROGRAM = { pgbouncer: hasPgBouncer, write_log: hasRedis }
+const available = Object.keys(LAYOUTS).filter((name) => HAS_PROGRAM[name] ?? true)
 const { values } = parseArgs({
   options: {
     seconds: { type: 'string', default: '600' },
@@ -38,9 +40,14 @@ const faults = createFaults(cluster, relays, seededRandom(seed + 1_000_003))
 // One client for each layout, all under the same faults.
 const runs = await Promise.all(
   layouts.map(async (layout, index) => {
-    const { primary, replicas, parts } = await LAYOUTS[layout](relays, faults.names)
-    const client = await (values.pg ? nodePostgres : postgresJs)(primary, replicas, layout === 'pgbouncer')
-    return { layout, parts, client, workload: startWorkload(client, layout, seededRandom(seed + index)) }
+    const { primary, replicas, parts, options, elsewhere, redis } = await LAYOUTS[layout](
+      relays,
+      faults.names,
+      values.pg,
+    )
+    if (redis) faults.addRedis(redis)
+    const client = await (values.pg ? nodePostgres : postgresJs)(primary, replicas, options)
+    return { layout, parts, client, workload: startWorkload(client, layout, seededRandom(seed + index), elsewhere) }
   }),
 )
 const findingsSoFar = () =>

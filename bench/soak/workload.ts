@@ -13,7 +13,7 @@ const EXPECTED = /^(OUTCOME_UNKNOWN|CONNECTION_CLOSED|CONNECTION_DESTROYED|ECONN
 const EXPECTED_WORDS = /^Connection terminated|is not queryable/
 
 /** Mixed reads, writes and transactions. Each write is a numbered row, so that its fate can be checked at the end. */
-export function startWorkload({ resolver: sql, query, transactions }, table: string, random: () => number) {
+export function startWorkload({ resolver: sql, query, transactions }, table: string, random: () => number, elsewhere?) {
   const counts = { reads: 0, onReplicas: 0, writes: 0, interrupted: 0, stale: 0 }
   const findings: string[] = []
   /** For each caller: the latest acknowledged serial, and the serials whose outcome is unknown. */
@@ -34,19 +34,31 @@ export function startWorkload({ resolver: sql, query, transactions }, table: str
     ...transactions.map((hold) => (caller, serial) => hold((run) => insert(caller, serial, run))),
   ]
 
-  async function write(caller: number) {
+  /** Resolves to the row's serial if the write was acknowledged. */
+  async function attempt(caller: number, writer) {
     const state = callers[caller]
     const serial = state.next++
     try {
-      await writers[Math.floor(random() * writers.length)](caller, serial)
-      state.acknowledged = serial
+      await writer(caller, serial)
       counts.writes++
+      return serial
     } catch (error) {
       state.unknown.add(serial)
       counts.interrupted++
       if (!EXPECTED.test(error.code) && !EXPECTED_WORDS.test(error.message))
         findings.push(`a write failed: ${error.stack}`)
     }
+  }
+
+  async function write(caller: number) {
+    const serial = await attempt(caller, writers[Math.floor(random() * writers.length)])
+    if (serial) callers[caller].acknowledged = serial
+    return serial
+  }
+
+  async function readWhatAnotherProcessWrote(caller: number) {
+    const serial = await attempt(caller, (_, serial) => insert(caller, serial, elsewhere.query))
+    if (serial) await read(caller, serial)
   }
 
   async function read(caller: number, serial = callers[caller].acknowledged) {
@@ -64,11 +76,9 @@ export function startWorkload({ resolver: sql, query, transactions }, table: str
   async function step(caller: number) {
     const choice = random()
     if (choice < 0.1) return write(caller)
+    if (choice < 0.2 && elsewhere) return readWhatAnotherProcessWrote(caller)
     if (choice < 0.8) return read(Math.floor(random() * CALLERS))
-    if (choice < 0.9)
-      return sql.session(() =>
-        write(caller).then(() => callers[caller].acknowledged === callers[caller].next - 1 && read(caller)),
-      )
+    if (choice < 0.9) return sql.session(() => write(caller).then((serial) => serial && read(caller)))
     const serial = callers[caller].acknowledged
     return sql.session({ after: await sql.token() }, () => read(caller, serial))
   }
