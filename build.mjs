@@ -18,11 +18,8 @@ const ALSO_COMMONJS = {
   'telemetry/opentelemetry': 'src/integrations/metrics/opentelemetry.ts',
 }
 
-/**
- * Copied into dist: libpg-query for the sake of bundlers, the others since Node is slow to import many files.
- * zod is still a dependency, as the declarations name its types.
- */
-const INLINED = ['libpg-query', 'lru-cache', 'zod']
+/** Copied into dist: libpg-query for the sake of bundlers, and lru-cache since each further file slows the import. */
+const INLINED = ['libpg-query', 'lru-cache']
 
 const { dependencies, peerDependencies } = JSON.parse(readFileSync('package.json', 'utf8'))
 

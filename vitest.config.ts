@@ -53,7 +53,7 @@ const release = withServers('release', [RELEASE], [], {
 export default defineConfig({
   test: {
     // The tests spend much of their time waiting for servers.
-    maxWorkers: 3,
+    maxWorkers: 4,
     projects: [
       { test: { name: 'unit', include: [UNIT], isolate: false, testTimeout: 30_000 } },
       { test: withServers('once', [ONCE, PG], [UNIT, RELEASE]) },
