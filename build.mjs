@@ -13,6 +13,8 @@ const ESM_ONLY = {
 }
 const ALSO_COMMONJS = {
   'pg/index': 'src/drivers/pg/index.ts',
+  register: 'src/integrations/preload/register.ts',
+  resolvers: 'src/integrations/preload/resolvers.ts',
   'http/index': 'src/integrations/http/index.ts',
   'telemetry/prometheus': 'src/integrations/metrics/prometheus.ts',
   'telemetry/opentelemetry': 'src/integrations/metrics/opentelemetry.ts',
