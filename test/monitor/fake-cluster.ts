@@ -42,20 +42,21 @@ const FAULTS = {
 /** A server behind a fake driver. Each of its connections runs statements in order, and `select slow` takes 5 s. */
 function fakeServer(name: string, clock) {
   const server = { state: 'up', standby: name !== 'primary', logins: [] as number[], probes: [] as number[] }
-  function row() {
+  function row(text: string) {
     const { standby } = server
     const own = standby ? { replayedLsn: '0/100' } : { walTimeline: '1', insertedLsn: '0/100', flushedLsn: '0/100' }
     const facts = { standby: standby ? 't' : 'f', instance: name, systemId: '1', controlTimeline: '1', ...own }
-    return Object.keys(QUESTIONS).map(
-      (question) => ({ pageSize: '8192', segmentSize: '65536', ...facts })[question] ?? null,
-    )
+    const asked = text.includes(QUESTIONS.systemId)
+      ? Object.keys(QUESTIONS)
+      : ['standby', 'instance', 'insertedLsn', 'flushedLsn']
+    return asked.map((question) => ({ pageSize: '8192', segmentSize: '65536', ...facts })[question] ?? null)
   }
   async function answer(text: string) {
     if (FAULTS[server.state]) throw FAULTS[server.state]()
     if (server.state === 'silent') await new Promise(() => {})
     if (text === 'select slow') await new Promise((resolve) => clock.later(5000, resolve))
     else if (text) server.probes.push(clock.now())
-    return [row()]
+    return [row(text)]
   }
   function openControlConnection() {
     server.logins.push(clock.now())

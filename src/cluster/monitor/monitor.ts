@@ -267,7 +267,11 @@ export class Monitor {
       topology.knownPrimary?.node.health === 'down' || topology.knownPrimary?.node.description?.standby === true
     const hasPrimaryChanged = topology.knownPrimary !== knownPrimary || (isPrimaryLost && !this.wasPrimaryLost)
     this.wasPrimaryLost = isPrimaryLost
-    for (const node of hasPrimaryChanged ? cluster.nodes : topology.awaited) {
+    // At the start, the probes that found the primary have also measured it and the standbys that are level with it.
+    const isMeasured = ({ serverType, lineage }: Node): boolean =>
+      knownPrimary === null &&
+      (serverType === 'primary' || (serverType === 'standby' && cluster.replication.followers.follows(lineage)))
+    for (const node of hasPrimaryChanged ? cluster.nodes.filter((node) => !isMeasured(node)) : topology.awaited) {
       const monitor = this.monitors.get(node)
       if (node.health !== 'unknown' && !monitor?.isRefused) monitor?.hurry()
     }

@@ -17,6 +17,13 @@ const ASKED = Object.keys(QUESTIONS) as Question[]
 /** What a server refused is asked again after this long, in case it has been granted. */
 const REFUSAL_MEMORY = 300_000
 
+/** All that can change on a running primary, but for a new subscription. The rest costs as much again to ask. */
+const CHANGING: readonly Question[] = ['standby', 'instance', 'insertedLsn', 'flushedLsn', 'nextXid', 'endedXid']
+const FULL_PROBE_EVERY = 30_000
+
+/** The latest full probe on each connection to a primary. */
+const fullProbes = new WeakMap<ControlConnection, { readonly answers: Answers; readonly at: number }>()
+
 export const NOTHING_KNOWN = {
   systemId: null,
   timeline: null,
@@ -33,7 +40,7 @@ export function resultWithout(description: ServerDescription, lag: number | null
 }
 
 export async function probe(control: ControlConnection, node: Node): Promise<ProbeResult> {
-  const answers = await ask(control, node)
+  const answers = (await askForChanges(control, node)) ?? (await askAll(control, node))
   const identity = identityIn(answers)
   const { standby, instance, systemId, timeline } = identity
   const { pageSize, segmentSize, replayedLsn, insertedLsn, flushedLsn, nextXid, endedXid } = answers
@@ -48,14 +55,31 @@ export async function probe(control: ControlConnection, node: Node): Promise<Pro
   return { description, answers, geometry, lag: null }
 }
 
-async function ask(control: ControlConnection, node: Node): Promise<Answers> {
+/** Null where a full probe is due, or another server has answered. */
+async function askForChanges(control: ControlConnection, node: Node): Promise<Answers | null> {
+  const full = fullProbes.get(control)
+  if (!full || node.clock.now() - full.at > FULL_PROBE_EVERY || node.address.isPooled) return null
+  const [row = []] = await control.runOften(selectOf(CHANGING, node.refused)).catch((error: unknown) => {
+    if (isRefusal(error)) return []
+    throw error
+  })
+  const changes = answersIn(row, CHANGING)
+  const isSamePrimary = changes.standby === 'f' && changes.instance && changes.instance === full.answers.instance
+  return isSamePrimary ? { ...full.answers, ...changes } : null
+}
+
+async function askAll(control: ControlConnection, node: Node): Promise<Answers> {
   const askWithout = async (refused: ReadonlySet<Question>): Promise<Answers> => {
     const text = selectOf(ASKED, refused)
     // Planning the probe costs the server several times what running it does.
-    const isRepeat = refused === node.refused && node.description !== null && !node.address.isPooled
+    const isRepeat = refused === node.refused && node.description?.standby === true && !node.address.isPooled
     const [row = []] = await (isRepeat ? control.runOften(text) : control.run(text))
     node.refused = refused
-    return answersIn(row, ASKED)
+    const answers = answersIn(row, ASKED)
+    if (answers.standby === 'f' && node.serverType === 'primary')
+      fullProbes.set(control, { answers, at: node.clock.now() })
+    else fullProbes.delete(control)
+    return answers
   }
   try {
     return await askWithout(node.clock.now() - node.refusedAt < REFUSAL_MEMORY ? node.refused : NONE_REFUSED)
