@@ -56,6 +56,12 @@ describe('a replica gets no reads, and one warning, where it is', () => {
   })
 })
 
+test('reads on a replica that is the primary itself do not count as offloaded', async () => {
+  const { sql, warnings } = open(cluster.primary.url)
+  await spread(sql, 4)
+  expect([sql.cluster.report(), warnings()]).toMatchObject([{ reads: 4, offloaded: 0 }, []])
+})
+
 describe('a subscriber', () => {
   const subscriber = () => other.primary
   async function subscribe({ primary }) {
