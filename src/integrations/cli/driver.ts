@@ -3,6 +3,11 @@ import type { Config } from '../../base/options/config.js'
 import type { ClusterStatus } from '../../base/telemetry/events.js'
 import { now, setTimeout } from '../../base/time.js'
 import type { ClusterView, Route } from '../../client/types.js'
+import { readConfig as readPgConfig } from '../../drivers/pg/adapter/config.js'
+import { createModule } from '../../drivers/pg/module.js'
+import { connectWith } from '../../drivers/postgres-js/client/client.js'
+import { readConfig } from '../../drivers/postgres-js/config.js'
+import { PostgresJsDriver } from '../../drivers/postgres-js/driver.js'
 
 /** What the command needs of a client, on either driver. */
 export interface CommandClient {
@@ -38,28 +43,24 @@ function isInstalled(name: string): Promise<boolean> {
 }
 
 async function loadPostgresJs(): Promise<CommandDriver> {
-  const { connect } = await import('../../drivers/postgres-js/client/connect.js')
   const { default: postgres } = await import('postgres')
-  const { readConfig } = await import('../../drivers/postgres-js/config.js')
-  const { PostgresJsDriver } = await import('../../drivers/postgres-js/driver.js')
   const quiet = (options: object): object => ({ ...options, logger: SILENT_LOGGER, onnotice: ignore })
   return {
     resolveConfig: (options) =>
       new PostgresJsDriver(readConfig(postgres, quiet(options), undefined), () => undefined).config,
     connect(options) {
-      const sql = connect(quiet(options), undefined)
+      const sql = connectWith(postgres, quiet(options), undefined)
       return { cluster: sql.cluster, route: (text) => sql.route(text), end: () => sql.end({ timeout: 0 }) }
     },
   }
 }
 
 async function loadPg(): Promise<CommandDriver> {
-  const { Pool } = await import('../../drivers/pg/index.js')
   const { default: pg } = await import('pg')
-  const { readConfig } = await import('../../drivers/pg/adapter/config.js')
+  const { Pool } = createModule(pg)
   const quiet = (options: object): object => ({ ...options, logger: SILENT_LOGGER })
   return {
-    resolveConfig: (options) => readConfig(pg, quiet(options)),
+    resolveConfig: (options) => readPgConfig(pg, quiet(options)),
     connect: (options) => new Pool(quiet(options)).on('error', ignore),
   }
 }
