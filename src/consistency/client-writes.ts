@@ -12,7 +12,10 @@ import { CLIENT_START, type OperationTime } from './session.js'
 import { Siblings, unknownSiblingWrite } from './siblings.js'
 import { waitAtMost } from './wait.js'
 
-export type { Requirement }
+export interface LocalRequirement extends Requirement {
+  /** Once this promise has resolved, asking again may give a weaker requirement. Never rejects. */
+  readonly learning?: Promise<void> | null
+}
 
 /** How long `end` waits for a sample of the last write. */
 const MAX_LAST_SAMPLE_WAIT = 100
@@ -72,7 +75,7 @@ export class ClientWrites {
   }
 
   /** The statement and the query are null for a transaction or a reservation, which may read anything. */
-  requirementOf(statement: Statement | null, query: Query | null): Requirement {
+  requirementOf(statement: Statement | null, query: Query | null): LocalRequirement {
     this.siblings.catchUp()
     const unmatched = this.siblings.tickOfUnmatchedWrites()
     if (unmatched === null) return this.relatedTo(statement, query)
@@ -101,7 +104,7 @@ export class ClientWrites {
     return waitAtMost(sampled, MAX_LAST_SAMPLE_WAIT).then(() => siblings.close())
   }
 
-  private relatedTo(statement: Statement | null, query: Query | null): Requirement {
+  private relatedTo(statement: Statement | null, query: Query | null): LocalRequirement {
     const { cluster, pending, latest } = this
     if (latest === AT_START || pending === null || statement === null) return latest
     const provenTick = provenTickOf(cluster)

@@ -10,14 +10,6 @@ export interface ReadRequirement {
 export interface Requirement extends ReadRequirement {
   /** Which write the read waits for, such as `table posts`. The text is shown to operators, and holds no value. */
   readonly cause?: string | null
-  /** Once this promise has resolved, asking again may give a weaker requirement. Never rejects. */
-  readonly learning?: Promise<void> | null
-  /** A weaker requirement to try first. If that does not confirm the result, the read runs again under the full one. */
-  readonly provisional?: Provisional | null
-}
-
-export interface Provisional extends Requirement {
-  confirms(result: unknown): boolean
 }
 
 export const NO_REQUIREMENT: Requirement = { operationTime: NO_WRITE, session: null }

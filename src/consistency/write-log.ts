@@ -5,7 +5,7 @@ import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
 import type { LsnPoller } from '../cluster/wal/lsn-poller.js'
 import type { Statement } from '../routing/statement-cache.js'
-import type { ClientWrites } from './client-writes.js'
+import type { ClientWrites, LocalRequirement } from './client-writes.js'
 import type { Describer } from './footprint/describer.js'
 import { type Changes, coordination, type Footprint, NOTHING, uncommitted } from './footprint/footprint.js'
 import type { Freshness } from './freshness.js'
@@ -55,29 +55,14 @@ export class WriteLog {
     statement: Statement | null,
     query: Query | null,
   ): Requirement | Promise<Requirement> {
-    const ask = (): Requirement => this.requirementOf(consistency, session, statement, query)
+    if (consistency === 'eventual') return NO_REQUIREMENT
+    if (consistency === 'strong') return { operationTime: this.allCommitsSoFar(), session }
+    const ask = (): LocalRequirement => this.inThisProcess(session, statement, query)
     const requirement = ask()
-    if (consistency === 'eventual' || consistency === 'strong') return requirement
     const isIncomplete = requirement.learning || this.unexamined.size > 0
     const local = isIncomplete ? Promise.all([requirement.learning, ...this.unexamined]).then(ask) : requirement
     const { sharedLog } = this.parts
     return sharedLog ? this.withOtherProcesses(sharedLog, local, statement, query) : local
-  }
-
-  /** Like `prepareRead`, from what this process knows at this moment. */
-  requirementOf(
-    consistency: Consistency,
-    session: Session | null,
-    statement: Statement | null,
-    query: Query | null,
-  ): Requirement {
-    const { clientWrites } = this.parts
-    if (consistency === 'eventual') return NO_REQUIREMENT
-    if (consistency === 'strong') return { operationTime: this.allCommitsSoFar(), session }
-    if (session === null) return clientWrites.requirementOf(statement, query)
-    const { operationTime } = session.state
-    if (!session.seesRelatedWrites) return { operationTime, session }
-    return including({ ...clientWrites.requirementOf(statement, query), session }, operationTime, null)
   }
 
   /** Call after a statement that wrote nothing, so that the session never goes back behind what it has seen. */
@@ -173,6 +158,14 @@ export class WriteLog {
     const { clientWrites, sharedLog } = this.parts
     const sampling = clientWrites.close()
     return sharedLog ? sharedLog.close().then(() => sampling ?? undefined) : sampling
+  }
+
+  private inThisProcess(session: Session | null, statement: Statement | null, query: Query | null): LocalRequirement {
+    const { clientWrites } = this.parts
+    if (session === null) return clientWrites.requirementOf(statement, query)
+    const { operationTime } = session.state
+    if (!session.seesRelatedWrites) return { operationTime, session }
+    return including({ ...clientWrites.requirementOf(statement, query), session }, operationTime, null)
   }
 
   private async withOtherProcesses(
