@@ -8,7 +8,6 @@ import {
   isOnReplica,
   nodeStatus,
   ownCluster,
-  portOf,
   recordEvents,
   sharedCluster,
   until,
@@ -68,6 +67,53 @@ describe('waiting', () => {
     const id = await insert(sql)
     await Promise.all(Array.from({ length: 50 }, () => find(sql, id)))
     expect(logs[0]().match(/flush_lsn\(\)$/gm).length).toBeLessThanOrEqual(3)
+  })
+})
+
+test('steady writes that nobody reads are sampled about once a second', async () => {
+  const sql = connect(cluster, { health: { interval: 60 } })
+  await find(sql, 0)
+  const [log, start] = [cluster.primary.watchLog(), performance.now()]
+  for (let write = 0; write < 25; write++) await sql`insert into items (name) select pg_sleep(0.03)::text`
+  const allowed = 10 + 1 + (performance.now() - start) / 1000
+  expect(log().match(/flush_lsn\(\)$/gm).length).toBeLessThanOrEqual(allowed)
+})
+
+describe('inside an open transaction', () => {
+  /** Another process commits a row that the paused replicas lack. */
+  async function clientAndMissingRow() {
+    const sql = connect(cluster, { max_wait: 0, max_lag: 600 })
+    await insert(sql)
+    await until(async () => (await find(sql, 0)).standby)
+    for (const replica of cluster.replicas) await replica.catchUpWith(cluster.primary)
+    await sql.cluster.ping()
+    await pauseAll()
+    return [sql, await insert(cluster.primary.admin)]
+  }
+
+  test.each(['select pg_advisory_xact_lock(1)', 'select from items for update skip locked'])(
+    '%s counts at once for reads outside it',
+    async (lock) => {
+      const [sql, id] = await clientAndMissingRow()
+      await sql.begin(async (tx) => {
+        await tx.unsafe(lock)
+        expect(await find(sql, id)).toEqual(FRESH_ON_PRIMARY)
+      })
+    },
+  )
+
+  test('a plain write costs other reads nothing, and its own session does not go back in time', async () => {
+    const [sql, id] = await clientAndMissingRow()
+    await sql.begin(async (tx) => {
+      await insert(tx)
+      expect(await find(sql, id)).toEqual(STALE)
+    })
+    await sql.session(() =>
+      sql.begin(async (tx) => {
+        await tx`update items set name = 'seen' where id = ${id}`
+        expect(await find(sql, id)).toEqual(FRESH_ON_PRIMARY)
+      }),
+    )
   })
 })
 
@@ -263,16 +309,17 @@ test('with no primary, only a read that cannot be proved fresh fails, unless all
   expect(await proven.session({ after }, () => find(proven, first))).toEqual(FRESH_ON_REPLICA)
   expect((await errorOf(find(strict, id))).message).toMatch(/^NO_PRIMARY.*allow_stale/)
   expect(await strict.session(() => find(strict, id))).toEqual(STALE)
-  expect(await portOf(lenient)).toBe(own.replicas[1].port)
+  await lenient.cluster.ping()
+  const [{ port }] = await lenient`select inet_server_port() as port, count(*) from items`
+  expect(port).toBe(own.replicas[1].port)
 })
 
 test('a read that catches up once a listener is open sees what was committed before', async () => {
-  const own = await ownCluster({ replicas: 1 })
-  const sql = connect(own)
+  const sql = connect(cluster)
   const count = async () => (await sql`select count(*)::int as n from items`)[0].n
-  await count()
-  await own.replicas[0].pauseReplay()
-  await own.primary.admin`insert into items default values`
+  const before = await count()
+  await pauseAll()
+  await cluster.primary.admin`insert into items default values`
   await sql.session(async () => {
     let inHook: Promise<number>
     await sql.listen(
@@ -282,17 +329,18 @@ test('a read that catches up once a listener is open sees what was committed bef
         inHook = count()
       },
     )
-    expect([await inHook, await count()]).toEqual([1, 1])
+    expect([await inHook, await count()]).toEqual([before + 1, before + 1])
   })
 })
 
 test('a token is refused inside a transaction, and covers it in afterCommit', async () => {
-  const own = await ownCluster({ replicas: 1 })
-  const [sql, other] = [connect(own), connect(own)]
-  await own.replicas[0].pauseReplay()
+  const [sql, other] = [connect(cluster), connect(cluster)]
+  await find(other, 0)
+  await pauseAll()
   let after: string
+  let id: number
   await sql.transaction(async (tx) => {
-    await sql`insert into items default values`
+    id = await insert(sql)
     await expect(sql.token()).rejects.toMatchObject({
       code: 'INVALID_OPTIONS',
       message: expect.stringContaining('afterCommit'),
@@ -301,5 +349,5 @@ test('a token is refused inside a transaction, and covers it in afterCommit', as
       after = await sql.token()
     })
   })
-  expect(await other.session({ after }, () => other`select from items`)).toHaveLength(1)
+  expect(await other.session({ after }, () => find(other, id))).toEqual(FRESH_ON_PRIMARY)
 })

@@ -1,8 +1,8 @@
 import { setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
 import { expect, test, vi } from 'vitest'
+import { pauseAfterCatchingUp } from '../footprint/replay.js'
 import { closing, connect, ownCluster, postgres, sharedCluster, until } from '../support/index.js'
-import { pauseAfterCatchingUp } from './replay.js'
 
 const schema = 'create table logins (id int primary key); insert into logins select generate_series(1, 100)'
 const cluster = sharedCluster({ replicas: 1, schema })

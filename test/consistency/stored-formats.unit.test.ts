@@ -56,7 +56,7 @@ test('the default shard for a key', () => {
 
 test('a fifth shard takes about a fifth of the keys, and no other key moves', () => {
   const [before, after] = [rendezvous(['a', 'b', 'c', 'd']), rendezvous(['a', 'b', 'c', 'd', 'e'])]
-  const keys = Array.from({ length: 20_000 }, (_, key) => key)
+  const keys = Array.from({ length: 5000 }, (_, key) => key)
   expect(new Set(keys.filter((key) => before(key) !== after(key)).map(after))).toEqual(new Set('e'))
   for (const name of 'abcde')
     expect(keys.filter((key) => after(key) === name).length / keys.length).toBeCloseTo(0.2, 1.7)

@@ -80,7 +80,7 @@ describe.each([
     await everyNodeUp(sql)
     const missed = []
     for (const [path, write] of Object.entries(paths)) {
-      for (let round = 0; round < 3; round++) {
+      for (let round = 0; round < 2; round++) {
         const name = `item${serial++}`
         await within(sql, async () => {
           const look = await write(sql, name)

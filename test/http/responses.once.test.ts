@@ -5,6 +5,7 @@ import express from 'express'
 import fastify from 'fastify'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import { decodeToken } from '../../src/consistency/token.js'
+import pg from '../../src/drivers/pg/index.js'
 import { fastifyPlugin, handler, middleware } from '../../src/integrations/http/index.js'
 import { sharded } from '../../src/integrations/sharding/index.js'
 import {
@@ -157,6 +158,38 @@ test('a request that only reads sends the primary nothing', async () => {
   for (let count = 0; count < 20; count++) await call(read)
   // What is left of the client's start may still arrive, but nothing for each request.
   expect(log().match(/statement:|execute/g)?.length ?? 0).toBeLessThan(5)
+})
+
+describe('a page that only reads gets no cookie', () => {
+  const cookieOf = async (client, read) =>
+    (await call(handler(client, () => read().then(() => new Response())))).headers.get('set-cookie')
+  const READ = 'select count(*) from items'
+  async function onHeld(held, run, ...statements) {
+    for (const statement of statements) await held[run](statement)
+    held.release()
+  }
+
+  test.each([
+    ['in a read-only transaction', (sql) => sql.begin('read only', (tx) => tx.unsafe(READ))],
+    ['in an ordinary transaction', (sql) => sql.transaction(() => sql.unsafe(READ))],
+    [
+      'on a reserved connection',
+      async (sql) => onHeld(await sql.reserve(), 'unsafe', READ, 'begin read only', READ, 'commit'),
+    ],
+  ])('%s', async (_, read) => {
+    const sql = client()
+    expect(await cookieOf(sql, () => read(sql))).toBeNull()
+  })
+
+  test('on a pg pool that runs SET on connect', async () => {
+    const pool = new pg.Pool({ primary: cluster.primary.url, replicas: [cluster.replicas[0].url] })
+    onTestFinished(() => pool.end())
+    pool.on('connect', (held) => void held.query("set timezone = 'UTC'"))
+    expect(await cookieOf(pool, () => pool.query(READ))).toBeNull()
+    expect(
+      await cookieOf(pool, async () => onHeld(await pool.connect(), 'query', 'begin read only', READ, 'commit')),
+    ).toBeNull()
+  })
 })
 
 test("with own_writes_only, a request does not wait for another's write", async () => {

@@ -59,6 +59,17 @@ test('no key, a bad key or an unknown shard gives NO_SHARD, while fragments need
   ])
 })
 
+test('a builder that is returned and not awaited runs on the chosen shard', async () => {
+  const sql = open({ pick: (key) => key })
+  // Like Drizzle's and Knex's builders, this makes its query only when it is awaited.
+  // biome-ignore lint/suspicious/noThenProperty: a thenable is the subject
+  const builder = (name) => ({ then: (resolve, reject) => add(sql, name).then(resolve, reject) })
+  await sql.withKey('east', () => builder('by key'))
+  await sql.withShard('east', async () => await sql.withShard('west', () => builder('by name')))
+  await sql.each((_, name) => builder(name))
+  expect(await stored()).toEqual({ east: ['by key', 'east'], west: ['by name', 'west'] })
+})
+
 test('a transaction stays on its shard', async () => {
   const sql = open()
   const west = sql.shard('west')
