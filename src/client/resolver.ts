@@ -79,7 +79,7 @@ export class Resolver implements ExecutionParts {
 
     const isPoolOfOne = driver.limits.connections === 1
     const tracksSettings = monitored && policy.session_state === 'pin'
-    const sessionParts = { plans, objects, policy, telemetry }
+    const sessionParts = { router, plans, objects, policy, telemetry }
     const poolSession = new SessionState(sessionParts, isPoolOfOne ? 'pool-of-one' : 'pool', tracksSettings)
 
     const withholds = withholder(policy.offload, telemetry)

@@ -6,6 +6,10 @@ import type { ReadReason } from '../base/telemetry/reasons.js'
 import type { Telemetry } from '../base/telemetry/telemetry.js'
 import { now } from '../base/time.js'
 import type { Node } from '../cluster/node.js'
+import type { Statement } from '../routing/statement-cache.js'
+import { sessionUseOf } from '../session/session-use.js'
+import type { Choice } from './dispatch/placement.js'
+import { type Route, requirementOf } from './route.js'
 import type { Scope } from './scope/scope.js'
 
 const OUTCOMES = new Map<string | undefined, Outcome>([
@@ -16,6 +20,21 @@ const OUTCOMES = new Map<string | undefined, Outcome>([
 ])
 
 export type Failure = { readonly error: unknown; readonly isAborted?: boolean }
+
+/** Counts a read for `report()`, by where it ran and why. */
+export function countRead(telemetry: Telemetry, statement: Statement, route: Route, { node, detour }: Choice): void {
+  const { reason, explanation, mayWrite } = route.verdict
+  if (statement.outline.kind !== 'read' || reason === 'write') return
+  if (!node.isPrimaryServer) telemetry.reads.countOnReplica()
+  else if (node.serverType !== 'primary')
+    telemetry.countPrimaryRead('single-server', statement, 'the replica is the primary')
+  else if (detour === 'not-fresh') {
+    const cause = requirementOf(route)?.cause ?? 'any counts'
+    telemetry.countPrimaryRead(detour, statement, `the replicas lacked a write (${cause})`)
+  } else if (detour) telemetry.countPrimaryRead(detour, statement, 'no replica could take it')
+  // A SELECT of nothing but `set_config` calls is no read.
+  else if (!mayWrite || !sessionUseOf(statement).isInert) telemetry.countPrimaryRead(reason, statement, explanation)
+}
 
 /** Null while nobody listens. */
 export function observe(telemetry: Telemetry, command: string | undefined, { label }: Scope): Observation | null {

@@ -1,7 +1,5 @@
 import type { Driver, Pool, WaitLimit } from '../base/driver/port.js'
-import type { Policy } from '../base/options/schema.js'
 import type { ReadReason } from '../base/telemetry/reasons.js'
-import type { Telemetry } from '../base/telemetry/telemetry.js'
 import { clearTimeout, runningTime, setTimeout } from '../base/time.js'
 import type { Cluster } from '../cluster/cluster.js'
 import type { Monitor } from '../cluster/monitor/monitor.js'
@@ -10,7 +8,6 @@ import type { PoolUser } from '../cluster/node-pool.js'
 import type { Footprints } from '../consistency/footprint/footprints.js'
 import type { Freshness } from '../consistency/freshness.js'
 import type { WriteLog } from '../consistency/write-log.js'
-import type { Router } from '../routing/router.js'
 import type { Statements } from '../routing/statement-cache.js'
 import { toPrimary } from '../routing/verdict.js'
 import type { SessionParts, SessionState } from '../session/session-state.js'
@@ -32,12 +29,9 @@ import type { Access, Turn, TurnQueue } from './turn-queue.js'
 /** The parts of a client that operations use. The `Resolver` is this object, and scopes use it as their key. */
 export interface ExecutionParts extends SessionParts {
   readonly driver: Driver
-  readonly policy: Policy
-  readonly telemetry: Telemetry
   readonly cluster: Cluster
   readonly monitor: Monitor
   readonly statements: Statements
-  readonly router: Router
   readonly footprints: Footprints
   readonly writeLog: WriteLog
   readonly freshness: Freshness

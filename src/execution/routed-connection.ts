@@ -168,7 +168,9 @@ export class RoutedConnection implements Origin, LeaseOwner, RouteContext {
     if (this.closure) throw this.closure.error
     const isOnReplica = run.route === BEGIN_ON_REPLICA
     const target = typeof run.target === 'object' ? run.target : isOnReplica ? 'replica' : 'auto'
-    if (lease && (!this.isReplaceable || suits(lease, target))) return lease.connectionFor()
+    // An owner keeps its connection when the lease goes, so outside a transaction it always asks which node is the primary.
+    const mustKeep = this.owner ? lease?.session.transaction.mayBeOpen : !this.isReplaceable
+    if (lease && (mustKeep || suits(lease, target))) return lease.connectionFor()
     this.giveBack()
     return this.take(run.scope, target, run)
   }

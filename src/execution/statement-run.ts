@@ -3,7 +3,6 @@ import type { Connection, Prelude, Query, QueryObserver, QueryTarget, WaitLimit 
 import { ignore } from '../base/errors.js'
 import type { ReadReason } from '../base/telemetry/reasons.js'
 import type { Node } from '../cluster/node.js'
-import { everything, type Footprint, NOTHING } from '../consistency/footprint/footprints.js'
 import type { CommitIntent } from '../consistency/write-log.js'
 import { REFUSED } from '../routing/router.js'
 import type { Statement } from '../routing/statement-cache.js'
@@ -11,17 +10,17 @@ import { toPrimary } from '../routing/verdict.js'
 import { preludeOf } from '../session/prelude.js'
 import type { SessionState } from '../session/session-state.js'
 import { sessionUseOf } from '../session/session-use.js'
-import { BARE, type Ending, type Surroundings } from '../session/transaction-state.js'
+import { BARE, type Surroundings } from '../session/transaction-state.js'
 import type { Settings } from '../sql/settings.js'
 import { type Attempt, type Outcome, REPLICA_BEHIND } from './attempt.js'
 import { decide, type FailedAttempt } from './decide.js'
 import type { Choice } from './dispatch/placement.js'
 import { cancelled, outcomeUnknown } from './dispatch/refusals.js'
 import type { Target } from './dispatch/target.js'
-import { type Failure, type Observation, observe } from './observation.js'
+import { countRead, type Failure, type Observation, observe } from './observation.js'
 import { type ExecutionParts, Operation } from './operation.js'
 import type { RouteRequest } from './planner.js'
-import { footprintOf, recordStep } from './record.js'
+import { announceCommit, type Recordable, recordAbandoned, recordStatement } from './record.js'
 import { isForReplica, type Route, requirementOf } from './route.js'
 import { type Budget, currentFrame, runInFrame, type Scope } from './scope/scope.js'
 import { execute } from './statement-loop.js'
@@ -60,14 +59,15 @@ export interface Held {
   onConnectionError(error: unknown): void
 }
 
-const NOT_YET_KNOWN = everything('a commit whose statements have not ended')
 const MAYBE_STALE = 'a replica gave an error that the primary might not give'
 
 /** One statement of the application's, across its attempts. */
-export class StatementRun extends Operation implements QueryObserver, RouteRequest {
+export class StatementRun extends Operation implements QueryObserver, RouteRequest, Recordable {
   readonly statement: Statement | null
   /** The connection of the latest attempt, unless that went to a node's pool. */
   held: Held | null = null
+  writeStartedAt = -1
+  intent: CommitIntent | null = null
   protected readonly budget: Budget | null
   private observation: Observation | null
   /** The attempt that the driver has been given. `query.sent` says nothing of a later one. */
@@ -78,8 +78,6 @@ export class StatementRun extends Operation implements QueryObserver, RouteReque
   /** Set while an attempt is running in the statement's own session. */
   private leaveSession: (() => void) | null = null
   private onDone: (() => void) | null = null
-  private writeStartedAt = -1
-  private intent: CommitIntent | null = null
   /** Set once the caller has had its error while the server still had the statement: the cancel request. */
   private interruption: Promise<void> | null = null
 
@@ -167,17 +165,17 @@ export class StatementRun extends Operation implements QueryObserver, RouteReque
     return this.origin.isConnection
   }
 
-  /** Whether the latest attempt ran in the statement's own session, and not on a replica in its stead. */
-  private get isInSession(): boolean {
-    return this.held !== null || (this.attempt?.node.serverType === 'primary' && this.origin.session.kind !== 'own')
+  get ranIn(): SessionState | null {
+    const { session } = this.origin
+    if (this.held) return this.held.session
+    return this.attempt?.node.serverType === 'primary' && session.kind !== 'own' ? session : null
   }
 
-  private get session(): SessionState {
-    return this.held?.session ?? this.origin.session
+  get wasInterrupted(): boolean {
+    return this.interruption !== null
   }
 
-  /** Whether the latest attempt may change data. */
-  private get isWrite(): boolean {
+  get isWrite(): boolean {
     const { route, held, attempt } = this
     if (!route.verdict.mayWrite || this.query.onlyDescribes || attempt === null) return false
     const isStandby = attempt.node.description?.standby === true
@@ -241,8 +239,7 @@ export class StatementRun extends Operation implements QueryObserver, RouteReque
     const { parts, query, isWrite } = this
     if (query.stopped) throw cancelled()
     if (isWrite && this.writeStartedAt < 0) this.writeStartedAt = parts.footprints.beforeWrite(query)
-    // Other processes hear of a commit before it is sent, since they can see it before its caller does.
-    if (isWrite && this.mayCommit) this.intent ??= parts.writeLog.beforeCommit(() => this.pendingFootprint())
+    if (isWrite) this.intent ??= announceCommit(this, this.held?.running.size ?? 0)
     if (this.intent === null) this.transmit(attempt)
     else
       this.intent.ready
@@ -250,28 +247,10 @@ export class StatementRun extends Operation implements QueryObserver, RouteReque
         .catch((error) => this.fail(error))
   }
 
-  private get mayCommit(): boolean {
-    const { statement } = this
-    const { transaction } = this.session
-    if (statement === null) return true
-    const { command, effects } = statement.outline
-    if (!sessionUseOf(statement).isInert) return !transaction.isSurelyOpen || Boolean(effects?.transaction)
-    const hasWork = transaction.written !== NOTHING || (this.held?.running.size ?? 0) > 0
-    return hasWork && Boolean(effects?.transaction) && command !== 'ROLLBACK' && command !== 'BEGIN'
-  }
-
-  private pendingFootprint(): Footprint {
-    const { parts, statement, query } = this
-    if (statement === null || this.target !== 'auto' || this.held?.running.size) return NOT_YET_KNOWN
-    const own = sessionUseOf(statement).isInert ? NOTHING : parts.footprints.ofPending(statement, query)
-    return parts.footprints.union(this.session.transaction.written, own)
-  }
-
   private transmit(attempt: Attempt): void {
     const { query, statement, held } = this
     const prelude = this.preludeFor(attempt)
-    if (statement && this.isInSession)
-      this.leaveSession ??= this.session.onSending(statement, query, this.route.verdict)
+    if (statement) this.leaveSession = this.ranIn?.onSending(statement, query, this.route.verdict) ?? null
     this.observation?.onSent(attempt.node)
     held?.running.add(this)
     this.sentAttempt = attempt
@@ -289,7 +268,7 @@ export class StatementRun extends Operation implements QueryObserver, RouteReque
     // Even on a standby, a procedure could end the transaction that holds its settings.
     const onlyReads = statement?.outline.kind === 'read' && !this.isWrite
     if (held === null) {
-      const settings = this.isInSession ? scope.settings : this.origin.session.settingsForRead(scope.settings)
+      const settings = this.ranIn ? scope.settings : this.origin.session.settingsForRead(scope.settings)
       return preludeOf(check, settings, onlyReads)
     }
     this.surroundings = held.session.transaction.surround(statement as Statement, held.settingsFor(scope), onlyReads)
@@ -358,7 +337,7 @@ export class StatementRun extends Operation implements QueryObserver, RouteReque
     const { cluster, policy } = this.parts
     const { session } = this.origin
     const hasPrimary = cluster.writers.length > 0
-    const isAway = !this.isInSession && this.target === 'auto'
+    const isAway = this.ranIn === null && this.target === 'auto'
     return {
       cause,
       canStartOver: this.canStartOver,
@@ -399,81 +378,25 @@ export class StatementRun extends Operation implements QueryObserver, RouteReque
       this.fail(errorFor('before this query was sent'), true)
       return
     }
-    const isInDoubt = this.isWrite && !this.session.transaction.isSurelyOpen
+    const isInDoubt = this.isWrite && !this.ranIn?.transaction.isSurelyOpen
     const error = errorFor(`while ${attempt.node.name} ran this query${isInDoubt ? ', so its outcome is unknown' : ''}`)
     this.stopBudget()
-    // The write may commit yet, and the caller may read before it has. It is recorded again when the server is done.
-    if (isInDoubt) void this.recordWrite(attempt, { kind: 'node-lost', error, cause: error }, 'committed', null)
+    if (isInDoubt) recordAbandoned(this, attempt.node, error)
     if (parts.lifecycle.isDestroyed) this.finish()
     else if (attempt.outcome === null) this.interruption ??= query.interrupt().catch(ignore)
     this.reject(error, true)
   }
 
   override record(attempt: Attempt, outcome: Outcome): Promise<void> | null {
-    const { parts, statement, query, held, session, route } = this
-    const succeeded = outcome.kind === 'result'
-    if (!succeeded && !this.isSent) return null
-    this.count(attempt)
-    if (!this.isInSession && !this.isWrite) {
-      if (this.scope.session) parts.writeLog.noteRead(attempt.node, this.scope.session)
-      return null
-    }
-
-    const { transaction } = session
+    const { parts, statement, held } = this
+    if (outcome.kind !== 'result' && !this.isSent) return null
+    if (statement) countRead(parts.telemetry, statement, this.route, attempt)
     this.exitSession()
-    let ending: Ending = 'committed'
-    if (statement && this.isInSession && !query.onlyDescribes) {
-      if (succeeded && this.surroundings.prelude?.opensTransaction === false) transaction.onPendingCommandsRun()
-      if (session.kind !== 'pool') {
-        const settings = held?.settingsFor(this.scope) ?? null
-        const reported = held && !held.isLost ? held.connection.transactionStatus : undefined
-        ending = transaction.onEnded(statement, succeeded, settings, reported)
-      }
-      if (parts.cluster.isMonitored) session.onEnded(statement, query, route.verdict, succeeded)
-    } else if (transaction.mayBeOpen && this.isInSession) ending = 'still-open'
-    return this.recordWrite(attempt, outcome, ending, this.intent)
-  }
-
-  private recordWrite(
-    attempt: Attempt,
-    outcome: Outcome,
-    ending: Ending,
-    intent: CommitIntent | null,
-  ): Promise<void> | null {
-    const { parts, statement, query, isWrite } = this
-    const { transaction } = this.session
-    const result = outcome.kind === 'result' ? outcome.value : undefined
-    const failed = outcome.kind !== 'result'
-    const isLost = failed && (outcome.kind !== 'error' || this.interruption !== null || isConnectionLoss(outcome.error))
-    const write = { statement, query, isChosen: this.target !== 'auto' }
-    const startedAt = this.writeStartedAt
-    const written = isWrite
-      ? footprintOf(parts, write, { failed, isLost, rowCount: query.rowCountOf(result), startedAt, result })
-      : NOTHING
-    if (isWrite && transaction.mayBeOpen && !(statement && sessionUseOf(statement).isInert)) transaction.stopSplitting()
-    const hasRunDdl = isWrite && statement?.outline.effects?.changesCatalog === true
-    const { node } = attempt
-    return recordStep(parts, { node, session: this.scope.session, transaction, written, hasRunDdl, ending, intent })
-  }
-
-  /** Counts a read for `report()`. */
-  private count({ node, detour }: Attempt): void {
-    const { statement, route } = this
-    const { telemetry } = this.parts
-    const { verdict } = route
-    if (statement?.outline.kind !== 'read' || verdict.reason === 'write') return
-    if (node.serverType !== 'primary' && node.isPrimaryServer)
-      telemetry.countPrimaryRead('single-server', statement, 'the replica is the primary')
-    else if (node.serverType !== 'primary') telemetry.reads.countOnReplica()
-    else if (detour === 'not-fresh')
-      telemetry.countPrimaryRead(
-        detour,
-        statement,
-        `the replicas lacked a write (${requirementOf(route)?.cause ?? 'any counts'})`,
-      )
-    else if (detour) telemetry.countPrimaryRead(detour, statement, 'no replica could take it')
-    else if (!verdict.mayWrite || !sessionUseOf(statement).isInert)
-      telemetry.countPrimaryRead(verdict.reason, statement, verdict.explanation)
+    if (held === null) return recordStatement(this, attempt.node, outcome, null)
+    if (outcome.kind === 'result' && this.surroundings.prelude?.opensTransaction === false)
+      held.session.transaction.onPendingCommandsRun()
+    const status = held.isLost ? undefined : held.connection.transactionStatus
+    return recordStatement(this, attempt.node, outcome, { settings: held.settingsFor(this.scope), status })
   }
 
   override succeed(value: unknown): void {

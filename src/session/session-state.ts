@@ -3,6 +3,7 @@ import type { Policy } from '../base/options/schema.js'
 import type { Telemetry } from '../base/telemetry/telemetry.js'
 import { keepingAlive } from '../base/time.js'
 import { isLack, type Lack, MAX_ROUNDS, type Plans } from '../consistency/footprint/plans.js'
+import type { Router } from '../routing/router.js'
 import type { Statement } from '../routing/statement-cache.js'
 import { toPrimary, type Verdict } from '../routing/verdict.js'
 import { lowerCase } from '../sql/setting-changes.js'
@@ -14,6 +15,7 @@ import { type PoolObjects, TemporaryTables } from './temporary-tables.js'
 import { TransactionState } from './transaction-state.js'
 
 export interface SessionParts {
+  readonly router: Router
   readonly plans: Plans
   readonly objects: PoolObjects
   readonly policy: Policy
@@ -148,7 +150,9 @@ export class SessionState {
       if (effects.discards) this.forgetAll()
     }
     const use = sessionUseOf(statement)
-    this.isClaimed ||= use.claimsConnection || (verdict.reason === 'function' && verdict.mayWrite && !use.isInert)
+    // A volatile function may have taken a lock for the session.
+    const own = this.parts.router.cached(statement)
+    this.isClaimed ||= use.claimsConnection || (own?.reason === 'function' && own.mayWrite && !use.isInert)
     if (!this.tracksSettings) return
     const unreadable = use.unreadableState ?? verdict.state
     if (unreadable) this.pinFor(unreadable)

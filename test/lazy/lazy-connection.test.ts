@@ -9,8 +9,10 @@ import {
   ITEMS,
   isOnReplica,
   postgres,
+  recordEvents,
   recordingLogger,
   sharedCluster,
+  until,
   untilNothingInFlight,
 } from '../support/index.js'
 
@@ -53,6 +55,23 @@ test('statements keep their order, and a read that falls back uses the connectio
   const insert = () => lazy`insert into items (name) values ('ordered')`
   const results = await Promise.all([count(), insert(), count(), insert(), count()])
   expect(results.flatMap(([row]) => row?.n ?? [])).toEqual([0, 1, 2])
+})
+
+test('a read that falls back on the connection in hand says what it waited for', async () => {
+  const sql = await open({ max_wait: 0.02 })
+  const events = recordEvents(sql, 'query')
+  const lazy = await sql.reserve()
+  const read = () => lazy`select pg_is_in_recovery() as standby, count(*) from items`
+  await until(async () => (await read())[0].standby)
+  await cluster.replicas[0].pauseReplay()
+  onTestFinished(() => cluster.replicas[0].resumeReplay())
+  await add(lazy)
+  await read()
+  expect(events.at(-1)).toMatchObject({
+    reason: 'not-fresh',
+    fallback: true,
+    waitedFor: expect.stringContaining('items'),
+  })
 })
 
 test.each([

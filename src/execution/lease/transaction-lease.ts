@@ -145,8 +145,7 @@ export class TransactionLease extends Lease<unknown> {
       return
     }
     // The commit may land yet, and the caller may read before it has. It is recorded again when the server is done.
-    if (this.isCommitting && this.written !== NOTHING)
-      void this.parts.writeLog.noteWrite(this.node, this.scope.session, this.written)
+    if (this.isCommitting && this.written !== NOTHING) void this.recordEnd(null)
     this.stopBudget()
     for (const run of [...this.running]) run.abort(() => error)
     this.halt({ error })
@@ -189,20 +188,8 @@ export class TransactionLease extends Lease<unknown> {
   /** Records what the transaction wrote or saw, and then tells its caller. */
   private end(failure: Failure | null, value?: unknown): void {
     if (this.isDone) return
-    const { parts, node, intent, written } = this
-    const { transaction } = this.session
-    const ending = this.isCommitting ? 'committed' : 'rolled-back'
-    transaction.written = NOTHING
-    const recording = recordStep(parts, {
-      node,
-      session: this.scope.session,
-      transaction,
-      written,
-      hasRunDdl: false,
-      ending,
-      intent,
-    })
-    intent?.cancel()
+    const recording = this.recordEnd(this.intent)
+    this.intent?.cancel()
     this.handBackSession()
     this.finish()
     if (failure && (this.isClosed || !this.isCallbacksError(failure.error))) this.stop(failure)
@@ -210,6 +197,13 @@ export class TransactionLease extends Lease<unknown> {
     const answer = (): void => (failure ? this.reject(failure.error, false) : this.resolveResult(value))
     if (recording) void recording.then(answer)
     else answer()
+  }
+
+  private recordEnd(intent: CommitIntent | null): Promise<void> | null {
+    const { parts, node, scope, written } = this
+    const { hasRunDdl } = this.session.transaction
+    const ending = this.isCommitting ? 'committed' : 'rolled-back'
+    return recordStep(parts, { node, session: scope.session, transaction: null, written, hasRunDdl, ending, intent })
   }
 
   private untilStopped(run: () => unknown): Promise<unknown> {
