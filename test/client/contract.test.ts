@@ -287,7 +287,10 @@ describe.each(Object.entries(clients))('%s', (_, open) => {
     const sql = open({ max: 3, connection: { application_name: 'shown' } })
     await sql`select 1`
     expect([sql.options.max, sql.options.port, sql.options.database]).toEqual([3, [cluster.primary.port], 'app'])
-    expect(sql.parameters).toMatchObject({ application_name: 'shown', in_hot_standby: 'off' })
+    expect(sql.parameters).toMatchObject({
+      application_name: 'shown',
+      ...(cluster.primary.majorVersion >= 14 && { in_hot_standby: 'off' }),
+    })
   })
 
   test("keeps an error's class, fields and the caller's line", async () => {

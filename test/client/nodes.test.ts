@@ -15,6 +15,7 @@ import {
   recordingLogger,
   sharedCluster,
   spread,
+  until,
 } from '../support/index.js'
 
 const cluster = sharedCluster({ schema: ITEMS, settings: { log_statement: 'all' } })
@@ -145,8 +146,10 @@ describe('balancing', () => {
 
   test("follows the user's function, and survives one that picks nothing", async () => {
     const sql = connect(cluster, { balancer: (nodes) => nodes.find(({ name }) => name === 'replica2') })
+    await until(async () => (await portOf(sql)) === ports()[1])
     expect(await spread(sql, 4)).toEqual({ [ports()[1]]: 4 })
-    expect(await isOnReplica(connect(cluster, { balancer: () => undefined, logger: recordingLogger() }))).toBe(true)
+    const undecided = connect(cluster, { balancer: () => undefined, logger: recordingLogger() })
+    await until(() => isOnReplica(undecided))
   })
 
   test('spreads writes over several primaries, and reads from the last one written', async () => {

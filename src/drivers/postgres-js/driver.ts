@@ -30,6 +30,7 @@ export class PostgresJsDriver implements Driver {
   constructor(
     { nodes, discover, template, ...config }: ResolvedOptions,
     private readonly primary: () => Endpoint | undefined,
+    private readonly isStandby: (endpoint: Endpoint) => boolean = () => false,
   ) {
     this.limits = limitsOf(template)
     this.template = new TemplateClient(template, { pools: () => this.poolSettings, parameters: () => this.parameters })
@@ -83,8 +84,8 @@ export class PostgresJsDriver implements Driver {
 
   /** Where a pool may learn type ids from. A standby shares the primary's ids, and a logical replica does not. */
   private typeSourcesOf(pool: PostgresJsPool, endpoint: PostgresJsEndpoint): TypeSources {
-    const isPhysical = ([{ settings }, owner]: [PostgresJsPool, PostgresJsEndpoint]): boolean =>
-      owner === this.primary() || settings.parameters.in_hot_standby === 'on'
+    const isPhysical = ([, owner]: [PostgresJsPool, PostgresJsEndpoint]): boolean =>
+      owner === this.primary() || this.isStandby(owner)
     return {
       peers: () =>
         isPhysical([pool, endpoint])

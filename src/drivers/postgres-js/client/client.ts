@@ -1,4 +1,5 @@
 import type postgres from 'postgres'
+import type { Endpoint } from '../../../base/driver/port.js'
 import { clusterViewOf } from '../../../client/cluster-view.js'
 import { type Host, hostOf, hosts } from '../../../client/host.js'
 import { sharedMembers } from '../../../client/members.js'
@@ -30,7 +31,9 @@ export interface SqlHost extends Host {
 /** Builds the client for one cluster, on the given copy of postgres.js. Nothing connects until the client is used. */
 export function connectWith(copy: typeof postgres, first: unknown, second: unknown): ResolverSql {
   const primary = () => resolver.cluster.nodes.find(({ role }) => role === 'primary')?.spec.endpoint
-  const driver: PostgresJsDriver = new PostgresJsDriver(readConfig(copy, first, second), primary)
+  const isStandby = (endpoint: Endpoint): boolean =>
+    resolver.cluster.nodes.some((node) => node.spec.endpoint === endpoint && node.description?.standby)
+  const driver: PostgresJsDriver = new PostgresJsDriver(readConfig(copy, first, second), primary, isStandby)
   const viewOf = nodeViews((node) => createClient(host, node))
   const resolver: Resolver = new Resolver(driver, driver.config, viewOf)
   const host: SqlHost = { ...hostOf(resolver), template: driver.template }
