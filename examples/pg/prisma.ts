@@ -3,7 +3,7 @@ import pg from 'postgres-resolver/pg'
 // From `npx prisma generate --schema examples/pg/schema.prisma`.
 import { PrismaClient } from './generated/client.js'
 
-const pool = new pg.Pool({ connectionString: process.env.DATABASE_URL, replicas: [process.env.REPLICA_URL] })
+const pool = new pg.Pool({ connectionString: process.env.DATABASE_URL, replicas: process.env.REPLICA_URL })
 const db = new PrismaClient({ adapter: new PrismaPg(pool) })
 
 await db.book.create({ data: { title: 'Prisma' } })

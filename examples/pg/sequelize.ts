@@ -2,7 +2,7 @@ import pg from 'postgres-resolver/pg'
 import { DataTypes, Sequelize } from 'sequelize'
 
 const db = new Sequelize(String(process.env.DATABASE_URL), {
-  dialectModule: pg.withOptions({ replicas: [process.env.REPLICA_URL] }),
+  dialectModule: pg.withOptions({ replicas: process.env.REPLICA_URL }),
   logging: false,
 })
 

@@ -9,7 +9,7 @@ const Book = new EntitySchema<{ id: number; title: string }>({
 const db = new DataSource({
   type: 'postgres',
   url: process.env.DATABASE_URL,
-  driver: pg.withOptions({ replicas: [process.env.REPLICA_URL] }),
+  driver: pg.withOptions({ replicas: process.env.REPLICA_URL }),
   entities: [Book],
 })
 

@@ -44,7 +44,8 @@ function watchCommonJs({ onPg, onPostgresJs }: DriverListeners): void {
       const Client = onPg(module.exports, String(version))
       const clientFile = cache[join(folder, 'lib', 'client.js')]
       if (clientFile && Client) clientFile.exports = Client
-    } else if (name === 'pg' && !cache[join(folder, 'lib', 'index.js')]) module.require('./index.js')
+    } else if (name === 'pg' && !cache[join(folder, 'lib', 'index.js')]?.children.includes(module))
+      module.require('./index.js')
   }
 
   // Node 20 has no public hook for `require`. Tracers and tsx wrap other members, so the order does not matter.
@@ -66,7 +67,10 @@ function manifestOf(folder: string): { name?: unknown; version?: unknown } {
   }
 }
 
-/** An ES module's exports cannot be changed, so an import of postgres.js is resolved to a module that wraps it. */
+/**
+ * An ES module's exports cannot be changed, so an import of postgres.js is resolved to a module that wraps it. So is an
+ * import of `pg/lib/client`, whose exports Node notes before `lib/index.js` has finished.
+ */
 function watchImports({ onPostgresJs }: DriverListeners): void {
   Reflect.set(globalThis, Symbol.for(WRAP), onPostgresJs)
   const registerHooks = Reflect.get(Module, 'registerHooks') as ((hooks: object) => void) | undefined
@@ -103,14 +107,17 @@ function redirect(
 ): Resolved {
   // Another hook may have added a query to the URL, and may import the module again from there.
   const [url = ''] = resolved.url.split('?')
-  if (!/^file:.*\/src\/index\.js$/.test(url) || [...conditions].includes('require')) return resolved
+  if (!/^file:.*\/(src\/index|lib\/client)\.js$/.test(url) || [...conditions].includes('require')) return resolved
   if (parentURL.startsWith(url) || parentURL.includes(encodeURIComponent(wrap))) return resolved
   try {
     const { name, version } = JSON.parse(readFile(toPath(new URL('../package.json', url)), 'utf8'))
-    if (name !== 'postgres') return resolved
-    const source = `import postgres from ${JSON.stringify(url)}
-      export * from ${JSON.stringify(url)}
-      export default globalThis[Symbol.for(${JSON.stringify(wrap)})]?.(postgres, ${JSON.stringify(version)}) ?? postgres`
+    if (name !== (url.endsWith('client.js') ? 'pg' : 'postgres')) return resolved
+    const source =
+      name === 'pg'
+        ? `import pg from ${JSON.stringify(new URL('index.js', url))}; export default pg.Client`
+        : `import postgres from ${JSON.stringify(url)}
+          export * from ${JSON.stringify(url)}
+          export default globalThis[Symbol.for(${JSON.stringify(wrap)})]?.(postgres, ${JSON.stringify(version)}) ?? postgres`
     return {
       url: `data:text/javascript,${encodeURIComponent(source)}`,
       format: 'module',
