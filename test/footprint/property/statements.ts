@@ -47,6 +47,22 @@ export class Author {
     return `update ${this.name(this.plainTable())} as w set ${column} = ${value} where ${pick(['id', 'a'])} = ${this.value('integer')}`
   }
 
+  /** Sets the key that it finds its row by, often to the value that it has. */
+  private restatingWrite() {
+    const { pick, chance, below } = this.dice
+    const table = this.name(this.plainTable())
+    let key: number
+    const first = this.parameter(() => {
+      key = 1 + below(4)
+      return key
+    })
+    const again = () => this.parameter(() => (chance(0.7) ? key : 1 + below(5)))
+    const [column, other] = [pick(['id', 'id', 'a']), 'v = w.v % 4 + 1']
+    if (chance(0.5)) return `update ${table} as w set ${column} = ${first}, ${other} where ${column} = ${again()}`
+    const value = chance(0.5) ? `excluded.${pick([column, 'id', 'v'])}` : again()
+    return `insert into ${table} as w (id, a) values (${first}, ${again()}) on conflict (id) do update set ${column} = ${value}, ${other}`
+  }
+
   private plainTable() {
     return this.dice.pick(this.relations.slice(0, 2))
   }
@@ -62,6 +78,7 @@ export class Author {
   write(): Template {
     const { pick, chance } = this.dice
     if (chance(0.25)) return this.finish(this.plainWrite())
+    if (chance(0.15)) return this.finish(this.restatingWrite())
     const relation = pick(this.relations.filter(({ writable }) => writable.length > 0))
     const item = { alias: 'w', relation }
     const target = `${this.name(relation)} as w`
