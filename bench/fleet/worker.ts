@@ -1,0 +1,95 @@
+/** One process of the fleet. It runs each job that main.ts sends it, and answers with what its reads saw. */
+import { setTimeout as pause } from 'node:timers/promises'
+import { seededRandom } from '../../test/support/random.js'
+import { type Clients, WORKLOADS } from './workloads.js'
+
+export interface Job {
+  workload: string
+  contender: 'bare' | 'split' | 'resolver'
+  primary: { url: string; port: number }
+  replica: { url: string }
+  index: number
+  processes: number
+  /** Operations a second, for this process. */
+  rate: number
+  /** By the wall clock, in milliseconds. */
+  countFrom: number
+  countUntil: number
+  lag: number
+}
+
+export interface Report {
+  reads: number
+  offloaded: number
+  stale: number
+  /** The milliseconds of each read whose rows this process had not written within the lag. */
+  unrelatedTimes: number[]
+}
+
+const isPg = process.argv[2] === 'pg'
+const load = async (name: string) => (await import(name)).default
+const bare = await load(isPg ? 'pg' : 'postgres')
+const resolver = await load(isPg ? 'postgres-resolver/pg' : 'postgres-resolver')
+const { drizzle } = await import(isPg ? 'drizzle-orm/node-postgres' : 'drizzle-orm/postgres-js')
+
+const connect = (module, url: string, options = {}) =>
+  isPg ? new module.Pool({ connectionString: url, ...options }) : module(url, options)
+const query: Clients['query'] = isPg
+  ? async (pool, text, values) => (await pool.query(text, values)).rows
+  : (sql, text, values) => sql.unsafe(text, values, { prepare: true })
+
+async function run(job: Job): Promise<Report> {
+  const { contender, index, processes, countFrom, countUntil } = job
+  const primary =
+    contender === 'resolver'
+      ? connect(resolver, job.primary.url, { replicas: [job.replica.url] })
+      : connect(bare, job.primary.url)
+  const replica = contender === 'split' ? connect(bare, job.replica.url) : undefined
+  const { open, operations } = WORKLOADS[job.workload]
+  const clients = open({ primary, replica, query, drizzle, index, processes })
+
+  const report: Report = { reads: 0, offloaded: 0, stale: 0, unrelatedTimes: [] }
+  const writeEnds = new Map<string, number[]>()
+  function wrote(...keys: string[]) {
+    for (const key of keys) writeEnds.set(key, (writeEnds.get(key) ?? []).concat(performance.now()))
+  }
+  async function read(pending, seen) {
+    const [start, isCounted] = [performance.now(), Date.now() >= countFrom]
+    const rows = await pending
+    const time = performance.now() - start
+    const checks = seen(rows).map(([keys, versions]) => {
+      const ends = keys.flatMap((key) => writeEnds.get(key) ?? []).filter((end) => end <= start)
+      return { isStale: versions < ends.length, isRelated: ends.some((end) => end > start - job.lag) }
+    })
+    report.stale += Number(checks.some(({ isStale }) => isStale))
+    if (!isCounted) return rows
+    report.reads++
+    report.offloaded += Number(rows[0]?.port !== job.primary.port)
+    if (!checks.some(({ isRelated }) => isRelated)) report.unrelatedTimes.push(time)
+    return rows
+  }
+
+  const seeds = seededRandom(1 + index * 7919)
+  const weighted = Object.values(operations)
+  const total = weighted.reduce((sum, [weight]) => sum + weight, 0)
+  const running = []
+  // Operations start on schedule, whether or not earlier ones have ended. The processes take turns.
+  for (let due = Date.now() + (1000 * index) / processes / job.rate; due < countUntil; due += 1000 / job.rate) {
+    if (due > Date.now()) await pause(due - Date.now())
+    let draw = seeds() * total
+    const [, operation] = weighted.find(([weight]) => {
+      draw -= weight
+      return draw < 0
+    })
+    running.push(operation({ ...clients, random: seededRandom(Math.floor(seeds() ** 2 * 2 ** 31)), read, wrote }))
+  }
+  await Promise.all(running)
+  // The servers' time is read at `countUntil`, and closing connections is no part of it.
+  await pause(300)
+  await Promise.all([primary.end(), replica?.end()])
+  return report
+}
+
+process.on('message', async (job: Job) => process.send(await run(job)))
+process.on('disconnect', () => process.exit())
+process.send('ready')
