@@ -4,6 +4,7 @@ import type { Telemetry } from '../base/telemetry/telemetry.js'
 import { keepingAlive } from '../base/time.js'
 import type { Name, Parser } from '../sql/facts.js'
 import { loadParser } from '../sql/parsers.js'
+import { simpleSelectOf } from '../sql/simple-select.js'
 import { type Catalog, UNAVAILABLE } from './catalog/catalog.js'
 import type { Statement, Statements } from './statement-cache.js'
 import { judgeOutline, judgeSyntax, overruleOf, READ, toPrimary, type Verdict, weightiest } from './verdict.js'
@@ -121,10 +122,11 @@ export class Router {
     // Where the user has chosen the primary, the catalog still has to say whether a function changes the session.
     const isChosen = byOutline !== null && byOutline.reason === overrule?.reason
     if ((byOutline && !isChosen) || outline.candidates.length === 0) return byOutline ?? READ
-    if (!this.parser) return 'parser'
+    const { parser } = this
+    const facts = parser ? this.statements.factsOf(statement, parser) : simpleSelectOf(statement.text)
+    if (facts === null) return 'parser'
 
-    const facts = this.statements.factsOf(statement, this.parser)
-    const bySyntax = byOutline ?? judgeSyntax(facts, overrule, this.parser.name)
+    const bySyntax = byOutline ?? judgeSyntax(facts, overrule, parser?.name ?? 'the parser')
     if (typeof facts === 'string' || bySyntax?.target === 'replica') return bySyntax ?? UNAVAILABLE
 
     const names = bySyntax ? facts.names.filter(({ kind }) => kind === 'function') : facts.names
