@@ -66,7 +66,9 @@ function factsOf(tree: unknown): Facts {
     if (node.withClause) ctes = bind(facts, node.withClause as WithClause, outer)
     if (typeof node.relname === 'string')
       facts.relation((node.schemaname as string | undefined) ?? null, node.relname, ctes)
-    if (node.funcname) facts.function(part(node.funcname, -2) ?? null, part(node.funcname, -1) ?? '')
+    // EXTRACT, TRIM and their kin are calls of built-ins that only compute, under names that older servers lack.
+    if (node.funcname && node.funcformat !== 'COERCE_SQL_SYNTAX')
+      facts.function(part(node.funcname, -2) ?? null, part(node.funcname, -1) ?? '')
     const operator = node.operName ?? (node.kind ? node.name : undefined)
     if (Array.isArray(operator)) facts.operator(part(operator, -1) ?? '')
 

@@ -5,8 +5,8 @@ import { checkSchema, emptyTally } from './property/run.js'
 const cluster = sharedCluster({ replicas: 1 })
 
 test.each([
-  ['libpg-query', [1, 2], 9],
-  ['pgsql-ast-parser', [4], 3],
+  ['libpg-query', [1], 16],
+  ['pgsql-ast-parser', [4], 5],
 ])('with %s, a paused replica answers only what the primary would', async (parser, seeds, rounds) => {
   const tally = emptyTally()
   for (const seed of seeds) await checkSchema(postgres, cluster, seed, rounds, tally, { parser })

@@ -86,13 +86,9 @@ const CASES: Record<string, [(sql) => unknown, string[], string[]]> = {
     async (sql) => {
       await sql`insert into users (id, name, email, token, code) values (900, 'Zed', 'Z@x', ${TOKEN.toUpperCase()}, 'z ')`
     },
-    [
-      `token = '${TOKEN}'`,
-      `token = '${TOKEN.replaceAll('-', '')}'`,
-      "code = 'z'",
-      "email = 'z@X'",
-      "name = 'zed' collate ci",
-    ].map((condition) => `select from users where ${condition}`),
+    [`token = '${TOKEN}'`, `token = '${TOKEN.replaceAll('-', '')}'`, "code = 'z'", "name = 'zed' collate ci"].map(
+      (condition) => `select from users where ${condition}`,
+    ),
     [`token = '${TOKEN.replace('a', 'b')}'`, "code = 'y'", "name = 'zed'"].map(
       (condition) => `select from users where ${condition}`,
     ),
@@ -276,6 +272,15 @@ test('a serial key that is left to its default lies above the keys that were the
     [user(users), `select from posts where id = ${posts}`],
     [user(1), 'select from posts where id = 1'],
   )
+})
+
+test('a column whose collation ignores case gives no keys', async ({ skip }) => {
+  const [{ exact }] = await cluster.primary
+    .admin`select collisdeterministic as exact from pg_collation where collname = 'ci'`
+  skip(exact, 'the server was built without ICU')
+  await pauseAfterCatchingUp(cluster, sql)
+  await sql`insert into users (id, email) values (910, 'Z@x')`
+  await expectRouting(sql, ["select from users where email = 'z@X'"], [user(1)])
 })
 
 describe('values count as they were sent', () => {

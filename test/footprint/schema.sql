@@ -1,4 +1,6 @@
-create collation ci (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
+-- A server that was built without ICU gets an ordinary collation.
+do $$ begin create collation ci (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
+  exception when feature_not_supported then create collation ci from "C"; end $$;
 create table log (n int);
 create function touch() returns trigger language plpgsql as $$
   begin

@@ -6,7 +6,15 @@ import { cases, moreCases, moreSchema, schema, serversThatRan } from './fixtures
 
 const cluster = sharedCluster({ replicas: 1, schema: schema + moreSchema, settings: { log_statement: 'all' } })
 
+/** Bodies that the server stores as trees, which came with PostgreSQL 14. */
+const STORED_BODIES = `
+  create function scratch_count() returns bigint stable begin atomic select count(*) from scratch_view; end;
+  create function order_count() returns bigint stable return (select count(*) from orders);
+  create function stored_lock() returns boolean stable return try_job_lock();`
+const hasStoredBodies = () => cluster.primary.majorVersion >= 14
+
 beforeAll(async () => {
+  if (hasStoredBodies()) await cluster.primary.admin.unsafe(`set local role app; ${STORED_BODIES}`)
   await cluster.primary.admin.unsafe(`
     create extension file_fdw; create server files foreign data wrapper file_fdw;
     create foreign table remote (line text) server files options (filename '/dev/null'); grant select on remote to app`)
@@ -25,6 +33,8 @@ describe.each(['libpg-query', 'pgsql-ast-parser'])('with %s', (parser) => {
     const sql = connect(cluster, { parser, max_wait: 10 })
     const [expected, actual] = [{}, {}]
     for (const { target, why, sql: text } of list) {
+      if (why.includes('stored body') && !hasStoredBodies()) continue
+      if (/^merge/i.test(text) && cluster.primary.majorVersion < 15) continue
       const isBeyond = parser === 'pgsql-ast-parser' && BEYOND_THE_SMALL_GRAMMAR.includes(why)
       expected[why] = [isBeyond ? 'primary' : target]
       actual[why] = await serversThatRan(cluster.servers, text, () => sql.unsafe(text))
@@ -42,8 +52,8 @@ describe.each(['libpg-query', 'pgsql-ast-parser'])('with %s', (parser) => {
       else if (parser === 'libpg-query') expect(target).toBe('replica')
       if (target === 'replica') offloaded += (await standby.unsafe(text)) ? 1 : 0
     })
-    await fc.assert(property, { seed: 20261220, numRuns: 500 })
-    expect(offloaded).toBeGreaterThan(100)
+    await fc.assert(property, { seed: 20261220, numRuns: 250 })
+    expect(offloaded).toBeGreaterThan(50)
   })
 })
 

@@ -30,8 +30,5 @@ create policy locks on guarded using (try_job_lock());
 
 create function ticket_or(a bigint default nextval('tickets')) returns bigint language sql immutable as 'select a';
 create function one_or(a int default 1) returns int language sql immutable as 'select a';
-create function scratch_count() returns bigint stable begin atomic select count(*) from scratch_view; end;
-create function order_count() returns bigint stable return (select count(*) from orders);
-create function stored_lock() returns boolean stable return try_job_lock();
 create function quiet_lock() returns boolean language plpgsql stable as 'begin return PG_TRY_ADVISORY_XACT_LOCK(3); end';
 create view quiet_lock_view as select quiet_lock();

@@ -68,8 +68,6 @@ export function coordination(reason: string): Footprint {
 const FAILURE = 'a write that failed'
 
 /** An error, such as a duplicate key, may tell of another process's row. */
-export const FAILED: Footprint = { ...everything(FAILURE), coordination: FAILURE }
-
 export const asFailed = (footprint: Footprint): Footprint => ({ ...footprint, coordination: FAILURE })
 
 export const hasFailed = (footprint: Footprint): boolean => footprint.coordination === FAILURE

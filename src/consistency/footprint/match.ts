@@ -13,8 +13,6 @@ export interface RelatedWrite<T> {
   readonly cause: string | null
   /** What would have to be known to tell more exactly. */
   readonly lack: Lack | null
-  /** @deprecated Never set. */
-  readonly provisional?: { readonly time: T | null; readonly cause: string | null; confirms(result: unknown): boolean }
 }
 
 /** The rows of one table that a read may use. */

@@ -16,7 +16,8 @@ export const UUIDS = ['a', 'b', 'c'].map((digit) => `${digit.repeat(8)}-0000-400
 export const SCHEMAS = ['one', 'two']
 
 const FUNCTIONS = `
-  create collation ci (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
+  do $$ begin create collation ci (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
+  exception when feature_not_supported then create collation ci from "C"; end $$;
   create function touch() returns trigger language plpgsql as $$ begin new.v := coalesce(new.v, 0) % 4 + 1; return new; end $$;
   create function shift() returns trigger language plpgsql as $$ begin if new.a < 4 then new.a = new.a + 1; end if; return new; end $$;
   create function rebuild() returns trigger language plpgsql as $$ begin new := jsonb_populate_record(new, '{"a": 2}'); return new; end $$;
