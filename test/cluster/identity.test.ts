@@ -101,10 +101,11 @@ describe('a subscriber', () => {
     await until(async () => (await portOf(impatient)) === subscriber().port)
 
     await subscriber().admin`alter subscription copy disable`
-    await until(() => warnings().some((message) => message.includes('has stopped')))
+    await until(() => warnings().length > 0 && nodeStatus(sql, 'replica').error?.includes('has stopped'))
     expect(await sql.with({ consistency: 'eventual' }, () => portOf(sql))).toBe(own.primary.port)
     await subscriber().admin`alter subscription copy enable`
-    await until(async () => (await find(sql, first)).port === subscriber().port)
+    const last = await insert(sql)
+    await until(async () => (await find(sql, last)).port === subscriber().port)
 
     await own.primary.kill()
     await until(() => !nodeStatus(sql, 'primary').alive)

@@ -3,7 +3,7 @@ import { setTimeout as pause } from 'node:timers/promises'
 import { expect, onTestFinished, test } from 'vitest'
 import { hasProgram } from '../harness/programs.js'
 import onPg from '../pg/shim/index.js'
-import { closing, isOnReplica, postgres, recordingLogger, until } from '../support/index.js'
+import { closing, isOnReplica, portOf, postgres, recordingLogger, until } from '../support/index.js'
 import { warningsIn } from './items.js'
 import { startPatroni } from './patroni.js'
 
@@ -63,12 +63,11 @@ test.runIf(['patroni', 'etcd', 'haproxy'].every(hasProgram))(
       const current = await whole()
       for (const { name, sql, seen } of applications) {
         const goal = seen.writes + 5
-        const isRecovered = async () =>
-          seen.writes >= goal &&
-          (await sql.primary`select inet_server_port() as port`)[0].port === current.port &&
-          sql.cluster.status().healthy &&
-          (await isOnReplica(sql))
-        await until(isRecovered, 30).catch((cause) => {
+        const recover = async () => {
+          await until(async () => (await portOf(sql.primary)) === current.port, 30)
+          await until(async () => seen.writes >= goal && sql.cluster.status().healthy && (await isOnReplica(sql)), 30)
+        }
+        await recover().catch((cause) => {
           throw new Error(`${name} did not recover after ${after}: ${JSON.stringify(sql.cluster.status())}`, { cause })
         })
         expect(seen.failedReads, `${name}, ${after}`).toEqual([])

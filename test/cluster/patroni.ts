@@ -70,7 +70,7 @@ export async function startPatroni(schema: string) {
     await Promise.allSettled(members.map((member) => member.killServer()))
     const tailOf = ({ name }) =>
       readFileSync(join(root, `${name}.log`), 'utf8')
-        .match(/^\d{4}-(?!.*no action).*/gm)
+        .match(/^\d{4}-(?!.*(no action|WARNING)).*/gm)
         ?.slice(-25)
         .join('\n')
     if (task.result?.state === 'fail') console.error(members.map(tailOf).join('\n\n'))
@@ -153,8 +153,8 @@ function haproxyConfigurationOf(members, ports: Record<string, number>) {
   const listeners = Object.entries(ports).flatMap(([role, port]) => [
     `listen ${role}`,
     `bind 127.0.0.1:${port}`,
-    `option httpchk GET /${role}`,
-    'default-server inter 500ms fall 2 rise 1 on-marked-down shutdown-sessions',
+    `option httpchk OPTIONS /${role}`,
+    'default-server inter 1s fall 2 rise 1 on-marked-down shutdown-sessions',
     ...members.map(({ name, port, apiPort }) => `server ${name} 127.0.0.1:${port} check port ${apiPort}`),
   ])
   return `${['global', 'maxconn 200', 'defaults', 'mode tcp', 'balance roundrobin', ...timeouts, ...listeners].join('\n')}\n`

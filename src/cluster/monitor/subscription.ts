@@ -27,6 +27,7 @@ const END_OF_WAL = 'select pg_catalog.pg_current_wal_lsn()'
 
 const OTHER_PUBLISHER = 'its subscription is not to this primary, so it holds other data. Correct its address'
 const STOPPED = "its subscription has stopped applying changes. Enable it, or look for the error in that server's log"
+const UNHEARD = 'its subscription has received nothing since it started'
 const COPYING = 'its subscription is still copying tables'
 
 /** A subscription's apply worker. The process id and the positions are null while the worker is not running. */
@@ -90,7 +91,9 @@ async function verify(
   const endOfWal = parseProgress((await primary.run(END_OF_WAL))[0]?.[0]) ?? 0
 
   if (workers.length === 0) return rejected(OTHER_PUBLISHER)
-  if (workers.some(({ received }) => received === null)) return rejected(STOPPED)
+  if (workers.some(({ processId }) => processId === null)) return rejected(STOPPED)
+  // An idle publisher may send a restarted worker nothing for half of `wal_sender_timeout`.
+  if (workers.some(({ received }) => received === null)) return rejected(UNHEARD)
   const confirmed = ({ slot }: Worker): number => slots.get(slot)?.lsn ?? 0
   const readsItsSlot = (worker: Worker): boolean =>
     slots.get(worker.slot)?.isActive === true &&
