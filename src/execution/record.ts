@@ -44,7 +44,7 @@ export interface ConnectionReport {
 }
 
 /**
- * Call before a write is sent. Where it may commit something, other processes are told first, since they can see a
+ * Call before a write is sent. Where the write may commit something, other processes are told first, since they can see a
  * commit before its caller does. `othersRunning` are the statements that are pipelined ahead of it.
  */
 export function announceCommit(run: Recordable, othersRunning: number): CommitIntent | null {
@@ -82,7 +82,7 @@ export function recordStatement(
   return recordWrite(run, node, outcome, ending, run.intent)
 }
 
-/** Notes a write that its caller has stopped waiting for. It may commit yet, and is recorded again when it has ended. */
+/** Notes a write that its caller has stopped waiting for. The write may commit yet, and is recorded again when it has ended. */
 export function recordAbandoned(run: Recordable, node: Node, error: unknown): void {
   void recordWrite(run, node, { kind: 'node-lost', error, cause: error }, 'committed', null)
 }

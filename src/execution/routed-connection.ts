@@ -25,8 +25,8 @@ export interface ConnectionOwner {
   /** The primary that the own connection leads to, or null while there is none. */
   readonly node: Node | null
   /**
-   * The own connection as a pool of one, which is opened if it does not lead to this node. It is the same `Connection`
-   * for as long as the socket is the same, and releasing it closes nothing and rolls nothing back.
+   * The own connection as a pool of one, opened first if there is none to this node. The source gives the same
+   * `Connection` for as long as the socket is the same, and `release` closes nothing and rolls nothing back.
    */
   sourceOn(node: Node): ConnectionSource
   /** Called with true when a statement begins to wait because there is no primary, and with false when that is over. */
@@ -116,7 +116,7 @@ export class RoutedConnection implements Origin, LeaseOwner, RouteContext {
     })
   }
 
-  /** For good. The owner closes its connection itself. */
+  /** Refuses all further statements. The owner closes its connection itself. */
   close(error: unknown = this.parts.driver.connectionError('CONNECTION_ENDED')): void {
     this.closure ??= { error }
     void this.turns.run('alone', () => this.giveBack())

@@ -19,7 +19,7 @@ export interface Driver {
   readonly limits: Limits
   /** An error like the driver's own, for an operation that ends before the driver has seen it. */
   connectionError(code: ConnectionErrorCode): Error
-  /** The error of a transaction that `end` cuts off. It is CONNECTION_DESTROYED for a driver that does not say. */
+  /** The error of a transaction that `end` cuts off. Defaults to CONNECTION_DESTROYED. */
   cutTransactionError?(hasQueries: boolean): Error
   /** The driver's own limit on the wait for a connection, where the user has set one. */
   queueLimit(query: Query | null): WaitLimit | null
@@ -48,14 +48,14 @@ export interface Receiver {
 export interface Endpoint {
   /** `host` may be a socket's path. */
   readonly address: { readonly host: string; readonly port: number | null; readonly database: string | null }
-  /** Such as `db-1:5432`. It holds no secret. */
+  /** Such as `db-1:5432`. Never holds a secret. */
   readonly label: string
   readonly limits: Limits
   /** The user's own pool, where the node was given as one and our queries can run on it. */
   readonly borrowedPool: Pool | null
   /** This address under the primary's user, database and settings, or this endpoint where they are the same. */
   withLoginOf?(primary: Endpoint): Endpoint
-  /** Nothing connects until it is used. Without a watcher it behaves as the bare driver's pool does. */
+  /** Nothing connects until the pool is used. Without a watcher the pool behaves as the bare driver's pool does. */
   openPool(watcher: PoolWatcher | null): Pool
   openControlConnection(onLost?: () => void): ControlConnection
   connectionError(code: ConnectionErrorCode): Error
@@ -103,9 +103,9 @@ export interface ConnectionSource {
 export type TransactionStatus = 'I' | 'T' | 'E'
 
 export interface Pool extends QueryTarget, ConnectionSource {
-  /** Whether the user made it, and may still be using it directly. */
+  /** Whether the user made the pool, and may still be using it directly. */
   readonly isBorrowed: boolean
-  /** Whether it can go on after a connection broke under a query. One that cannot is replaced. */
+  /** Whether the pool can go on after a connection broke under a query. A pool that cannot is replaced. */
   readonly survivesBrokenConnection: boolean
   /** A connection for the monitor's own statements, where `reserve` would open one beside those that the application's clients hold. */
   borrow?(onLost: OnLost): Withdrawable<Connection>
@@ -113,22 +113,22 @@ export interface Pool extends QueryTarget, ConnectionSource {
   end(politely: boolean): Promise<void>
 }
 
-/** A reserved connection, or that of a transaction or a savepoint. It runs what it is sent in order. */
+/** A reserved connection, or that of a transaction or a savepoint. Queries on it run in the order in which they were sent. */
 export interface Connection extends QueryTarget {
-  /** The server's latest word, where the driver shows it. It is current when an observer hears of a query's end. */
+  /** The status in the server's latest ReadyForQuery, where the driver shows it. Current when an observer hears of a query's end. */
   readonly transactionStatus?: TransactionStatus | undefined
   /** Whether `release` ends a transaction that was left open. */
   readonly rollsBackOnRelease: boolean
   /** The driver's own ways to settle a transaction from inside, for the handle that its callback gets. */
   readonly outcomes: { readonly [Name in 'rollback' | 'prepare']?: (...args: unknown[]) => unknown }
-  /** Inside `begin` only. It rolls back to the savepoint when `body` rejects. */
+  /** Inside `begin` only. Rolls back to the savepoint when `body` rejects. */
   savepoint(name: string | null, body: (connection: Connection) => Promise<unknown>): Promise<unknown>
-  /** After `reserve` only. It is harmless on a connection that was lost. */
+  /** After `reserve` only. Harmless on a connection that was lost. */
   release(): void
 }
 
 /**
- * One connection for our own statements. It never keeps the process alive and never reconnects, so all its answers
+ * A connection for our own statements, which never keeps the process alive and never reconnects, so all its answers
  * come from one session.
  */
 export interface ControlConnection extends QueryTarget {
@@ -139,7 +139,7 @@ export interface ControlConnection extends QueryTarget {
   readonly hasLoggedIn: boolean
   /** What `health.check` gets: the driver's own client, on this connection. */
   readonly client: unknown
-  /** For a read that is sent many times a second. It is prepared unless the user or a pooler forbids that. */
+  /** For a read that is sent many times a second, and so is prepared unless the user or a pooler forbids that. */
   runOften(text: string): Promise<TextRow[]>
   /** Rejects whatever is pending with `error`. */
   close(error?: unknown): void
@@ -165,7 +165,7 @@ export interface Prelude {
    */
   readonly onlyReads: boolean
   /**
-   * Judges the prelude's rows. Where it says no, nothing of the query's reaches the caller, and the observer hears
+   * Judges the prelude's rows. Where this returns false, nothing of the query's reaches the caller, and the observer hears
    * `onDeclined`. The query takes its snapshot after the prelude, whatever the default isolation level.
    */
   readonly accepts: ((rows: TextRow[]) => boolean) | null
@@ -197,7 +197,7 @@ export interface Query {
   readonly delivered: boolean
   /** The caller has cancelled or has had an error, or the driver's own time-out has run out. */
   readonly stopped: boolean
-  /** A COPY. Its caller gets the stream at once, and the observer hears of it when the stream has ended. */
+  /** True for a COPY, whose caller gets the stream at once. The observer hears of the result when the stream has ended. */
   readonly isStream: boolean
   readonly onlyDescribes: boolean
   readonly hasCallbacks: boolean

@@ -42,8 +42,9 @@ export const CURES: Readonly<Record<ReadReason, string>> = {
   classify: ASKED_FOR,
   target: ASKED_FOR,
   refused: 'Ask sql.route, and look for an error that the statement gets on a standby.',
-  'session-state': "Give settings by the driver's connection option, or by sql.with({ role, settings }).",
-  transaction: "Declare it read-only and set read_only_transactions: 'replica', or use sql.with({ role, settings }).",
+  'session-state':
+    "Give settings by the driver's connection options or by with({ role, settings }), and not through a function.",
+  transaction: "Set transactions: 'split', which moves a transaction's reads until it first writes or locks.",
   reserved: "Set reserve: 'lazy'.",
   'single-server': 'Add a replica.',
   'not-fresh': 'Lower the lag or raise max_wait. The waitedFor field of query events names the write.',

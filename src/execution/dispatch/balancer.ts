@@ -20,7 +20,7 @@ export function balancerFor(
       const node = nodes.find((candidate) => viewOf(candidate) === picked)
       if (node) return node
     } catch {
-      // It is reported below, like a pick that is no candidate.
+      // The warning below covers a balancer that throws, too.
     }
     telemetry.warnOnce('balancer', 'the balancer threw or returned no candidate, so round-robin stood in.')
     return standIn(nodes)

@@ -108,7 +108,8 @@ export class Dispatcher {
 
     switch (selection.kind) {
       case 'use-replica': {
-        const [node, required] = [replica as Node, requirement as Requirement]
+        const node = replica as Node
+        const required = requirement as Requirement
         required.session?.state.settleAt(node)
         const isProven = snapshot.isFresh(node) && !node.address.isPooled
         const check = isProven ? null : freshness.checkFor(node, required, operation.isStreamed)
@@ -204,7 +205,8 @@ class Snapshot implements ClusterSnapshot<Node> {
     readonly isReplayQueueFull: boolean,
   ) {
     if (requirement === null) return
-    const [time, isPatient] = [now(), !mayFallBack(operation, parts.policy)]
+    const time = now()
+    const isPatient = !mayFallBack(operation, parts.policy)
     for (const node of replicas) {
       if (!letsThrough(node.breaker, node.inFlight, time)) continue
       const readiness = parts.freshness.readiness(node, requirement, isPatient, time)

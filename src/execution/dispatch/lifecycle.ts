@@ -18,7 +18,7 @@ export class Lifecycle {
   constructor(
     private readonly driver: Pick<Driver, 'lastCall'>,
     private readonly onUse: () => void,
-    /** Closes everything. It gets the seconds that are left, if there is a limit. */
+    /** Closes everything, within the seconds that are left if there is a limit. */
     private readonly destroy: (timeout: number | undefined) => Promise<unknown>,
   ) {}
 

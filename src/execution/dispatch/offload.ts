@@ -9,7 +9,7 @@ export function withholder(offload: Policy['offload'], telemetry: Telemetry): ()
       const share = typeof offload === 'number' ? offload : offload()
       if (typeof share === 'number' && share >= 0 && share <= 1) return share
     } catch {
-      // It is reported below, like an answer that is no share.
+      // The warning below covers a function that throws, too.
     }
     telemetry.warnOnce('offload', 'the offload function threw or returned no number from 0 to 1, so it counted as 0.')
     return 0

@@ -270,7 +270,7 @@ export abstract class Lease<T> extends Operation implements Origin, Held {
     return ahead.then(() => (session.isSplit ? run.claim('alone') : null)).then(routeNow)
   }
 
-  /** For a statement on this connection. It stays here, unless it is a read that a split transaction lets go. */
+  /** A statement on this connection stays here, except for a read that a split transaction lets go. */
   contextFor({ savepoint }: StatementRun): RouteContext {
     const { session } = this
     const reason = session.transaction.mayBeOpen && this.owner !== null ? 'transaction' : this.reason

@@ -144,7 +144,7 @@ export class TransactionLease extends Lease<unknown> {
       this.end({ error: cut })
       return
     }
-    // The commit may land yet, and the caller may read before it has. It is recorded again when the server is done.
+    // The commit may land yet, and the caller may read before it has. The write is recorded again when the server is done.
     if (this.isCommitting && this.written !== NOTHING) void this.recordEnd(null)
     this.stopBudget()
     for (const run of [...this.running]) run.abort(() => error)
@@ -167,7 +167,7 @@ export class TransactionLease extends Lease<unknown> {
     this.markFinished()
   }
 
-  /** Ahead of a savepoint, whose rollback would otherwise take them away. If they fail, so does the transaction. */
+  /** Gives the scope's settings ahead of a savepoint, whose rollback would otherwise take them away. */
   private async giveScopeSettings(): Promise<void> {
     const { transaction } = this.session
     if (this.stopped || transaction.pendingCommands.length === 0) return

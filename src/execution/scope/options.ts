@@ -4,8 +4,14 @@ import { now } from '../../base/time.js'
 import type { Scope } from './scope.js'
 import { isPlainObject, isText, settingsWithin } from './settings.js'
 
+/**
+ * What `with` applies to every query in its callback.
+ *
+ * @example
+ * await sql.with({ role: 'tenant', settings: { 'app.tenant': 42 }, timeout: 2 }, () => sql`select * from invoices`)
+ */
 export interface ScopeOptions {
-  /** Where every query goes, whatever it is. */
+  /** Sends every query there, whether it reads or writes. */
   target?: 'primary' | 'replica' | undefined
   consistency?: Consistency | undefined
   /** Names the queries in events and metrics. */
@@ -44,7 +50,7 @@ export const SCOPE_RULES = {
   settings: [isPlainObject, 'an object of names and values'],
 } satisfies Rules
 
-/** By hand rather than with a schema, since it runs for each request. */
+/** Checks by hand rather than with a schema, since this runs for each request. */
 export function checkOptions(member: string, options: unknown, rules: Rules): void {
   if (typeof options !== 'object' || options === null) throw invalidOption(`${member} takes an object of options.`)
   for (const [name, value] of Object.entries(options)) {

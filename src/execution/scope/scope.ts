@@ -42,7 +42,7 @@ export interface Frame {
   readonly outer: Frame | undefined
 }
 
-/** Made on first use: on Node 20 and 22 it slows every promise in the process. */
+/** The storage is made on first use, since on Node 20 and 22 one slows every promise in the process. */
 const frames = processWide<{ storage?: AsyncLocalStorage<Frame | undefined> }>('frames', () => ({}))
 
 export function currentFrame(): Frame | undefined {

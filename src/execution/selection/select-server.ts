@@ -53,7 +53,8 @@ function selectForRead<Node extends Load>(situation: Situation<Node>): Selection
   const claim = request.isLowPriority ? 'low' : 'normal'
   const avoidsQueues = canFallBack && (isSplit || request.hasIdleConnection) && cluster.primaries.length > 0
 
-  const [ready, catchingUp]: [Node[], Node[]] = [[], []]
+  const ready: Node[] = []
+  const catchingUp: Node[] = []
   let hasFullReplica = false
   for (const { node, readiness } of isLastTry ? [] : replicas) {
     if (readiness === 'behind' || (readiness === 'checkable' && !mayCheck)) continue

@@ -28,7 +28,7 @@ export function levelOf(scope: Scope): Level | null {
   return scope.transaction instanceof Level ? scope.transaction : null
 }
 
-/** The innermost level around the running code, if it lies within `level`. Waiting for its turn would be a deadlock. */
+/** The innermost level around the running code, if it lies within `level`. Queueing behind that level would be a deadlock. */
 export function innermost(level: Level, parts: ExecutionParts): Level {
   const current = levelOf(scopeIn(currentFrame(), parts))
   return current?.isOpen && current.isWithin(level) ? current : level
@@ -160,7 +160,7 @@ function enter(
   return level.run(body, level.parent && scope.budget)
 }
 
-/** The handle of `sql.transaction`. Its queries take the same turns as those on `sql`. */
+/** The handle of `sql.transaction`. Queries on the handle queue with those on `sql`. */
 export function ambientHandle(parts: ExecutionParts, level: Level): Handle {
   const handle = handleFor(parts, (query, scope) => acting(level, parts).submit(query, scope))
   const begin = async (...args: unknown[]): Promise<unknown> => {

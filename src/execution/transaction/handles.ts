@@ -3,7 +3,7 @@ import { currentFrame, type Frame, runInFrame, type Scope, scopeIn, valueIn } fr
 
 export type Callback = (handle: Handle) => unknown
 
-/** The frame of the scope that a lazy query was made in, else of the one that starts it. Its row callbacks run there too. */
+/** The frame of the scope that a lazy query was made in, or else was started in. Row callbacks are bound to that frame. */
 export function frameOf(query: Query, owner: object): Frame | undefined {
   const made = query.context as Frame | undefined
   const started = currentFrame()

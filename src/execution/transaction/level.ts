@@ -12,7 +12,7 @@ export type Hook = () => unknown
 export interface Hooks {
   commit: Hook[]
   rollback: Hook[]
-  /** Those of savepoints that were rolled back. They run however the transaction ends. */
+  /** The rollback hooks of savepoints that were rolled back, which run however the transaction ends. */
   always: Hook[]
 }
 
@@ -21,7 +21,7 @@ export class Level {
   readonly hooks: Hooks = { commit: [], rollback: [], always: [] }
   /** Set where the handle's own `rollback` or `prepare` has decided the outcome. */
   fate: 'rolled-back' | 'prepared' | null = null
-  /** A savepoint that a wrapper opened with a raw BEGIN. The code inside it still runs in this level's async context. */
+  /** A savepoint that a wrapper opened with a raw BEGIN. The code inside that savepoint still runs in this level's async context. */
   delegate: Level | null = null
   /** A savepoint has the connection to itself, since rolling back to it would undo whatever else had been sent. */
   private readonly turns = new TurnQueue()
@@ -91,7 +91,7 @@ export class Level {
     return this.lease.runOwn(this.connection, text)
   }
 
-  /** Runs `body` in a savepoint once it is this one's turn. */
+  /** Runs `body` in a savepoint once the statements and savepoints ahead have ended. */
   async nest(
     name: string | null,
     budget: Budget | null,

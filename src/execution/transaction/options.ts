@@ -5,6 +5,12 @@ const ISOLATIONS = ['read uncommitted', 'read committed', 'repeatable read', 'se
 
 export type Isolation = (typeof ISOLATIONS)[number]
 
+/**
+ * How `transaction` begins, and what it does when its callback fails.
+ *
+ * @example
+ * await sql.transaction({ isolation: 'serializable', retries: 3 }, () => sql`update accounts set balance = 0`)
+ */
 export interface TransactionOptions {
   isolation?: Isolation | undefined
   read_only?: boolean | undefined
