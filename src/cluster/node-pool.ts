@@ -45,6 +45,7 @@ export class NodePool {
   /** The pool that takes new work, once there has been any. */
   current: Pool | null = null
   private readonly emptyListeners = new Set<() => void>()
+  private isEnded = false
   private early: Pool | null = null
   private readonly open = new Set<Pool>()
   private readonly closing = new Set<Promise<void>>()
@@ -65,6 +66,8 @@ export class NodePool {
       identification: identity.identification,
       onConnection: (row, processId) => {
         this.opened++
+        // The monitor borrows through the pool, also where the connection belongs to a client.
+        if (this.current === null && !this.isEnded) this.add(this.create())
         identity.onConnection(row, processId)
       },
     }
@@ -163,6 +166,7 @@ export class NodePool {
 
   /** Closes every pool of our own, and resolves when all have closed. */
   async end(): Promise<void> {
+    this.isEnded = true
     this.current = null
     for (const pool of this.open) this.close(pool, this.isIdle(pool))
     await Promise.all(this.closing)

@@ -189,7 +189,8 @@ class BorrowedConnection implements ControlConnection {
     private readonly pool: Pool,
     mayBorrow: () => boolean,
   ) {
-    this.request = pool.reserve(() => this.lose())
+    const onLost = (): void => this.lose()
+    this.request = pool.borrow?.(onLost) ?? pool.reserve(onLost)
     this.granted = this.request.then((connection) => {
       if (!mayBorrow()) this.close()
       this.checkOpen()
