@@ -11,7 +11,12 @@ export type ResolverErrorCode =
   | 'NO_SHARD'
   | 'CROSS_SHARD_TRANSACTION'
 
-/** An error of the resolver's own. Errors from the server and the driver pass through unchanged. */
+/**
+ * An error of the resolver's own. Errors from the server and the driver pass through unchanged.
+ *
+ * @example
+ * if (error instanceof ResolverError && error.code === 'NO_PRIMARY') response.sendStatus(503)
+ */
 export class ResolverError extends Error {
   override readonly name = 'ResolverError'
   readonly code: ResolverErrorCode
@@ -30,7 +35,7 @@ export function codeOf(error: unknown): string | undefined {
   return typeof code === 'string' ? code : undefined
 }
 
-/** One line about an error, without URLs or passwords: the users' own callbacks may quote either. */
+/** Describes an error in one line, without URLs or passwords: the users' own callbacks may quote either. */
 export function summarize(error: unknown): string {
   const message = error instanceof Error ? error.message || codeOf(error) || error.name : String(error)
   return message

@@ -50,7 +50,12 @@ export interface ClusterStatus {
 
 export type Outcome = 'ok' | 'error' | 'cancelled' | 'timeout' | 'shed'
 
-/** One finished query. The event holds no SQL text, parameter or error message, since any of them may hold the application's data. */
+/**
+ * A query that has ended. The event has no SQL text, parameter or error message, which may hold the application's data.
+ *
+ * @example
+ * sql.cluster.on('query', ({ node, reason, duration }) => console.log(node, reason, duration))
+ */
 export interface QueryEvent {
   /** The node of the last attempt, or null where none got the query. */
   node: string | null

@@ -1,7 +1,12 @@
 import { redact } from '../../sql/redact.js'
 import { CURES, type ReadReason } from './reasons.js'
 
-/** Shares are from 0 to 1. Each list prints with `console.table`. */
+/**
+ * Where a client's reads have run. Shares are from 0 to 1.
+ *
+ * @example
+ * console.table(sql.cluster.report().statements)
+ */
 export interface OffloadReport {
   /** Since the client was made. */
   reads: number

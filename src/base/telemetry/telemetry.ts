@@ -34,7 +34,7 @@ const LOG_LINES: { [Name in Change]: (event: ClusterEvents[Name]) => [LogLevel, 
 
 const EVENT_NAMES = ['probe', 'query', ...Object.keys(LOG_LINES)]
 
-/** One client's events and log lines. Whatever a listener or the logger throws changes nothing. */
+/** A client's events and log lines. Whatever a listener or the logger throws changes nothing. */
 export class Telemetry {
   readonly reads = new ReadCounts()
   /** Replaced by the shared write log, where there is one. */

@@ -43,6 +43,7 @@ export class Monitor {
   private isEnded = false
   private wasPrimaryLost = false
   private isAnyRefused = false
+  private hasCheckedSubscribers = false
   private graceTimer: NodeJS.Timeout | undefined
   private firstAnswerAt = Number.POSITIVE_INFINITY
   private readonly monitors = new Map<Node, NodeMonitor>()
@@ -98,6 +99,7 @@ export class Monitor {
       stopWatchingStalls: this.clock.watchStalls(),
     }
     this.firstAnswerAt = Number.POSITIVE_INFINITY
+    this.hasCheckedSubscribers = false
     this.announcer.startRound()
     this.discovery?.start()
     this.cluster.history.hasGap = true
@@ -216,13 +218,7 @@ export class Monitor {
 
   private onOutcome(node: Node, outcome: ProbeOutcome): void {
     const { cluster, eviction } = this
-    const mayAssume = outcome.kind === 'failed' && (!this.health.check || (outcome.isAtLogin && isFull(outcome.error)))
-    const result =
-      outcome.kind === 'answered'
-        ? this.interpret(node, outcome.result)
-        : mayAssume
-          ? assumedResult(node, outcome.error)
-          : null
+    const result = this.resultOf(node, outcome)
     if (node.slow && result) node.recoveredAt = this.clock.runningTime()
     node.slow = outcome.kind === 'silent' ? outcome.slow : null
     if (result) {
@@ -240,8 +236,15 @@ export class Monitor {
     this.confirmation.check(node)
   }
 
-  private interpret(node: Node, result: ProbeResult): ProbeResult {
+  /** What the cluster is to believe of the node after a probe. Null means that the node is down. */
+  private resultOf(node: Node, outcome: ProbeOutcome): ProbeResult | null {
+    if (outcome.kind === 'silent') return null
+    if (outcome.kind === 'failed') {
+      const mayAssume = !this.health.check || (outcome.isAtLogin && isFull(outcome.error))
+      return mayAssume ? assumedResult(node, outcome.error) : null
+    }
     const { cluster } = this
+    const { result } = outcome
     const { description } = result
     if (!cluster.verifiesReplicas || node.declared !== 'primary') return result
     if (!node.description?.instance && description.standby) cluster.isOnStandby = true
@@ -283,12 +286,10 @@ export class Monitor {
   /** Subscribers are checked before the cluster settles, so that they can serve the first read. */
   private checkSubscribers(): void {
     const { cluster } = this
-    const isUnchecked = ({ description, subscription }: Node): boolean =>
-      description?.subscriber === true && subscription === null
-    if (!cluster.nodes.some(isUnchecked)) return
+    if (this.hasCheckedSubscribers || !cluster.nodes.some(({ description }) => description?.subscriber)) return
+    this.hasCheckedSubscribers = true
     cluster.update(false)
-    if (cluster.topology.writers.length === 0) return
-    for (const node of cluster.nodes.filter(isUnchecked)) this.confirmation.check(node)
+    for (const node of cluster.nodes) if (node.maySubscribe) this.confirmation.check(node)
   }
 
   private onDiscovered(specs: NodeSpec[] | null): void {

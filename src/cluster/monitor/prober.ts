@@ -35,7 +35,7 @@ export interface ProberOwner {
 interface Probe {
   readonly startedAt: number
   readonly tick: number
-  /** Its start in running time. */
+  /** When the probe started, in running time. */
   readonly since: number
   readonly tried: Set<Route>
   /** Why no new connection could be opened. */
