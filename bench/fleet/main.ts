@@ -1,7 +1,7 @@
 /**
  * What a fleet of processes costs the primary, beside the bare driver and an unchecked split. Linux only. Build first, then:
  *   node --import tsx bench/fleet/main.ts [--only mixes|idle] [--seconds 30] [--warm-up 12] [--drivers 4,pg]
- *     [--mixes writes-20,writes-5,forum] [--processes 1,12] [--rate 600] [--tables 50,5000,50000]
+ *     [--mixes writes-20,writes-5,forum] [--processes 1,12] [--rate 600] [--lag 100] [--tables 50,5000,50000]
  */
 import { fork } from 'node:child_process'
 import { once } from 'node:events'
@@ -16,7 +16,6 @@ import { quantile } from '../statistics.js'
 import type { Job, Report } from './worker.js'
 import { TABLES_PER_SCHEMA, WORKLOADS } from './workloads.js'
 
-const LAG = 100
 const IDLE_RATE = 10
 
 const DEFAULTS = {
@@ -28,6 +27,7 @@ const DEFAULTS = {
   mixes: 'writes-20,writes-5,forum',
   processes: '1,12',
   rate: '600',
+  lag: '100',
   tables: '50,5000,50000',
 }
 const { values: flags } = parseArgs({
@@ -35,6 +35,8 @@ const { values: flags } = parseArgs({
     Object.entries(DEFAULTS).map(([name, value]) => [name, { type: 'string', default: value }]),
   ),
 }) as { values: typeof DEFAULTS }
+
+const LAG = Number(flags.lag)
 
 /** The milliseconds of CPU that a server has used, those of backends that have ended included. */
 function cpuOf(server: Server) {
@@ -87,6 +89,10 @@ async function measure(cluster: Cluster, workers, workload: string, contender: J
   const [before, after, ...reports] = await Promise.all([cpuAt(countFrom), cpuAt(countUntil), ...answers])
   const sum = (field: string) => reports.reduce((total, report) => total + report[field], 0)
   const [primaryCpu, replicaCpu] = after.map((cpu, at) => (cpu - before[at]) / Number(flags.seconds))
+  // Work that falls outside the window is not counted, which would flatter a contender that cannot keep up.
+  const pace = sum('finished') / (rate * Number(flags.seconds))
+  if (Math.abs(pace - 1) > 0.05)
+    console.log(`Void: ${contender} ran ${percent(pace)} of its operations in time, so the machine is overloaded.`)
   const p99 = quantile(
     reports.flatMap(({ unrelatedTimes }) => unrelatedTimes),
     0.99,

@@ -19,6 +19,8 @@ export interface Job {
 }
 
 export interface Report {
+  /** The operations that ended while the servers' time was counted. */
+  finished: number
   reads: number
   offloaded: number
   stale: number
@@ -48,7 +50,7 @@ async function run(job: Job): Promise<Report> {
   const { open, operations } = WORKLOADS[job.workload]
   const clients = open({ primary, replica, query, drizzle, index, processes })
 
-  const report: Report = { reads: 0, offloaded: 0, stale: 0, unrelatedTimes: [] }
+  const report: Report = { finished: 0, reads: 0, offloaded: 0, stale: 0, unrelatedTimes: [] }
   const writeEnds = new Map<string, number[]>()
   function wrote(...keys: string[]) {
     for (const key of keys) writeEnds.set(key, (writeEnds.get(key) ?? []).concat(performance.now()))
@@ -81,7 +83,8 @@ async function run(job: Job): Promise<Report> {
       draw -= weight
       return draw < 0
     })
-    running.push(operation({ ...clients, random: seededRandom(Math.floor(seeds() ** 2 * 2 ** 31)), read, wrote }))
+    const done = operation({ ...clients, random: seededRandom(Math.floor(seeds() ** 2 * 2 ** 31)), read, wrote })
+    running.push(done.then(() => (report.finished += Number(Date.now() >= countFrom && Date.now() < countUntil))))
   }
   await Promise.all(running)
   // The servers' time is read at `countUntil`, and closing connections is no part of it.
