@@ -1,15 +1,15 @@
 const names = (list: string): ReadonlySet<string> => new Set(list.trim().split(/\s+/))
 
-/** Volatile only because each call may answer differently. They write nothing, and any server's answer is as good. */
+/** Functions that are volatile only because each call may answer differently. Any server's answer is as good. */
 export const HARMLESS_VOLATILE = names(`
   array_sample array_shuffle clock_timestamp current_query gen_random_uuid pg_is_in_recovery pg_partition_ancestors
   pg_partition_tree pg_sleep pg_sleep_for pg_sleep_until random random_normal timeofday uuidv4 uuidv7
 `)
 
-/** Volatile, and yet they change no table's rows and tell nothing of what another process has committed. */
+/** Volatile functions that change no table's rows and tell nothing of what another process has committed. */
 export const HARMLESS_IN_WRITES = names('currval lastval nextval set_config')
 
-/** Volatile, and changing no table's rows. A caller uses them to coordinate with another process. */
+/** Volatile functions that change no table's rows, and by which a caller coordinates with another process. */
 export const COORDINATES = /^pg_(try_)?advisory_|^pg_notify$/
 
 /** Stock triggers in C that set the column which their first argument names, and do nothing else. */
@@ -24,7 +24,7 @@ export const COMPUTING_EXTENSIONS = names(`
   unaccent uuid-ossp vector
 `)
 
-/** Marked stable, and reading the tables that an argument names. */
+/** Stable functions that read the tables that an argument names. */
 export const READS_TABLES = /_to_xml/
 
 /** The harmless volatile functions of pgcrypto and uuid-ossp. A name counts only where its function is written in C. */
@@ -33,8 +33,8 @@ export const HARMLESS_IN_EXTENSIONS = names(`
 `)
 
 /**
- * Marked stable or immutable, and yet refused by a standby, or about the one server or session that runs them,
- * or reading tables that the statement does not name.
+ * Stable or immutable functions that a standby refuses, that tell of the one server or session that runs them,
+ * or that read tables that the statement does not name.
  */
 export const PRIMARY_ONLY = names(`
   database_to_xml database_to_xml_and_xmlschema pg_backend_pid pg_conf_load_time pg_config pg_current_snapshot pg_current_xact_id
@@ -44,7 +44,7 @@ export const PRIMARY_ONLY = names(`
   txid_current txid_current_if_assigned txid_current_snapshot
 `)
 
-/** About the session too, but `information_schema` uses it only to label tables, and may stay on a replica. */
+/** Functions that tell of the session, but that `information_schema` uses only to label tables, which a replica can do. */
 export const PRIMARY_ONLY_WHEN_NAMED = names('pg_my_temp_schema')
 
 /** The statistics functions, nearly all marked stable. Each server counts for itself. */

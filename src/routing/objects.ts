@@ -40,7 +40,7 @@ export function judgeName(name: Name, objects: readonly CatalogObject[], overrid
     return toPrimary('unknown-name', `${displayName(name)} stands for too many objects, so give it a schema`)
   return weightiest(
     objects.map((object) => {
-      const [overridden, own] = [overrides(object), objectionTo(object)]
+      const [overridden, own] = [overrides(object), whyNotReplica(object)]
       const objection = overridden === undefined || (overridden && own?.state) ? own : overridden
       if (!objection || object.isNamed) return objection
       return { ...objection, explanation: `${objection.explanation}, and ${displayName(name)} reaches it` }
@@ -60,7 +60,7 @@ export function namesBehind(name: Name, objects: readonly CatalogObject[]): Name
   return [name, ...[...reached.keys()].sort().map((key) => reached.get(key) as Name)]
 }
 
-function objectionTo(object: CatalogObject): Verdict | null {
+function whyNotReplica(object: CatalogObject): Verdict | null {
   const { name, traits } = object
   if (object.kind === 'relation') {
     const [trait, says] = RELATION_OBJECTIONS.find(([trait]) => traits.includes(trait)) ?? []

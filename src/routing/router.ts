@@ -6,6 +6,7 @@ import type { Name, Parser } from '../sql/facts.js'
 import { loadParser } from '../sql/parsers.js'
 import { simpleSelectOf } from '../sql/simple-select.js'
 import { type Catalog, UNAVAILABLE } from './catalog/catalog.js'
+import { isMissing, type MissingMetadata } from './missing-metadata.js'
 import type { Statement, Statements } from './statement-cache.js'
 import { judgeOutline, judgeSyntax, overruleOf, READ, toPrimary, type Verdict, weightiest } from './verdict.js'
 
@@ -23,11 +24,9 @@ export interface PrimaryState {
   objectionToText(text: string): Verdict | null
 }
 
-type Lack = 'parser' | Name[]
-
-/** Reaches a statement's verdict, and keeps it for as long as the catalog's word stands. */
+/** Reaches a statement's verdict, and caches it until the catalog changes. */
 export class Router {
-  /** Undefined until it has been loaded, and null where none can be. */
+  /** Undefined until a parser has been loaded, and null where none can be. */
   parser: Parser | null | undefined
   private loading: Promise<void> | null = null
 
@@ -46,10 +45,10 @@ export class Router {
     return statement.epoch === this.catalog.epoch ? statement.verdict : null
   }
 
-  /** The verdict, or null where it takes waiting. */
+  /** The verdict, or null where the parser has to be loaded or a name looked up first. */
   decide(statement: Statement): Verdict | null {
     const verdict = this.cached(statement) ?? this.judge(statement)
-    return isLack(verdict) ? null : verdict
+    return isMissing(verdict) ? null : verdict
   }
 
   /** Never rejects. */
@@ -76,7 +75,7 @@ export class Router {
       if (catalogChanges === this.state.catalogChanges) break
     }
     if (verdict === 'parser') return toPrimary('not-understood', 'no parser could be loaded')
-    return isLack(verdict) ? UNAVAILABLE : verdict
+    return isMissing(verdict) ? UNAVAILABLE : verdict
   }
 
   /** Never rejects. */
@@ -106,15 +105,15 @@ export class Router {
     return this.loading
   }
 
-  private judge(statement: Statement): Verdict | Lack {
+  private judge(statement: Statement): Verdict | MissingMetadata {
     const verdict = this.judgeAfresh(statement)
-    if (isLack(verdict)) return verdict
+    if (isMissing(verdict)) return verdict
     statement.verdict = verdict
     statement.epoch = this.catalog.epoch
     return verdict
   }
 
-  private judgeAfresh(statement: Statement): Verdict | Lack {
+  private judgeAfresh(statement: Statement): Verdict | MissingMetadata {
     const { outline } = statement
     if (statement.refusedAt === this.state.catalogChanges) return REFUSED
     const overrule = outline.kind === 'write' ? null : overruleOf(outline, this.classify(statement))
@@ -130,10 +129,13 @@ export class Router {
     if (typeof facts === 'string' || bySyntax?.target === 'replica') return bySyntax ?? UNAVAILABLE
 
     const names = bySyntax ? facts.names.filter(({ kind }) => kind === 'function') : facts.names
-    const objections = names.map((name) => this.state.objectionTo(name) ?? this.catalog.objectionTo(name))
-    const unknown = names.filter((_, index) => objections[index] === undefined)
+    const objections = names.map((name) => this.state.objectionTo(name) ?? this.catalog.whyNotReplica(name))
+    const unknown = names.filter((_, index) => objections[index] === 'unknown')
     if (unknown.length > 0) return unknown
-    const objection = weightiest([...(objections as (Verdict | null)[]), this.state.objectionToText(statement.text)])
+    const objection = weightiest([
+      ...objections.filter((each) => typeof each !== 'string'),
+      this.state.objectionToText(statement.text),
+    ])
     return bySyntax ? { ...bySyntax, state: objection?.state } : (objection ?? READ)
   }
 
@@ -147,8 +149,4 @@ export class Router {
     }
     return statement.classified.answer
   }
-}
-
-function isLack(verdict: Verdict | Lack): verdict is Lack {
-  return verdict === 'parser' || Array.isArray(verdict)
 }

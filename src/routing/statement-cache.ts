@@ -32,14 +32,14 @@ const SHAPE_OVERHEAD = 150
 export class Statement {
   readonly outline: Outline
   facts: Facts | 'too-large' | 'not-understood' | null = null
-  /** Undefined until it has been worked out, and null where the parser cannot tell it. */
+  /** Undefined until the shape has been worked out, and null where the parser cannot give one. */
   shape: Shape | null | undefined
   /** The answer of the `classify` option, once it has been asked. */
   classified: { answer: unknown } | null = null
   verdict: Verdict | null = null
   /** The catalog's epoch when the verdict was reached. */
   epoch = -1
-  /** How many times DDL had been run when a standby refused it. */
+  /** How many times DDL had been run when a standby refused the statement. */
   refusedAt = -1
 
   constructor(readonly text: string) {

@@ -4,16 +4,17 @@ import type { Outline } from '../sql/outline.js'
 
 export type { Reason }
 
+/** Where a statement may run, and why. */
 export interface Verdict {
   readonly target: 'primary' | 'replica'
   readonly reason: Reason
   readonly explanation: string
   /**
-   * Whether it may change data. On a writable server it then runs at most once and later reads wait for it.
-   * With a replica as its target, only a standby may have it, since a standby refuses writes.
+   * Whether the statement may change data. Such a statement runs at most once on a writable server, and later reads wait
+   * for it. If its target is a replica, that must be a real standby, which refuses writes.
    */
   readonly mayWrite: boolean
-  /** A function in it that changes the session's settings. */
+  /** A function in the statement that changes the session's settings. */
   readonly state?: string | undefined
 }
 
@@ -42,7 +43,7 @@ function overruled({ target, reason }: Overrule, mayWrite: boolean): Verdict {
   return { target, reason, explanation, mayWrite }
 }
 
-/** The verdict, where it takes no parser. */
+/** The verdict where the outline settles it, and null where a parser is needed. */
 export function judgeOutline(outline: Outline, overrule: Overrule | null): Verdict | null {
   const { kind, decidedBy, effects } = outline
   if (kind === 'write') return toPrimary('write', `${decidedBy} needs the primary`)
@@ -58,7 +59,7 @@ export function judgeOutline(outline: Outline, overrule: Overrule | null): Verdi
     : toPrimary('write', `${decidedBy} may write`)
 }
 
-/** The verdict, where it takes no catalog. */
+/** The verdict where the syntax settles it, and null where the catalog is needed. */
 export function judgeSyntax(
   facts: Facts | 'too-large' | 'not-understood',
   overrule: Overrule | null,

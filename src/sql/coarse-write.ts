@@ -9,10 +9,10 @@ const OPENINGS = new Map<string, { event: Event; length: number }>([
   ['delete', { event: 'delete', length: 2 }],
 ])
 
-/** Each starts something that takes a grammar to follow. */
+/** Words that start something that takes a grammar to follow. */
 const COMPLEX = new Set(['conflict', 'using', 'current', 'case', 'coalesce', 'with', 'for', 'into'])
 
-/** The shape of a simple INSERT, UPDATE or DELETE, from its tokens alone. It has the table, and no keys. */
+/** The shape of a simple INSERT, UPDATE or DELETE, from its tokens alone: its table, and no keys. */
 export function coarseWriteOf(text: string): Shape | null {
   const tokens = tokenize(text) ?? []
   const opening = OPENINGS.get(tokens[0]?.syntax ?? '')

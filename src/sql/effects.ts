@@ -2,16 +2,18 @@ import { type Clause, firstTokens, scanClauses, tokensFrom } from './clauses.js'
 
 /** What a text leaves behind, on its connection or in the catalog, besides rows. */
 export interface Effects {
-  /** Whether its last transaction command opens or closes a transaction. */
+  /** Whether the text's last transaction command opens or closes a transaction. */
   transaction: 'open' | 'close' | null
-  /** Whether it opens one anywhere, so that an error halfway leaves it open. */
+  /** Whether the text has a BEGIN anywhere, so that an error halfway leaves a transaction open. */
   begins: boolean
   /** The command or function that changes the session's settings. */
   state: string | null
   /** The parameters that say whether a `set_config` is local. */
   localFlags: number[]
+  /** Whether the text has a DISCARD ALL. */
   discards: boolean
   changesCatalog: boolean
+  /** The names of the temporary relations that the text creates. */
   temporary: string[]
   dropped: string[]
   renamed: [from: string, to: string][]

@@ -8,13 +8,13 @@ export interface Facts {
   /** The construct that changes or locks rows, if there is one. */
   readonly write: string | null
   readonly names: readonly Name[]
-  /** Where it was asked for. Null where the parser cannot tell it. */
+  /** Present where a shape was asked for, and null where the parser cannot give one. */
   readonly shape?: Shape | null
 }
 
 export interface Parser {
   readonly name: string
-  /** The most that it is given, so that one parse stays short. */
+  /** The largest text that the parser is given, so that one parse stays short. */
   readonly maxLength: number
   readonly maxDepth: number
   readonly maxStatements: number
@@ -26,7 +26,7 @@ export interface Parser {
 /** The CTEs that are visible at some point of a statement, innermost first. */
 export type Ctes = { readonly name: string; readonly outer: Ctes } | null
 
-/** So common that a user's overload of one is not looked for. */
+/** Operators so common that routing does not look for a user's overload. */
 const STANDARD_OPERATOR = /^(?:[-+*/%<>=]|<=|>=|<>|!=|\|\||[A-Za-z ]+)$/
 
 export const isUnusualOperator = (name: string): boolean => !STANDARD_OPERATOR.test(name)
@@ -37,7 +37,7 @@ export class FactCollector {
   private readonly names = new Map<string, Name>()
   private readonly pending: [node: object, ctes: Ctes][] = []
 
-  /** Calls `visit` on every object in the tree. Where it returns false, it has seen to the children itself. */
+  /** Calls `visit` on every object in the tree. A `visit` that returns false has queued the node's children itself. */
   walk(root: unknown, visit: (node: Record<string, unknown>, ctes: Ctes) => boolean): Facts {
     this.descend(root, null)
     for (let next = this.pending.pop(); next; next = this.pending.pop()) {

@@ -4,26 +4,27 @@ import { mentionsTransaction } from './transaction-dependence.js'
 
 /** What the words of a function in SQL or PL/pgSQL show. */
 export interface Body {
-  /** False only where it certainly touches none, but through its calls. */
+  /** False only where the body itself certainly uses no table. The functions that it calls still may. */
   readonly mayTouchTables: boolean
   readonly mayRunDdl: boolean
-  /** Whether it may change the session's settings, also through a trigger that it fires. */
+  /** Whether the body may change the session's settings, also through a trigger that it fires. */
   readonly maySetState: boolean
   readonly dependsOnTransaction: boolean
   readonly calls: readonly Name[]
+  /** Names after a dot, each of which may be a call of a function on a row. */
   readonly fields: readonly string[]
-  /** As a trigger, the columns that it may give another value. Null for any. */
+  /** For a trigger function, the columns of NEW that it may change. Null stands for any column. */
   readonly assigns: readonly string[] | null
 }
 
 const words = (list: string): ReadonlySet<string> => new Set(list.split(' '))
 
-/** A statement of PL/pgSQL starts after one of these. */
+/** A statement of PL/pgSQL starts after one of these tokens. */
 const OPENERS = words('; begin then else loop')
 /** The statements that only compute. */
 const COMPUTING = words('begin end if elsif elseif else case when return raise null assert select perform exception')
 const DDL = words('execute create alter drop call do import truncate')
-/** These write, or give a row a second name, wherever they stand. */
+/** Words that write, or give a row a second name, wherever they stand. */
 const FORBIDDEN = words('insert update delete merge into alias cursor diagnostics')
 const SETTING = words('set reset load discard insert update delete merge copy')
 const ROWS = words('new old')
@@ -59,7 +60,7 @@ export function readBody(source: string): Body {
       mayRunDdl ||= DDL.has(syntax)
       if (syntax === 'return' && !returnsRowAsItIs(tokens, at)) assigns = null
     }
-    // A variable of its own by that name could hold any row.
+    // A declared variable named NEW or OLD could hold any row.
     if (isDeclaring && ROWS.has(tokens[at]?.value ?? '') && (isStart || tokens[at - 1]?.syntax === 'declare'))
       assigns = null
     if (syntax === 'case' && !isStart && tokens[at - 1]?.syntax !== 'end') cases++

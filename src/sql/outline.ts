@@ -10,7 +10,7 @@ export interface Candidate {
   readonly runs: boolean
 }
 
-/** What the first words of a text's statements tell. No parser is needed for it. */
+/** What the first words of a text's statements tell. An outline needs no parser. */
 export interface Outline {
   /** The first keyword in capitals, such as SELECT. One of a fixed set, so that it can label a metric. */
   readonly command: string
@@ -24,7 +24,7 @@ export interface Outline {
   readonly candidates: readonly Candidate[]
   readonly hint: 'primary' | 'replica' | null
   readonly isSingle: boolean
-  /** Whether its strings end elsewhere with `standard_conforming_strings` off. It is then never a `read`. */
+  /** Whether the text's strings end elsewhere with `standard_conforming_strings` off. Such a text is never a `read`. */
   readonly isAmbiguous: boolean
   readonly depth: number
   readonly effects: Effects | null

@@ -3,7 +3,7 @@ import { MAX_PARSED_LENGTH } from './clauses.js'
 import { type Ctes, FactCollector, type Facts, type Parser } from './facts.js'
 import { simplify } from './simplify.js'
 
-/** Its time grows faster than the text. This many tokens take up to about 50 ms. */
+/** This parser's time grows faster than the text. This many tokens take up to about 50 ms. */
 const MAX_TOKENS = 400
 
 /** Syntax that this grammar takes for a function call. */
@@ -15,7 +15,7 @@ const NOT_FUNCTIONS = new Set(
 
 const WRITES = new Set(['insert', 'update', 'delete'])
 
-/** The parser that works everywhere. It knows less of the grammar, and what it refuses goes to the primary. */
+/** The parser that works without WebAssembly. A statement that its smaller grammar refuses goes to the primary. */
 export async function loadPgsqlAstParser(): Promise<Parser> {
   const library = await import('pgsql-ast-parser')
   // The package is CommonJS, and some loaders put its exports under `default` only.

@@ -18,11 +18,11 @@ export function assigning(assignments: readonly Assignment[], isLocal: boolean):
 }
 
 const PLAIN_NAME = /^[a-z_]\w{0,62}(\.[a-z_]\w{0,62})*$/
-/** SET quotes each item of these, where `set_config` takes the list as written. */
+/** SET quotes each item of a list setting, whereas `set_config` takes the list as written. */
 const LISTS = /^(search_path|temp_tablespaces|\w+_preload_libraries)$/
 const LIST_ITEM = /\s*(?:"((?:[^"]|"")+)"|([a-z_$][a-z\d_$]*))\s*(?:,(?!\s*$)|$)/gy
 
-/** As SET LOCAL where that means the same, since a SELECT would take its transaction's snapshot. */
+/** Uses SET LOCAL wherever that means the same as `set_config`, since a SELECT would take the transaction's snapshot. */
 function setLocal([name, value]: readonly [string, string]): string {
   const matches = LISTS.test(name) ? [...value.matchAll(LIST_ITEM)] : null
   const items = matches?.map(([, quoted, bare]) => quoted?.replaceAll('""', '"') ?? bare ?? '') ?? [value]
@@ -31,19 +31,19 @@ function setLocal([name, value]: readonly [string, string]): string {
   return `set local "${name.replaceAll('.', '"."')}" to ${items.map(quoteLiteral).join(', ')}`
 }
 
-/** One statement whose one row has the present value of each name. */
+/** A SELECT whose single row has the present value of each name. */
 export function reading(names: readonly string[]): string {
   return `select ${names.map((name) => `pg_catalog.current_setting(${quoteLiteral(name)}, true)`).join(', ')}`
 }
 
-/** Run-time parameters by their names in lower case, `role` among them. It never changes. */
+/** Run-time parameters by their names in lower case, `role` among them. An instance is immutable. */
 export class Settings {
   private statement: string | null = null
   private merged: { readonly under: Settings; readonly result: Settings } | null = null
 
   private constructor(readonly values: ReadonlyMap<string, string>) {}
 
-  /** Null where none is left. A null value takes its name out, and any other moves it to the end. */
+  /** Null where no setting is left. A null value removes its name, and any other value moves its name to the end. */
   static of(base: Settings | null, assignments: Iterable<Assignment>): Settings | null {
     const values = new Map(base?.values)
     for (const [name, value] of assignments) {
@@ -60,12 +60,12 @@ export class Settings {
     return over.merged.result
   }
 
-  /** Set them all until the end of a transaction of the user's, which may yet lock a table or choose its isolation. */
+  /** Commands that apply the settings until the end of a transaction of the user's, which may yet lock a table or choose its isolation. */
   get localCommands(): string[] {
     return [...this.values].map(setLocal)
   }
 
-  /** Sets them all until the end of a transaction of ours. */
+  /** A statement that applies the settings until the end of a transaction of ours. */
   get localStatement(): string {
     this.statement ??= `select ${setConfigCalls([...this.values], true)}`
     return this.statement

@@ -2,11 +2,11 @@ import type { Name } from './name.js'
 
 /** An item of a FROM list. */
 export interface Source {
-  /** What qualifies its columns. Null where that is not known. */
+  /** The name that qualifies the item's columns. Null where that is not known. */
   readonly alias: string | null
-  /** Whether that is other than a table's own name. */
+  /** Whether the statement gave an alias, rather than using the table's own name. */
   readonly hasAlias?: boolean
-  /** Its index among the shape's relations. Null for a subquery, a function, a CTE, or a table with renamed columns. */
+  /** The item's index among the shape's relations. Null for a subquery, a function, a CTE, or a table with renamed columns. */
   readonly relation: number | null
 }
 
@@ -30,7 +30,7 @@ export interface Operand {
   readonly parameter: number | null
   /** The constant's text, or null for NULL. */
   readonly literal: string | null
-  /** The types that it is cast to. A bare number counts as cast to `int8`. */
+  /** The types that the operand is cast to. A bare number counts as cast to `int8`. */
   readonly casts: readonly string[]
   readonly isArray: boolean
 }
@@ -59,9 +59,9 @@ export interface Write {
   /** An upsert has two. */
   readonly events: readonly Event[]
   readonly sets: readonly string[]
-  /** Those of `sets` that get a parameter, a constant or, in an upsert, the proposed row's value of the same column. */
+  /** The columns of `sets` that get a parameter, a constant or, in an upsert, the proposed row's value of the same column. */
   readonly plainValues: ReadonlyMap<string, Operand | 'excluded'>
-  /** The columns on which it depends whether, or how, a row is changed. */
+  /** The columns that decide whether, or how, a row is changed. */
   readonly tests: readonly string[]
   readonly inserted: InsertedRows | null
   /** The columns that an upsert's existing row shares with the proposed one. */
@@ -70,7 +70,7 @@ export interface Write {
 
 /** What a statement's syntax says of the rows that it reads and writes. */
 export interface Shape {
-  /** One for each mention. */
+  /** A table that is mentioned twice is listed twice. */
   readonly relations: readonly Name[]
   readonly equalities: readonly Equality[]
   readonly writes: readonly Write[]

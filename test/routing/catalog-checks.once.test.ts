@@ -138,7 +138,7 @@ describe('the cache', () => {
     expect(nodes.asked).toEqual(['check'])
     await cluster.primary.admin`alter table base set unlogged`
     await catalog.check()
-    expect(catalog.objectionTo(relation('above')).explanation).toMatch('base is unlogged')
+    expect(catalog.whyNotReplica(relation('above')).explanation).toMatch('base is unlogged')
   })
 
   test('follows a trigger whose function was renamed and then changed', async () => {

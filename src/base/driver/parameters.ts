@@ -25,7 +25,7 @@ export type ReturnedKeys = ReadonlyMap<number, readonly (string | null)[]>
 export interface Parameters {
   /** The value of `$position` as the caller gave it, or undefined where it cannot be told. */
   given(position: number): unknown
-  /** Called before a write is sent, so that `bound` can tell afterwards what was sent. It must cost next to nothing. */
+  /** Called before a write is sent, so that `bound` can tell afterwards what was sent. Every write pays for this call, so keep it cheap. */
   pin(): void
   /**
    * The query's statements, or null where they cannot be told. For a write it is called when the query has ended.

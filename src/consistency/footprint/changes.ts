@@ -1,10 +1,11 @@
 import type { BoundStatement, ReturnedKeys } from '../../base/driver/parameters.js'
 import type { SequenceFloors } from '../../routing/catalog/sequence-floors.js'
+import { isMissing, type MissingMetadata } from '../../routing/missing-metadata.js'
 import type { Name } from '../../sql/name.js'
 import { type Changes, type Footprint, type SentStatement, statementsOf } from './footprint.js'
 import { isSameValue, type Keys, keyOf, keysOf, valuesIn } from './keys.js'
 import type { Plan } from './plan.js'
-import { isLack, type Lack, type Plans } from './plans.js'
+import type { Plans } from './plans.js'
 import { unpackValues } from './sent-values.js'
 import type { TableUse } from './table-use.js'
 import type { Rows } from './table-writes.js'
@@ -13,7 +14,7 @@ import type { Change } from './write-index.js'
 const NO_FLOORS: Rows['floors'] = new Map()
 
 /** Works out the rows that a write's statements may have changed. */
-export function changesOf(footprint: Footprint, plans: Plans, sequences: SequenceFloors): Changes | Lack {
+export function changesOf(footprint: Footprint, plans: Plans, sequences: SequenceFloors): Changes | MissingMetadata {
   let { unknown, coordination = null, mayRunDdl } = footprint
   const changes: Change[] = []
   let missing: Name[] | null = null
@@ -21,7 +22,7 @@ export function changesOf(footprint: Footprint, plans: Plans, sequences: Sequenc
     if (unknown !== null && (mayRunDdl || footprint.isUncommitted)) break
     const general = plans.ofWrite(sent.text)
     if (general === 'parser') return general
-    if (isLack(general)) {
+    if (isMissing(general)) {
       missing = (missing ?? ([] as Name[])).concat(general)
       continue
     }

@@ -1,12 +1,13 @@
 import type { Query } from '../../base/driver/port.js'
 import { now } from '../../base/time.js'
 import type { Catalog } from '../../routing/catalog/catalog.js'
+import { isMissing, type MissingMetadata } from '../../routing/missing-metadata.js'
 import type { Statement } from '../../routing/statement-cache.js'
 import { changesOf } from './changes.js'
 import type { Changes, Footprint } from './footprint.js'
 import { type TableKeys, tableKeysOf } from './match.js'
 import type { Plan } from './plan.js'
-import { isLack, type Lack, learnFor, MAX_LEARNING, type Plans } from './plans.js'
+import { learnFor, MAX_LEARNING, type Plans } from './plans.js'
 
 export type { TableKeys }
 
@@ -20,31 +21,31 @@ export class Describer {
   constructor(
     private readonly plans: Plans,
     private readonly catalog: Catalog,
-    /** This client's writes that have yet to be worked out, where it keeps them. One of them may have run DDL. */
-    private readonly pending: { settle(): Lack | null } | null,
+    /** This client's writes that have yet to be worked out, and any of which may have run DDL. Null under `wait_for: 'all'`. */
+    private readonly pending: { settle(): MissingMetadata | null } | null,
   ) {}
 
   describeWrite(footprint: Footprint): Changes | Promise<Changes> {
-    const describe = (): Changes | Lack => {
+    const describe = (): Changes | MissingMetadata => {
       const changes = this.afterEarlierWrites(() => changesOf(footprint, this.plans, this.catalog.sequences))
-      if (this.pending === null && !isLack(changes) && changes.mayRunDdl) this.catalog.doubt(now())
+      if (this.pending === null && !isMissing(changes) && changes.mayRunDdl) this.catalog.doubt(now())
       return changes
     }
     const changes =
       footprint.statements === null ? changesOf(footprint, this.plans, this.catalog.sequences) : describe()
     if (this.pending === null && footprint.mayRunDdl) this.catalog.doubt(now())
-    return isLack(changes)
+    return isMissing(changes)
       ? learnFor(describe, this.plans, MAX_LEARNING).then((found) => found ?? UNDESCRIBED)
       : changes
   }
 
   /** Null where the read may use any table. */
   describeRead(statement: Statement, query: Query | null): TableKeys[] | null | Promise<TableKeys[] | null> {
-    const planned = (): Plan | Lack => this.afterEarlierWrites(() => this.plans.ofRead(statement))
+    const planned = (): Plan | MissingMetadata => this.afterEarlierWrites(() => this.plans.ofRead(statement))
     const keysOf = (plan: Plan | null): TableKeys[] | null =>
       plan?.unknown === null ? tableKeysOf(plan, statement.text, query, () => true) : null
     const plan = planned()
-    return isLack(plan) ? learnFor(planned, this.plans, MAX_LEARNING).then(keysOf) : keysOf(plan)
+    return isMissing(plan) ? learnFor(planned, this.plans, MAX_LEARNING).then(keysOf) : keysOf(plan)
   }
 
   /** Call when another process may have run DDL. Each definition is then verified before its next use. */
@@ -52,7 +53,7 @@ export class Describer {
     this.catalog.doubt(now())
   }
 
-  private afterEarlierWrites<T extends object>(describe: () => T | Lack): T | Lack {
+  private afterEarlierWrites<T extends object>(describe: () => T | MissingMetadata): T | MissingMetadata {
     this.catalog.doubtIfOverdue()
     return this.pending?.settle() ?? describe()
   }

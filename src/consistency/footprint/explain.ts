@@ -1,8 +1,9 @@
 import { keepingAlive } from '../../base/time.js'
+import { isMissing, type MissingMetadata } from '../../routing/missing-metadata.js'
 import type { Statement } from '../../routing/statement-cache.js'
 import { chosenReasonOf, footprintByOutline } from './footprints.js'
 import type { Plan } from './plan.js'
-import { isLack, type Lack, MAX_ROUNDS, type Plans } from './plans.js'
+import { MAX_ROUNDS, type Plans } from './plans.js'
 
 /** A statement's footprint without its values. */
 export interface FootprintSummary {
@@ -21,14 +22,14 @@ export async function summarizeFootprint(
   if (settled) return { tables: [], everything: settled.unknown ?? settled.coordination ?? null }
   const chosen = isWrite ? chosenReasonOf(statement) : null
   if (chosen) return { tables: [], everything: chosen }
-  const planOf = (): Plan | Lack => (isWrite ? plans.ofWrite(statement.text) : plans.ofRead(statement))
+  const planOf = (): Plan | MissingMetadata => (isWrite ? plans.ofWrite(statement.text) : plans.ofRead(statement))
   await keepingAlive(plans.whenReady())
   let plan = planOf()
-  for (let round = 0; isLack(plan) && round < MAX_ROUNDS; round++) {
+  for (let round = 0; isMissing(plan) && round < MAX_ROUNDS; round++) {
     await keepingAlive(plans.learn(plan))
     plan = planOf()
   }
-  if (isLack(plan)) return { tables: [], everything: 'the catalog could not be read' }
+  if (isMissing(plan)) return { tables: [], everything: 'the catalog could not be read' }
   const everything = plan.coordination ?? plan.unknown
   if (everything !== null) return { tables: [], everything }
   const tables = plan.uses.flatMap(({ roots, sources, defaulted }) => {

@@ -7,14 +7,14 @@ import type { Change } from './write-index.js'
 const MAX_BYTES = 1024 * 1024
 /** If their distinct texts alone still take this many, the transaction counts as everything. */
 const MAX_TEXT_BYTES = MAX_BYTES / 2
-/** One statement's own objects. */
+/** The size of the objects that hold a statement. */
 const STATEMENT_BYTES = 300
 const RETURNED_KEY_BYTES = 60
 
-/** A statement that was sent, and whose text has yet to be looked at. It refers to nothing of the caller's. */
+/** A statement that was sent, and whose text has yet to be looked at. None of the caller's objects is kept. */
 export interface SentStatement {
   readonly text: string
-  /** Those of its parameters that could be keys, as `packValues` gives them. */
+  /** The parameters that could be keys, as `packValues` gives them. */
   readonly values: string
   /** No later than when it was sent. */
   readonly startedAt: number
@@ -30,10 +30,10 @@ interface Chain {
 
 /** Why a write counts for more than the rows that its statements name. Each reason is shown to operators, and holds no value. */
 interface Breadth {
-  /** Why it may have changed any table. */
+  /** Why the write may have changed any table. */
   readonly unknown: string | null
   /**
-   * Why its caller may have learned of another process's work, as by taking a lock. The caller's later reads must then
+   * Why the write's caller may have learned of another process's work, as by taking a lock. The caller's later reads must then
    * see all that was committed before, but other processes' reads need only see the changed rows.
    */
   readonly coordination?: string | null
@@ -45,11 +45,11 @@ export interface Footprint extends Breadth {
   readonly statements: Chain | null
   /** The bytes that the statements take. */
   readonly size: number
-  /** Its transaction is still open, so nothing counts yet but coordination. */
+  /** The statement's transaction is still open, so nothing counts yet but coordination. */
   readonly isUncommitted?: boolean
 }
 
-/** A footprint whose statements have been worked out. It is plain data, which another copy of this package may read. */
+/** A footprint whose statements have been worked out, as plain data that another copy of this package may read. */
 export interface Changes extends Breadth {
   /** Empty where `unknown` is set. */
   readonly changes: readonly Change[]

@@ -29,7 +29,7 @@ const MAX_RETURNED = 100
 const commands = (list: string): ReadonlySet<string> => new Set(list.split(' '))
 
 const WITH_SHAPES = commands('SELECT VALUES TABLE WITH INSERT UPDATE DELETE')
-/** These commands change no row, and tell nothing of what another process has done. */
+/** Commands that change no row, and tell nothing of what another process has done. */
 const INERT = commands('BEGIN START SET RESET SHOW SAVEPOINT RELEASE ROLLBACK ABORT DEALLOCATE DISCARD')
 const COORDINATING = commands('NOTIFY LISTEN UNLISTEN LOCK')
 const WITHOUT_DDL = commands('COMMIT END COPY MERGE FETCH MOVE CLOSE VACUUM ANALYZE REFRESH')
@@ -65,7 +65,7 @@ export function chosenReasonOf({ outline, classified }: Statement): string | nul
 /** Notes what writes were sent. Nothing here parses or waits, so a write pays next to nothing. */
 export class Footprints {
   constructor(
-    /** Where it is false, every write counts as everything. */
+    /** When false, every write counts as everything. */
     private readonly isEnabled = false,
   ) {}
 
@@ -93,7 +93,7 @@ export class Footprints {
     return this.isEnabled && statement !== null ? footprintOfQuery(statement, query, UNANSWERED) : UNEXAMINED
   }
 
-  /** Like `ofWrite`, for a statement that the user sent to the primary. It counts as everything, and its DDL is noticed. */
+  /** Like `ofWrite`, for a statement that the user sent to the primary, which counts as everything. Its DDL is noticed. */
   ofChosen(statement: Statement | null, query: Query, outcome: WriteOutcome): Footprint {
     return union(CHOSEN, this.ofWrite(statement, query, outcome))
   }

@@ -49,7 +49,7 @@ const UUID = /^[\da-f]{8}(?:-[\da-f]{4}){3}-[\da-f]{12}$/i
 const LONE_SURROGATE = /\p{Surrogate}/u
 const ARRAY_ELEMENT = /(?:"([^"\\]*)"|([\w-]+))(?:,(?!\}$)|\}$)/y
 
-/** One text for all the spellings that the server takes for equal. Undefined for a spelling that is not certain. */
+/** A canonical text, shared by all the spellings that the server takes for equal. Undefined for a spelling that is not certain. */
 export function keyOf(value: string, type: KeyType): string | undefined {
   if (type === 'integer') return INTEGER.test(value) ? value : undefined
   if (type === 'uuid') return UUID.test(value) ? value.toLowerCase() : undefined
@@ -60,7 +60,7 @@ export function keyOf(value: string, type: KeyType): string | undefined {
 }
 
 export function keysOf(sources: readonly KeySource[], statement: BoundStatement | null): Keys {
-  // An array that grows has room to spare, which a write's would keep.
+  // An array that grows by `push` has spare capacity, which would be kept for as long as the write is.
   const keys = new Array<Key>(sources.length)
   let count = 0
   for (const source of sources) {
@@ -81,7 +81,7 @@ export function isSameValue(left: Operand, right: Operand, type: KeyType, statem
   return typeof sent === 'string' && keyOf(sent, type) !== undefined && sent === sentFor(right, type, statement)
 }
 
-/** Undefined unless all are certain. */
+/** Undefined unless every value is certain. */
 function valuesOf({ type, operands }: KeySource, statement: BoundStatement | null): Values | undefined {
   const only = operands.length === 1 ? operands[0] : undefined
   const sent = only?.isArray === false ? sentFor(only, type, statement) : undefined

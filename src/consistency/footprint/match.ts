@@ -1,18 +1,18 @@
 import type { BoundStatement } from '../../base/driver/parameters.js'
 import type { Query } from '../../base/driver/port.js'
+import type { MissingMetadata } from '../../routing/missing-metadata.js'
 import { type Keys, keysOf } from './keys.js'
 import type { Plan } from './plan.js'
-import type { Lack } from './plans.js'
 import { newestIn, type Ticked } from './table-writes.js'
 import type { WriteIndex } from './write-index.js'
 
 /** The newest write that a read has to see. */
 export interface RelatedWrite<T> {
   readonly time: T | null
-  /** A table that both use, or why one of them counts as everything. It holds no value. */
+  /** A table that both use, or why one of them counts as everything. No user's value appears here. */
   readonly cause: string | null
   /** What would have to be known to tell more exactly. */
-  readonly lack: Lack | null
+  readonly lack: MissingMetadata | null
 }
 
 /** The rows of one table that a read may use. */

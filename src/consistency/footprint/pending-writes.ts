@@ -2,11 +2,12 @@ import type { Query } from '../../base/driver/port.js'
 import { ignore } from '../../base/errors.js'
 import { clearTimeout, later, now } from '../../base/time.js'
 import type { Catalog } from '../../routing/catalog/catalog.js'
+import { isMissing, type MissingMetadata } from '../../routing/missing-metadata.js'
 import type { Statement } from '../../routing/statement-cache.js'
 import { changesOf } from './changes.js'
 import type { Changes, Footprint } from './footprint.js'
 import { matchRead, type RelatedWrite } from './match.js'
-import { isLack, type Lack, learnFor, MAX_LEARNING, type Plans } from './plans.js'
+import { learnFor, MAX_LEARNING, type Plans } from './plans.js'
 import { WriteIndex } from './write-index.js'
 
 /** Writes are worked out when a read asks, and otherwise after this long or this many. */
@@ -71,16 +72,16 @@ export class PendingWrites<T extends WriteTime> {
   }
 
   /** Works out as many writes as it can, in order. Returns what the next ones lack. */
-  settle(): Lack | null {
+  settle(): MissingMetadata | null {
     if (this.unsettled.length === 0) return null
     this.catalog.doubtIfOverdue()
     this.index.release(this.provenTick())
     let [count, ahead] = [0, 0]
-    let lack: Lack | null = null
+    let lack: MissingMetadata | null = null
     for (const write of this.unsettled) {
       const { footprint } = write
       const changes = 'changes' in footprint ? footprint : changesOf(footprint, this.plans, this.catalog.sequences)
-      if (isLack(changes)) lack = either(lack ?? [], changes)
+      if (isMissing(changes)) lack = either(lack ?? [], changes)
       else if (lack === null) {
         this.record(write, changes)
         count++
@@ -97,8 +98,8 @@ export class PendingWrites<T extends WriteTime> {
     if (unsettled === null && index.isEmpty) return this.asEverything()
     this.catalog.doubtIfOverdue()
     const plan = this.plans.ofRead(statement)
-    if (unsettled !== null || isLack(plan)) {
-      const lack = either(unsettled ?? [], isLack(plan) ? plan : [])
+    if (unsettled !== null || isMissing(plan)) {
+      const lack = either(unsettled ?? [], isMissing(plan) ? plan : [])
       return { time, cause: 'everything: the catalog has not been read yet', lack }
     }
     if (plan.unknown !== null) return { time, cause: `every write: ${plan.unknown}`, lack: null }
@@ -112,7 +113,7 @@ export class PendingWrites<T extends WriteTime> {
     const patience = this.waitingSince + MAX_LEARNING - now()
     if (patience <= 0) return null
     this.waitingReads++
-    const ask = (): object | Lack => this.relatedTo(statement, null).lack ?? {}
+    const ask = (): object | MissingMetadata => this.relatedTo(statement, null).lack ?? {}
     return learnFor(ask, this.plans, patience).then(() => void this.waitingReads--)
   }
 
@@ -170,5 +171,5 @@ export class PendingWrites<T extends WriteTime> {
 
 const bytesOf = (footprint: Footprint | Changes): number => ('size' in footprint ? footprint.size : 0)
 
-const either = (left: Lack, right: Lack): Lack =>
+const either = (left: MissingMetadata, right: MissingMetadata): MissingMetadata =>
   left === 'parser' || right === 'parser' ? 'parser' : [...left, ...right]

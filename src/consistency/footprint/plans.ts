@@ -1,5 +1,6 @@
 import { clearTimeout, now, setTimeout } from '../../base/time.js'
 import type { Catalog } from '../../routing/catalog/catalog.js'
+import { isMissing, type MissingMetadata } from '../../routing/missing-metadata.js'
 import type { Overrides } from '../../routing/overrides.js'
 import { MAX_SHAPED_LENGTH, type Statement, type Statements } from '../../routing/statement-cache.js'
 import { MAX_PARSED_LENGTH } from '../../sql/clauses.js'
@@ -17,13 +18,10 @@ export const MAX_ROUNDS = 20
 /** How long a statement waits for definitions that it meets for the first time, before it counts as everything instead. */
 export const MAX_LEARNING = 250
 
-/** What has to be loaded or looked up first. */
-export type Lack = 'parser' | Name[]
-
-export const isLack = (value: object | Lack): value is Lack => value === 'parser' || Array.isArray(value)
+export { isMissing as isLack, type MissingMetadata as Lack }
 
 export interface ParserSource {
-  /** Undefined until it has been loaded, and null where none can be. */
+  /** Undefined until a parser has been loaded, and null where none can be. */
   readonly parser: Parser | null | undefined
   loadParser(): Promise<void>
   whenSettled(): Promise<void>
@@ -48,19 +46,19 @@ export class Plans {
     private readonly overrides: Overrides,
   ) {}
 
-  ofRead(statement: Statement): Plan | Lack {
+  ofRead(statement: Statement): Plan | MissingMetadata {
     if (statement.text.length > MAX_PARSED_LENGTH) return unknownPlan('a statement that is too large', false)
     return this.plan(statement, 'read')
   }
 
-  ofWrite(whole: string): Plan | Lack {
+  ofWrite(whole: string): Plan | MissingMetadata {
     const text = whole.length > MAX_SHAPED_LENGTH ? withoutRows(whole) : whole
     if (text.length > MAX_SHAPED_LENGTH) return unknownPlan('a statement that is too large', true)
     return this.plan(this.statements.ofText(text), 'write')
   }
 
   /** Never rejects. */
-  learn(lack: Lack): Promise<void> {
+  learn(lack: MissingMetadata): Promise<void> {
     return lack === 'parser' ? this.source.loadParser() : this.catalog.learn(lack, 'definitions')
   }
 
@@ -69,7 +67,7 @@ export class Plans {
     return this.source.whenSettled()
   }
 
-  private plan(statement: Statement, access: PlanInputs['access']): Plan | Lack {
+  private plan(statement: Statement, access: PlanInputs['access']): Plan | MissingMetadata {
     const { epoch, lookups, definitionsFailure } = this.catalog
     let planned = this.planned[access].get(statement)
     if (planned?.epoch !== epoch || (Array.isArray(planned.plan) && planned.lookups !== lookups)) {
@@ -108,12 +106,16 @@ export class Plans {
 }
 
 /** Looks up what `ask` lacks until it has an answer. Null once `timeout` has passed, or where no node answers. Never rejects. */
-export function learnFor<T extends object>(ask: () => T | Lack, plans: Plans, timeout: number): Promise<T | null> {
+export function learnFor<T extends object>(
+  ask: () => T | MissingMetadata,
+  plans: Plans,
+  timeout: number,
+): Promise<T | null> {
   const until = now() + timeout
   const learnInRounds = async (): Promise<T | null> => {
     for (let round = 0; round < MAX_ROUNDS && now() < until; round++) {
       const answer = ask()
-      if (!isLack(answer)) return answer
+      if (!isMissing(answer)) return answer
       await plans.learn(answer)
     }
     return null

@@ -72,7 +72,7 @@ export class Reach {
 
     for (const { on, referenced, table, event, referring } of relation.cascades) {
       const isKept = changed !== null && !referenced.some((column) => changed.includes(column))
-      // The same goes for a foreign key on the partition that the row leaves.
+      // A row that moves to another partition also fires the ON DELETE actions of the partition that it leaves.
       if (events.includes(on) && (on === 'delete' || !isKept)) this.writeUnnamed(table, [event], referring)
     }
     for (const base of relation.viewReaches) if (base.kind === 'relation') this.writeUnnamed(base, ownEvents, null)

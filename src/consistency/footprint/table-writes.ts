@@ -5,7 +5,7 @@ const MAX_GROUPS = 32
 /** Of the writes that share one value with a read, this many are held against its other columns. */
 const MAX_STEPS = 8
 
-/** The rows of one table that a write may have changed. It is plain data, which another copy of this package may read. */
+/** The rows of one table that a write may have changed, as plain data that another copy of this package may read. */
 export interface Rows {
   readonly keys: Keys
   /** For some integer columns, a number that every row's value exceeds. */
@@ -44,7 +44,7 @@ export class TableWrites<T extends Ticked> {
 
   constructor(public newest: T) {}
 
-  /** Writes are added oldest first. Returns how many keys it has kept. */
+  /** Writes are added oldest first. Returns how many keys were kept. */
   add(write: T, rows: Rows): number {
     const { groups } = this
     const { keys, floors } = rows

@@ -9,13 +9,13 @@ export interface Change extends Rows {
   readonly table: string
 }
 
-/** The writes that replicas may lack, by table and key. Whatever it drops, it still counts, only more widely. */
+/** The writes that replicas may lack, by table and key. A write whose keys are dropped still counts, only more widely. */
 export class WriteIndex<T extends Ticked> {
   /** The newest write that counts as everything. */
   everything: T | null = null
-  /** The newest of the others. */
+  /** The newest write that is known by its tables. */
   newest: T | null = null
-  /** The newest that is not in `current`. */
+  /** The newest such write that is not in `current`. */
   private newestEarlier: T | null = null
   private current = new Map<string, TableWrites<T>>()
   private previous = new Map<string, TableWrites<T>>()
@@ -64,7 +64,7 @@ export class WriteIndex<T extends Ticked> {
     return this.current.has(table) || this.previous.has(table) || this.wholeTables.has(table)
   }
 
-  /** A table's writes. They are few however many writes there are, and keep their keys when the index drops them. */
+  /** A table's writes, in groups whose number is bounded however many writes there are. */
   groupsOf(table: string): WriteGroup<T>[] {
     const newest = this.wholeTables.get(table)
     const whole = newest ? [{ newest, columns: new Map(), floors: new Map() }] : []

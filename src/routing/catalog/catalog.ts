@@ -41,7 +41,7 @@ interface Answer {
   readonly value: unknown
   /** The names whose catalog rows the value was worked out from. */
   readonly watched: readonly Name[]
-  /** Their stamps from before the value was read. Null where those were not asked for. */
+  /** The stamps of those names from before the value was read. Null where those were not asked for. */
   readonly stamp: string | null
 }
 
@@ -94,12 +94,13 @@ export class Catalog {
     this.sequences = new SequenceFloors({ read: (...question) => this.ask(...question) }, () => this.onOutdated())
   }
 
-  /** Null for no objection to a replica, and undefined for a name that has to be looked up. */
-  objectionTo(name: Name): Verdict | null | undefined {
+  /** Why a statement with this name needs the primary. `unknown` means that the name has to be looked up. */
+  whyNotReplica(name: Name): Verdict | 'no-reason' | 'unknown' {
     const overridden = this.overrides(name)
     // A function in `write_functions` is still looked up, in case it changes the session.
-    if (overridden === null || (overridden && name.kind === 'relation')) return overridden
-    return this.use('routing', name)
+    const isSettled = overridden === null || (overridden && name.kind === 'relation')
+    const verdict = isSettled ? overridden : this.use<Verdict | null>('routing', name)
+    return verdict === undefined ? 'unknown' : (verdict ?? 'no-reason')
   }
 
   /** Null for a name that is not in the catalog. Here and below, undefined means that the name has to be looked up. */

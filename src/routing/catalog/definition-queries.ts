@@ -85,7 +85,6 @@ union all
 select distinct m.id, 'trait', to_json(trait)::text from members m, unnest(array[
   'member',
   case relkind when 'v' then 'view' when 'f' then 'foreign' when 'S' then 'sequence' end,
-  case when relrowsecurity then 'policies' end,
   case when oid < ${FIRST_USER_OID} then 'system' end,
   case when relhassubclass or relkind = 'p' then 'parent' end,
   (select 'rule' from pg_rewrite where ev_class = m.oid and ev_type <> '1' limit 1),

@@ -8,7 +8,7 @@ import type { Event } from '../../sql/shape.js'
 export interface Column {
   /** Null unless every table of this name has the column, of one type, and equal values are equal as text. */
   readonly type: KeyType | null
-  /** Its number in the table, where that is the same in all of them. */
+  /** The column's `attnum`, where that is the same in every table of this name. */
   readonly number: number | null
   readonly isGenerated: boolean
   /** Whether every table of this name has the column. */
@@ -34,23 +34,22 @@ export interface Cascade {
 }
 
 export interface RelationDefinition {
-  /** Why nothing can be said of a read of it, such as that it is a foreign table. */
+  /** Why a read of the relation may use any table, such as that it is a foreign table. */
   readonly unreadable: string | null
-  /** The same for a write. */
+  /** Why a write to the relation may change any table. */
   readonly unwritable: string | null
-  /** The tables that stand for its rows: itself, or the topmost of those that it inherits from or is a partition of. */
+  /** The tables under which the relation's rows are tracked: the relation itself, or its topmost parents. */
   readonly roots: readonly string[]
   readonly isView: boolean
   readonly hasChildren: boolean
   readonly locksRows: boolean
-  readonly hasPolicies: boolean
   /** In the table's order. */
   readonly columns: ReadonlyMap<string, Column>
-  /** The relations and functions in its definition, if it is a view. */
+  /** For a view, the relations and functions in its query. */
   readonly viewReaches: readonly Name[]
-  /** Those in its policies, for any role and any command. */
+  /** The relations and functions in the row-level policies, for any role and any command. */
   readonly policiesReach: readonly Name[]
-  /** The functions in its defaults, generated columns, constraints and indexes. */
+  /** The functions in the table's defaults, generated columns, constraints and indexes. */
   readonly writesCall: readonly Name[]
   readonly triggers: readonly Trigger[]
   readonly cascades: readonly Cascade[]
@@ -58,7 +57,7 @@ export interface RelationDefinition {
 
 /** A function, or the functions behind an operator. */
 export interface FunctionDefinition extends Body {
-  /** Whether it takes an advisory lock or sends a notification. */
+  /** Whether the function takes an advisory lock or sends a notification. */
   readonly coordinates: boolean
   /** Whether every function of this name is stable and written in C, so that only the user can say what it reads. */
   readonly isStableC: boolean

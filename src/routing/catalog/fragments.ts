@@ -32,7 +32,7 @@ export const MEANT = `meant as (
 const OPENING =
   'begin isolation level read committed read only; set local jit = off; set local enable_seqscan = off; set local work_mem = 512'
 
-/** One round trip. `send` must send all its statements before it first waits, so that no other comes between them. */
+/** Takes a single round trip. `send` must send all its statements before it first waits, so that no other comes between them. */
 export async function inCatalogTransaction<T>(control: ControlConnection, send: () => Promise<T>): Promise<T> {
   const [, answer] = await Promise.all([control.run(OPENING), send(), control.run('rollback').catch(ignore)])
   return answer

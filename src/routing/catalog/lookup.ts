@@ -5,7 +5,7 @@ import { FIRST_USER_OID, inCatalogTransaction, WANTED, wantedJson } from './frag
 
 /** Of the plain tables of one name, which are all alike to routing, this many are listed. The search path's come first. */
 const MAX_PLAIN = 100
-/** Among more names than this, one is likely to reach further. */
+/** With more names than this, one is likely to be a view, so the shorter query is not tried first. */
 const FEW_NAMES = 2
 
 /** A call of `set_config` whose last argument is `false`, with brackets two deep in the others. */

@@ -49,7 +49,7 @@ interface FunctionRow {
   readonly source: string | null
 }
 
-/** The values of one name's rows that are of one part. */
+/** Gives the parsed rows of one kind, such as `column` or `trigger`, that the server sent for one name. */
 type Parts = <T>(part: string) => T[]
 
 type Definition = RelationDefinition | FunctionDefinition | Implicit | null
@@ -98,7 +98,6 @@ function relationOf(parts: Parts): RelationDefinition | null {
     isView: traits.has('view'),
     hasChildren: traits.has('parent'),
     locksRows: traits.has('locks-rows'),
-    hasPolicies: traits.has('policies'),
     columns: columnsOf(parts, count),
     viewReaches: parts('view'),
     policiesReach: parts('policy'),

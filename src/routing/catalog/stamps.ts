@@ -6,7 +6,7 @@ import { FIRST_USER_OID, inCatalogTransaction, MEANT, schemaOf, WANTED_COLUMNS, 
 /** Stands for the casts, domains and operators that any statement may use without naming them. */
 export const IMPLICIT_NAME: Name = { kind: 'operator', schema: null, name: '' }
 
-/** A digest of the catalog rows behind a name. It changes with any DDL that could change what is known of the name. */
+/** A digest of the catalog rows behind a name, which changes with any DDL that could change what is known of the name. */
 export interface Stamp {
   readonly digest: string
   /** How many tables the server had to visit, which is what a check costs. */
