@@ -80,11 +80,11 @@ async function measure(processes: number, mode: keyof typeof MODES) {
       hotRows: HOT_ROWS,
       rows: ROWS,
     }
-    // Started one after another, since loading takes more CPU than the work does.
-    for (let index = 0; index < processes; index++) {
-      children.push(fork(new URL('member.ts', import.meta.url)))
-      await ask(children[index], { ...shared, index } satisfies Job)
-    }
+    for (let index = 0; index < processes; index++) children.push(fork(new URL('member.ts', import.meta.url)))
+    // No process starts to work until all have loaded, since loading takes more CPU than the work does.
+    await Promise.all(children.map((child) => once(child, 'message')))
+    await Promise.all(children.map((child, index) => ask(child, { ...shared, index } satisfies Job)))
+    console.error(`measuring ${mode} from ${processes} processes`)
     const collect = () =>
       Promise.all(children.map((child) => ask<{ operations: Operation[]; errors: number }>(child, {})))
     await pause(WARM_UP)

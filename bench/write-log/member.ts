@@ -35,6 +35,7 @@ const clock = () => Number(process.hrtime.bigint()) / 1e6
 const below = (limit: number) => Math.floor(Math.random() * limit)
 const message = () => new Promise((resolve) => process.once('message', resolve))
 
+process.send?.('loaded')
 const job = (await message()) as Job
 const sql = job.driver === 'pg' ? null : postgres(job.options)
 const pool = sql ? null : new pg.Pool(job.options)
@@ -59,7 +60,7 @@ async function operate() {
 
 async function work() {
   for (let due = clock(); ; due += (-Math.log(1 - Math.random()) * 1000) / job.rate) {
-    await pause(Math.max(0, due - clock()))
+    if (due > clock()) await pause(due - clock())
     operate().catch(() => errors++)
   }
 }

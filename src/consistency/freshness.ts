@@ -155,12 +155,12 @@ export class Freshness {
   }
 
   /** Resolves when every replica in use has a write, or after `patience`. A replica that is later than that is not waited for. */
-  async waitForReplicas(operationTime: OperationTime, patience: number): Promise<void> {
+  async waitForReplicas(operationTime: OperationTime, patience: number, signal: AbortSignal): Promise<void> {
     const { cluster } = this
     const deadline = now() + patience
     const isAwaited = ({ serverType, isTimed, replay }: Node): boolean =>
       serverType !== 'mirror' && !isTimed && replay.provenTick < operationTime.tick && replay.overdue < patience
-    while (now() < deadline && cluster.source !== null && cluster.readers.some(isAwaited)) {
+    while (now() < deadline && !signal.aborted && cluster.source !== null && cluster.readers.some(isAwaited)) {
       for (const node of cluster.readers.filter(isAwaited)) this.pursue(node, { operationTime, session: null })
       await new Promise((resolve) => setTimeout(resolve, REPLAY_CHECK_INTERVAL))
     }

@@ -45,6 +45,7 @@ export class WriteLog {
   private notified: OperationTime = NO_WRITE
   /** Statements of open transactions that may have taken a lock, while the parser or the catalog is asked. */
   private readonly unexamined = new Set<Promise<void>>()
+  private readonly closing = new AbortController()
 
   constructor(private readonly parts: WriteLogParts) {}
 
@@ -121,7 +122,9 @@ export class WriteLog {
     if (sharedLog === null) return null
     return sharedLog
       .announceWrite(footprint, intent)
-      .then((isAnnounced) => (isAnnounced ? undefined : freshness.waitForReplicas(operationTime, MAX_HOLD)))
+      .then((isAnnounced) =>
+        isAnnounced ? undefined : freshness.waitForReplicas(operationTime, MAX_HOLD, this.closing.signal),
+      )
   }
 
   noteNotification(): void {
@@ -156,6 +159,7 @@ export class WriteLog {
   /** Call when the client ends. Where it returns a promise, the control connections are needed until that resolves. */
   close(): Promise<void> | null {
     const { clientWrites, sharedLog } = this.parts
+    this.closing.abort()
     const sampling = clientWrites.close()
     return sharedLog ? sharedLog.close().then(() => sampling ?? undefined) : sampling
   }

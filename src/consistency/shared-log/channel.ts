@@ -123,18 +123,22 @@ export class LogChannel {
   private enqueue(fill: (batch: Batch) => void): Promise<Reply | null> {
     if (this.next === null || this.next.batch.size >= MAX_BATCH) {
       const batch = new Batch()
-      const reply = nextTurn().then(async () => {
-        if (this.next?.batch === batch) this.next = null
-        const result = await this.exchange(batch)
-        this.inFlight.delete(reply)
-        if (!this.isClosed) this.timer ??= later(RETRY_INTERVAL, this.keepInTouch)
-        return result
-      }) as Promise<Reply | null>
+      // A batch serves many queries, so it must not show up in the trace of whichever came first.
+      const reply = this.parts.telemetry.apart(() => this.sendNextTurn(batch))
+      void reply.then(() => this.inFlight.delete(reply))
       this.inFlight.add(reply)
       this.next = { batch, reply }
     }
     fill(this.next.batch)
     return this.next.reply
+  }
+
+  private async sendNextTurn(batch: Batch): Promise<Reply | null> {
+    await nextTurn()
+    if (this.next?.batch === batch) this.next = null
+    const reply = await this.exchange(batch)
+    if (!this.isClosed) this.timer ??= later(RETRY_INTERVAL, this.keepInTouch)
+    return reply
   }
 
   /** Retries while Redis is down, sends the heartbeat, and lets go of the connection once the client is idle. */
@@ -211,7 +215,7 @@ export class LogChannel {
     this.status = { state, error: state === 'down' ? cause : null, failures: this.status.failures + (isNew ? 1 : 0) }
     if (isNew && now() - this.troubleAt > WARNING_GAP) {
       const message = `the write log in Redis cannot be relied on: ${cause}. Until it can, each read asks the primary how far a replica must be, and fewer reads use replicas.`
-      telemetry.apart(() => telemetry.warn('write-log', message))
+      telemetry.warn('write-log', message)
     }
     this.troubleAt = now()
   }
