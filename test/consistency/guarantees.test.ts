@@ -9,7 +9,9 @@ import {
   nodeStatus,
   ownCluster,
   recordEvents,
+  recordingLogger,
   sharedCluster,
+  startLoad,
   until,
 } from '../support/index.js'
 
@@ -313,6 +315,21 @@ test('with no primary, only a read that cannot be proved fresh fails, unless all
   const [{ port }] = await lenient`select inet_server_port() as port, count(*) from items`
   expect(port).toBe(own.replicas[1].port)
 })
+
+test.each(['kill', 'stop'])(
+  'a table that nobody writes is read on through an outage under writes: %s',
+  async (fault) => {
+    const own = await ownCluster({ replicas: 1, schema: `${ITEMS} create table prices as select 5 as price` })
+    const sql = connect(own, { failover_timeout: 0.3, logger: recordingLogger() })
+    const price = async () => (await sql`select price, pg_is_in_recovery() as standby from prices`)[0]
+    const writes = startLoad((caller) => (caller % 2 ? insert(sql) : sql.begin(insert)), 4)
+    await writes.progress(20)
+    await until(async () => (await price()).standby)
+    await own.primary[fault]()
+    await until(() => writes.errors.some(({ code }) => code === 'NO_PRIMARY'))
+    expect([await price(), await sql.session(price)]).toEqual(Array(2).fill({ price: 5, standby: true }))
+  },
+)
 
 test('a read that catches up once a listener is open sees what was committed before', async () => {
   const sql = connect(cluster)
