@@ -85,9 +85,10 @@ test.runIf(['patroni', 'etcd', 'haproxy'].every(hasProgram))(
     await second.killAgent()
     await second.killServer()
     // Patroni takes its ttl to promote. A read that merely waited for that would not count as a failed one.
+    await until(() => applications.every(({ sql }) => sql.cluster.status().hasPrimary === false))
     const goals = applications.map(({ seen }) => seen.reads + 10)
     await until(() => applications.every(({ seen }, index) => seen.reads >= goals[index]))
-    expect(applications.map(({ sql }) => sql.cluster.status().hasPrimary)).not.toContain(true)
+    expect(await Promise.all(members.map((member) => member.is('primary')))).not.toContain(true)
     await leader()
     second.startAgent()
     const third = await expectRecovery('a killed leader')

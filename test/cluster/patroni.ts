@@ -119,7 +119,13 @@ export async function startPatroni(schema: string) {
 
 function configurationOf({ name, port, apiPort, folder, etcdPort }) {
   const at = (port: number) => ({ listen: `127.0.0.1:${port}`, connect_address: `127.0.0.1:${port}` })
-  const parameters = { fsync: 'off', shared_buffers: '16MB', wal_keep_size: '512MB', unix_socket_directories: '' }
+  const parameters = {
+    fsync: 'off',
+    shared_buffers: '16MB',
+    wal_keep_size: '512MB',
+    wal_retrieve_retry_interval: '500ms',
+    unix_socket_directories: '',
+  }
   return {
     scope: 'test',
     name,
@@ -127,7 +133,12 @@ function configurationOf({ name, port, apiPort, folder, etcdPort }) {
     etcd3: { host: `127.0.0.1:${etcdPort}` },
     watchdog: { mode: 'off' },
     bootstrap: {
-      dcs: { ttl: 10, loop_wait: 1, retry_timeout: 4, postgresql: { use_pg_rewind: true, parameters } },
+      dcs: {
+        ttl: 10,
+        loop_wait: 1,
+        retry_timeout: 4,
+        postgresql: { use_pg_rewind: true, use_slots: false, parameters },
+      },
       initdb: ['no-sync', 'no-locale', { encoding: 'UTF8' }, { 'wal-segsize': '4' }],
     },
     postgresql: {
