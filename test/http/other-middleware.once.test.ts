@@ -17,8 +17,12 @@ const cluster = sharedCluster({ replicas: 1, schema: 'create table sessions (id 
 
 const SECRET = 'a secret of thirty-two characters or more'
 const PAGE = CHUNKS.join('')
-// Clients in one process see each other's writes. With this option only a token tells of them, as between processes.
-const OPTIONS = { own_writes_only: true }
+
+/** Clients in one process see each other's writes. One that starts a new registry does not, as if in another process. */
+function clientApart() {
+  Reflect.deleteProperty(globalThis, Symbol.for('postgres-resolver.journals.v2'))
+  return connect(cluster, { max_lag: 600, max_wait: 0 })
+}
 
 /** A store that first reads, so that its write starts a round trip after the response has ended. */
 function storeOn(sql) {
@@ -38,7 +42,7 @@ function storeOn(sql) {
 const FRAMEWORKS = {
   express(sql, order: string[]) {
     const parts = {
-      ours: middleware(sql, OPTIONS),
+      ours: middleware(sql),
       session: session({ store: storeOn(sql), secret: SECRET, resave: false, saveUninitialized: false }),
       compression: compression(),
     }
@@ -57,7 +61,7 @@ const FRAMEWORKS = {
     const app = fastify()
     const options = { store: storeOn(sql), secret: SECRET, saveUninitialized: false, rolling: false }
     const parts = {
-      ours: () => app.register(fastifyPlugin(sql, OPTIONS)),
+      ours: () => app.register(fastifyPlugin(sql)),
       session: () => app.register(fastifyCookie).register(fastifySession, { ...options, cookie: { secure: false } }),
       compression: () => app.register(fastifyCompress),
     }
@@ -80,7 +84,7 @@ test.each(Object.keys(FRAMEWORKS).flatMap((framework) => ORDERS.map((order) => [
   async (framework, order) => {
     const [first, second] = await Promise.all(
       [0, 1].map(async () => {
-        const sql = connect(cluster, { max_lag: 600, max_wait: 0 })
+        const sql = clientApart()
         await until(() => isOnReplica(sql))
         const server = await FRAMEWORKS[framework](sql, order.split(' '))
         onTestFinished(() => void server.close().closeAllConnections())
