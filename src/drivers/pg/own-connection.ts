@@ -8,8 +8,10 @@ import { runInFrame } from '../../execution/scope/scope.js'
 import { Backend } from './adapter/backend.js'
 import { unconnected } from './adapter/config.js'
 import { PgConnection, transactOn } from './adapter/connection.js'
+import type { PgEndpoint } from './adapter/endpoint.js'
 import { asConnectFailure, cancellation, connectionError, notQueryable, terminated } from './adapter/errors.js'
 import { breakConnection, type PgModule, replaceConnection } from './adapter/internals.js'
+import type { Lender, Lenders } from './adapter/lenders.js'
 import type { Settings } from './adapter/login.js'
 import type { ClientLogin } from './client-login.js'
 import type { Overflow } from './overflow.js'
@@ -52,13 +54,14 @@ type State =
   | { readonly kind: 'open'; readonly node: Node | null; readonly epoch: number }
 
 /** A client's own connection to the primary. The same pg client connects again, to whichever node is the primary then. */
-export class OwnConnection {
+export class OwnConnection implements Lender {
   backend: Backend
   private connection: PgConnection
   private state: State = { kind: 'unused' }
   /** Counts the connections that were given up, so that a login can tell that it is no longer wanted. */
   private closings = 0
   private onLost: OnLost = ignore
+  private lenders: Lenders | null = null
 
   constructor(
     private readonly driver: PgModule,
@@ -92,7 +95,7 @@ export class OwnConnection {
   sourceOn(node: Node): ConnectionSource {
     return {
       reserve: (onLost) => this.reserve(node, onLost),
-      reserveIdle: (onLost) => (this.serves(node) ? this.lend(onLost) : null),
+      reserveIdle: (onLost) => (this.serves(node) ? this.handOver(onLost) : null),
       begin: (mode, body, onLost) => transactOn(this.reserve(node, onLost), mode, body),
     }
   }
@@ -123,6 +126,7 @@ export class OwnConnection {
     const { backend } = this
     this.state = { kind: 'closed' }
     this.closings++
+    this.lenders?.leave(this)
     this.renew({ ...this.settings, stream: unconnected }, error)
     this.session.overflow?.freeConnection(this)
     this.abandon(backend, error)
@@ -136,6 +140,14 @@ export class OwnConnection {
     onLost(error)
   }
 
+  tryLending(): PgConnection | null {
+    const { state, backend } = this
+    const isTrusted = state.kind === 'open' && state.epoch === state.node?.pools.epoch
+    if (!isTrusted || backend.isGone || !backend.isIdle || backend.status !== 'I') return null
+    const loan = backend.lend()
+    return new PgConnection(backend, loan.release, loan)
+  }
+
   private serves(node: Node): boolean {
     const { state, session } = this
     if (state.kind !== 'open' || this.backend.isGone) return false
@@ -147,7 +159,7 @@ export class OwnConnection {
     let withdraw: (() => void) | null = null
     const request = new Promise<PgConnection>((resolve, reject) => {
       withdraw = () => reject(cancellation(this.driver))
-      this.open(node).then(() => withdraw && resolve(this.lend(onLost)), reject)
+      this.open(node).then(() => withdraw && resolve(this.handOver(onLost)), reject)
     })
     const cancel = async (): Promise<void> => {
       withdraw?.()
@@ -156,7 +168,7 @@ export class OwnConnection {
     return Object.assign(request, { cancel })
   }
 
-  private lend(onLost: OnLost): PgConnection {
+  private handOver(onLost: OnLost): PgConnection {
     this.onLost = onLost
     return this.connection
   }
@@ -174,21 +186,27 @@ export class OwnConnection {
     const checkWanted = (): void => {
       if (closings !== this.closings) throw connectionError('CONNECTION_CLOSED')
     }
-    try {
-      await overflow?.allowConnection(this)
-      for (let tries = 0; ; tries++) {
-        checkWanted()
-        if (tries > 0 || !isUnused || !source.isNamed(node)) this.renew(login.settingsFor(node), terminated())
-        try {
-          await monitor.whileConnecting(node, this.inherited.connect() as Promise<unknown>)
-          break
-        } catch (error) {
-          if (!isFull(error) || tries >= MAX_TRIES_FOR_ROOM || !monitor.makeRoom(node)) throw asConnectFailure(error)
-        }
-      }
+    const logIn = async (isAsMade: boolean): Promise<void> => {
+      if (!isAsMade) this.renew(login.settingsFor(node), terminated())
+      await (this.inherited.connect() as Promise<unknown>).catch((error) => Promise.reject(asConnectFailure(error)))
       checkWanted()
       login.onAccepted()
       await this.backend.identify(login.isUnlikeReplicas ? null : node.pools.watcher)
+    }
+    try {
+      await overflow?.allowConnection(this)
+      checkWanted()
+      this.lenders = login.isUnlikeReplicas ? null : (node.spec.endpoint as PgEndpoint).lenders
+      this.lenders?.join(this)
+      for (let tries = 0; ; tries++) {
+        try {
+          await monitor.whileConnecting(node, logIn(tries === 0 && isUnused && source.isNamed(node)))
+          break
+        } catch (error) {
+          checkWanted()
+          if (!isFull(error) || tries >= MAX_TRIES_FOR_ROOM || !monitor.makeRoom(node)) throw error
+        }
+      }
       checkWanted()
       // The identification may have shown that the address leads to another server now.
       if (epoch !== node.pools.epoch) throw connectionError('CONNECTION_CLOSED')
@@ -197,6 +215,8 @@ export class OwnConnection {
       throw error
     }
     this.state = { kind: 'open', node, epoch }
+    this.backend.owner = { onIdle: () => this.lenders?.offer(this), onGone: () => this.lenders?.leave(this) }
+    this.lenders?.offer(this)
     return this.connection
   }
 

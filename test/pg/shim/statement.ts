@@ -86,17 +86,20 @@ export class Statement {
   }
 
   private async *pages(size: number) {
-    const cursor = this.send((text, values) => new Cursor(text, values))
+    // The pool of bare pg takes no cursor.
+    const held = this.client.idleCount !== undefined && !this.client.cluster ? await this.client.connect() : null
+    const cursor = this.send((text, values) => new Cursor(text, values), held ?? this.client)
     try {
       for (let rows = await cursor.read(size); rows.length > 0; rows = await cursor.read(size)) yield rows
     } finally {
       await cursor.close()
+      held?.release()
     }
   }
 
-  private send(queryFor) {
+  private send(queryFor, client = this.client) {
     const values = []
     const query = queryFor(this.write(values), values)
-    return runInFrame(this.frame ?? currentFrame(), () => this.client.query(query))
+    return runInFrame(this.frame ?? currentFrame(), () => client.query(query))
   }
 }

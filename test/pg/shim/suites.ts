@@ -1,6 +1,6 @@
 /** The suites that also run on the pg adapter. */
 export const SHARED_SUITES = [
-  'test/cluster/{identity,maintenance,recovery,shared-address}.test.ts',
+  'test/cluster/{identity,maintenance,outage,recovery,shared-address}.test.ts',
   'test/consistency/{guarantees,writes}.test.ts',
   'test/differential/differential.test.ts',
   'test/execution/failover-{reads,writes}.test.ts',

@@ -52,11 +52,13 @@ export abstract class Backend implements JobTarget {
   /** Whether several of the application's clients take turns on this connection. */
   abstract readonly isShared: boolean
   owner = NO_OWNER
-  status: TransactionStatus = 'I'
   /** The latest error that failed a transaction. */
   failure: unknown = null
   isGone = false
 
+  private latestStatus: TransactionStatus = 'I'
+  /** The borrower's jobs, while the connection is lent. All others wait. */
+  private loan: Job[] | null = null
   private current: Job | null = null
   private readonly queue: Job[] = []
   private onReady: (() => void) | null = null
@@ -70,7 +72,7 @@ export abstract class Backend implements JobTarget {
     this.wire = internalsOf(client).connection
     // The client adds its own listeners when it connects, so these hear each message before a query's callback does.
     this.wire.on('readyForQuery', ({ status }) => {
-      this.status = status
+      this.latestStatus = status
     })
     this.wire.on('errorMessage', (error) => {
       if (this.status === 'T') this.failure = error
@@ -84,8 +86,33 @@ export abstract class Backend implements JobTarget {
   /** Has the next query's values parsed by its caller's parsers, on a connection that is not that caller's own. */
   parseWith(_types: pg.CustomTypesConfig): void {}
 
+  /** A connection is lent only outside a transaction, and the borrower's own are none of the client's business. */
+  get status(): TransactionStatus {
+    return this.loan ? 'I' : this.latestStatus
+  }
+
   get isIdle(): boolean {
-    return this.current === null && this.cancelling === null
+    return this.current === null && this.cancelling === null && this.loan === null
+  }
+
+  /** Keeps an idle connection for the jobs that are sent to the returned target, until its `release`. */
+  lend(): JobTarget & { release(): void } {
+    const loan: Job[] = []
+    this.loan = loan
+    const send = (job: Job): void => {
+      if (this.isGone || this.loan !== loan) queueMicrotask(() => job.fail(connectionError('CONNECTION_CLOSED')))
+      else if (this.current === null) this.begin(job)
+      else loan.push(job)
+    }
+    const giveBack = (): void => {
+      this.loan = null
+      this.finish()
+    }
+    const start = (): void => {
+      if (this.latestStatus === 'I') giveBack()
+      else this.execute({ text: 'rollback' }, () => this.whenReady(start))
+    }
+    return { send, withdraw: ignore, release: () => send({ start, fail: ignore }) }
   }
 
   send(job: Job): void {
@@ -161,10 +188,13 @@ export abstract class Backend implements JobTarget {
   /** Takes the connection out of use. Whatever is running or queued gets `error`. */
   leave(error: Error, isLoss: boolean): void {
     if (this.isGone) return
-    const jobs = [...(this.current ? [this.current] : []), ...this.queue.splice(0)]
+    const running = this.current ? [this.current] : []
+    const borrowed = this.loan ? [...running, ...this.loan] : []
+    const jobs = [...(this.loan ? [] : running), ...this.queue.splice(0)]
     this.isGone = true
     this.current = null
     this.onReady = null
+    for (const job of borrowed) job.fail(connectionError('CONNECTION_CLOSED'))
     for (const job of jobs) job.fail(isLoss ? asLoss(error) : error)
     this.owner.onGone(this, isLoss ? error : null)
   }
@@ -175,9 +205,9 @@ export abstract class Backend implements JobTarget {
   }
 
   private advance(): void {
-    const next = this.queue.shift()
+    const next = (this.loan ?? this.queue).shift()
     if (next) this.begin(next)
-    else if (!this.isGone) this.owner.onIdle(this)
+    else if (!this.isGone && this.loan === null) this.owner.onIdle(this)
   }
 }
 

@@ -17,6 +17,7 @@ export class PgConnection implements Connection, JobTarget {
   constructor(
     readonly backend: Backend,
     readonly release: () => void,
+    private readonly target: JobTarget = backend,
   ) {
     this.rollsBackOnRelease = backend.isShared
   }
@@ -27,11 +28,11 @@ export class PgConnection implements Connection, JobTarget {
 
   send(job: Job): void {
     if (this.isReturned) queueMicrotask(() => job.fail(usedAfterEnd()))
-    else this.backend.send(job)
+    else this.target.send(job)
   }
 
   withdraw(job: Job): void {
-    this.backend.withdraw(job)
+    this.target.withdraw(job)
   }
 
   run(text: string, values?: string[]): Promise<TextRow[]> {

@@ -11,6 +11,7 @@ import { serverSelectorIn, startupOptionsOf } from '../../../base/options/inheri
 import { PgControlConnection } from './control-connection.js'
 import { connectionError } from './errors.js'
 import type { PgModule } from './internals.js'
+import { Lenders } from './lenders.js'
 import type { Settings } from './login.js'
 import { BackendPool, type PoolSource } from './pool.js'
 
@@ -32,6 +33,7 @@ export class PgEndpoint implements Endpoint, PoolSource {
   readonly label: string
   readonly limits: Limits
   readonly borrowedPool = null
+  readonly lenders = new Lenders()
   readonly settings: () => Settings
   private readonly promoted = new WeakMap<Endpoint, PgEndpoint>()
 

@@ -4,8 +4,12 @@ import { type BackendOwner, type Job, type JobTarget, NO_OWNER, runOn } from './
 import { PgConnection, type TransactionBody, transactOn } from './connection.js'
 import { cancellation, connectionError } from './errors.js'
 import type { PgModule } from './internals.js'
+import type { Lenders } from './lenders.js'
 import type { Settings } from './login.js'
 import { SharedBackend } from './shared-backend.js'
+
+/** In milliseconds. On a node that clients connect to themselves, an idle connection of ours may be in their way. */
+const IDLE_TIMEOUT_BESIDE_CLIENTS = 500
 
 /** Waits for a connection: one job, or a reservation. */
 type Claim = Job | { take(backend: SharedBackend): void; fail(error: unknown): void }
@@ -13,6 +17,7 @@ type Claim = Job | { take(backend: SharedBackend): void; fail(error: unknown): v
 export interface PoolSource {
   readonly driver: PgModule
   readonly limits: Limits
+  readonly lenders: Lenders
   settings(): Settings
 }
 
@@ -40,6 +45,9 @@ export class BackendPool implements Pool, JobTarget, BackendOwner {
   ) {
     this.settings = source.settings()
     this.limits = source.limits
+    source.lenders.onJoin = () => {
+      for (const backend of [...this.idle]) this.discard(backend, true)
+    }
   }
 
   send(claim: Claim): void {
@@ -70,6 +78,11 @@ export class BackendPool implements Pool, JobTarget, BackendOwner {
       if (this.withdraw(claim)) claim.fail(cancellation(this.source.driver))
     }
     return Object.assign(request, { cancel })
+  }
+
+  borrow(onLost: OnLost): Withdrawable<PgConnection> {
+    const { lenders } = this.source
+    return lenders.isEmpty ? this.reserve(onLost) : lenders.borrow()
   }
 
   begin(mode: string, body: TransactionBody, onLost: OnLost): Withdrawable<unknown> {
@@ -109,6 +122,14 @@ export class BackendPool implements Pool, JobTarget, BackendOwner {
     if (index >= 0) this.idle.splice(index, 1)
     this.backends.delete(backend)
     this.grow()
+  }
+
+  private get idleTimeout(): number {
+    return this.source.lenders.isEmpty ? this.limits.idleTimeout : IDLE_TIMEOUT_BESIDE_CLIENTS
+  }
+
+  private get min(): number {
+    return this.source.lenders.isEmpty ? (this.settings.min ?? 0) : 0
   }
 
   private hold(backend: SharedBackend, onLost: OnLost): PgConnection {
@@ -190,15 +211,15 @@ export class BackendPool implements Pool, JobTarget, BackendOwner {
   /** One timer serves all the idle connections, since setting one at each release would slow every query. */
   private scheduleSweep(time: number): void {
     const [oldest] = this.idle
-    const { idleTimeout } = this.limits
-    if (!oldest || !Number.isFinite(idleTimeout) || this.backends.size <= (this.settings.min ?? 0)) return
+    const { idleTimeout } = this
+    if (!oldest || !Number.isFinite(idleTimeout) || this.backends.size <= this.min) return
     this.sweeper = later(oldest.idleSince + idleTimeout - time, () => this.sweep())
   }
 
   private sweep(): void {
     const time = now()
-    const spare = Math.max(0, this.backends.size - (this.settings.min ?? 0))
-    const expired = this.idle.filter(({ idleSince }) => time - idleSince >= this.limits.idleTimeout)
+    const spare = Math.max(0, this.backends.size - this.min)
+    const expired = this.idle.filter(({ idleSince }) => time - idleSince >= this.idleTimeout)
     for (const backend of expired.slice(0, spare)) this.discard(backend, true)
     this.sweeper = null
     this.scheduleSweep(time)
