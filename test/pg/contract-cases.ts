@@ -14,6 +14,9 @@ import { inTurn, one, outcome, withClient } from './support.js'
 const called = (call) => new Promise((resolve) => call((...args) => resolve(args)))
 const counters = ({ totalCount, idleCount, waitingCount }) => ({ totalCount, idleCount, waitingCount })
 
+/** Leaves out, on pg 8.11, a step at which the bare driver hangs or throws there, or that it gained later. */
+const sinceLowest = (step) => (process.env.PG_PACKAGE === 'pg-lowest' ? [] : [step])
+
 function thrown(call) {
   try {
     return call()
@@ -68,7 +71,7 @@ export const QUERY_CASES = {
       { text: 'select id from items order by 1', rows: 2 },
       { text: 'select 1 n', queryMode: 'extended' },
       { text: 'select $1::int n', values: [7], binary: true },
-      Object.freeze({ text: 'select $1::int n', values: Object.freeze([3]) }),
+      ...sinceLowest(Object.freeze({ text: 'select $1::int n', values: Object.freeze([3]) })),
     ),
   'named statements': (db) =>
     inTurn(
@@ -107,7 +110,7 @@ export const QUERY_CASES = {
       db,
       {},
       { text: 'select $1', values: 'x' },
-      ['select $1::text', [{ toPostgres: failing }]],
+      ...sinceLowest(['select $1::text', [{ toPostgres: failing }]]),
       { text: 'select 1', types: { getTypeParser: () => failing } },
       'copy items from stdin',
       'select 1 n',
@@ -189,13 +192,13 @@ export const CLIENT_CASES = {
   },
   'bad arguments': (client) => [
     thrown(() => client.query(null)),
-    thrown(() => client.query({ text: 'select 1', callback: 1 })),
+    ...sinceLowest({ text: 'select 1', callback: 1 }).map((config) => thrown(() => client.query(config))),
   ],
   'a failed transaction': async (client) => {
     const seen = []
     for (const text of ['begin', 'select 1 / 0', 'select 1', 'commit', 'select 1 n']) {
       seen.push(await outcome(client.query(text)))
-      if (text !== 'select 1 / 0') seen.push(client.getTransactionStatus())
+      if (text !== 'select 1 / 0') seen.push(client.getTransactionStatus?.())
     }
     return seen
   },
@@ -405,7 +408,7 @@ export const POOL_CASES = {
       'select pg_sleep(5)',
     )
   },
-  'query_timeout as an option': ({ pool }) => inTurn(pool({ query_timeout: 700 }), 'select pg_sleep(1.5)'),
+  'query_timeout as an option': ({ pool }) => inTurn(pool({ query_timeout: 500 }), 'select pg_sleep(5)'),
   'a full pool times out': async ({ pool }) => {
     const db = pool({ max: 1, connectionTimeoutMillis: 1000 })
     return withClient(db, () => Promise.all([outcome(db.connect()), outcome(db.query('select 1'))]))
@@ -426,7 +429,7 @@ export const POOL_CASES = {
       await one(lazy, 'select 1'),
       await withClient(lazy, (client) => one(new Proxy(client, {}), 'select 2')),
     ]
-    seen.push(await one(traced, 'select 3'), typeof traced.processID, traced.getTransactionStatus())
+    seen.push(await one(traced, 'select 3'), typeof traced.processID, traced.getTransactionStatus?.())
     return [seen, await traced.end(), await new Proxy(real, {}).end()]
   },
   'an idle time that no timer takes': async ({ pool }) => {
@@ -480,7 +483,7 @@ export const POOL_CASES = {
   },
   'a function or a Query given to pool.query': async ({ pool, pg }) => [
     await called((done) => pool().query(done)),
-    await pool().query(new pg.Query('select 1 n')),
+    ...(await inTurn(pool(), ...sinceLowest(new pg.Query('select 1 n')))),
   ],
   'a wrong password': ({ pool, options }) =>
     Promise.all(
@@ -506,7 +509,7 @@ export const POOL_CASES = {
       ({ parameterName: name, parameterValue }) => name === 'server_version' && seen.push(parameterValue),
     )
     const early = client.query('select 1 n')
-    seen.push((await client.connect()) === client, await early, await outcome(client.connect()))
+    seen.push(sinceLowest((await client.connect()) === client), await early, await outcome(client.connect()))
     const cut = outcome(client.query('select pg_sleep(0.5)'))
     await client.end()
     await until(() => seen.includes('end'))

@@ -97,7 +97,9 @@ export abstract class PgQuery implements Query, Subject {
 
   /** Applies `query_timeout` to the wait for a server. From then on pg applies it, with that node's own value. */
   limitWait(): void {
-    const milliseconds = this.source.query_timeout || this.caller.queryTimeout
+    // Early versions of pg 8 ignore a query's own value. Those that export `Result` all know it.
+    const own = this.caller.driver.Result === undefined ? 0 : this.source.query_timeout
+    const milliseconds = own || this.caller.queryTimeout
     if (milliseconds) this.timer = setTimeout(() => this.giveUp(readTimeout()), milliseconds)
   }
 
