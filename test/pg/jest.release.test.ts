@@ -23,7 +23,10 @@ function runJest(module: string, options: object, statement: string) {
   writeFileSync(join(rootDir, 'one.test.js'), source)
   const args = [resolve('jest/bin/jest'), '--detectOpenHandles', '--config', JSON.stringify({ rootDir, transform: {} })]
   const { status, stderr } = spawnSync(process.execPath, args, { cwd: rootDir, encoding: 'utf8', timeout: 120_000 })
-  return { status, complaint: /.*(torn down|open handle|Cannot log after|Warning)[\s\S]*/.exec(stderr)?.[0] }
+  return {
+    status,
+    complaint: status ? stderr : /.*(torn down|open handle|Cannot log after|Warning)[\s\S]*/.exec(stderr)?.[0],
+  }
 }
 
 test.each(['insert into items default values', 'select count(*) from items'])(
@@ -31,7 +34,7 @@ test.each(['insert into items default values', 'select count(*) from items'])(
   (statement) => {
     const outcomes = [
       runJest('pg', {}, statement),
-      runJest('postgres-resolver/pg', { replicas: [cluster.replicas[0].url] }, statement),
+      runJest('../../dist/cjs/pg/index.js', { replicas: [cluster.replicas[0].url] }, statement),
     ]
     expect(outcomes).toEqual(Array(2).fill({ status: 0, complaint: undefined }))
   },

@@ -2,7 +2,7 @@ import { isConnectionLoss } from '../../../base/driver/faults.js'
 import type { Prelude, TextRow } from '../../../base/driver/port.js'
 import type { Backend, Job } from './backend.js'
 import { asLoss, isReadTimeout, terminated } from './errors.js'
-import { type Callback, writeQueuedQueries } from './internals.js'
+import { type Callback, queueQuietly, writeQueuedQueries } from './internals.js'
 
 /** The query that an attempt runs. */
 export interface Subject {
@@ -43,19 +43,22 @@ export class Attempt implements Job {
   start(backend: Backend): void {
     const { prelude } = this
     this.backend = backend
-    if (prelude === null || this.isAbandoned) this.proceed()
-    else if (!prelude.onlyReads || !this.subject.canPipelineOn(backend)) this.sendPrelude(backend, prelude)
-    else {
-      backend.wire.stream.cork?.()
-      this.sendPrelude(backend, prelude)
-      this.sendQuery(backend)
-      // A wrapper of `query` may hold the query back, and the COMMIT must not pass it.
-      if (writeQueuedQueries(backend.client) && prelude.opensTransaction) {
-        this.sendCommit(backend)
-        writeQueuedQueries(backend.client)
-      }
-      backend.wire.stream.uncork?.()
+    if (prelude === null || this.isAbandoned) {
+      this.proceed()
+      return
     }
+    const isPipelined = prelude.onlyReads && this.subject.canPipelineOn(backend)
+    backend.wire.stream.cork?.()
+    this.sendPrelude(backend, prelude)
+    writeQueuedQueries(backend.client)
+    const isQueued =
+      (isPipelined || this.unanswered === 0) && queueQuietly(backend.client, () => this.sendQuery(backend))
+    // A wrapper of `query` may hold the query back, and the COMMIT must not pass it.
+    if (isQueued && writeQueuedQueries(backend.client) && prelude.opensTransaction) {
+      this.sendCommit(backend)
+      writeQueuedQueries(backend.client)
+    }
+    backend.wire.stream.uncork?.()
   }
 
   fail(error: unknown): void {
@@ -91,13 +94,18 @@ export class Attempt implements Job {
   private sendPrelude(backend: Backend, { statements, afterBegin, opensTransaction, accepts }: Prelude): void {
     const begin = accepts ? 'begin isolation level read committed' : 'begin'
     const texts = opensTransaction ? [begin, ...(afterBegin?.() ?? statements)] : statements
-    this.answering = 'prelude'
-    this.unanswered++
-    backend.execute({ text: texts.join('; ') }, (error, rows) => {
-      this.answering = 'query'
-      this.isDeclined = !error && accepts?.(rows) === false
-      this.onAnswer(backend, error)
-    })
+    const seen: TextRow[] = []
+    let left = texts.length
+    this.answering = left > 0 ? 'prelude' : 'query'
+    this.unanswered += left
+    // Pgpool-II sends a text with several statements to the primary alone, and the query might then run on a standby.
+    for (const text of texts)
+      backend.execute({ text }, (error, rows) => {
+        seen.push(...rows)
+        if (--left === 0) this.answering = 'query'
+        if (left === 0 && !error && this.failure === null) this.isDeclined = accepts?.(seen) === false
+        this.onAnswer(backend, error)
+      })
   }
 
   private sendQuery(backend: Backend): void {

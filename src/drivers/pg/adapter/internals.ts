@@ -92,6 +92,17 @@ export function isReady(client: pg.Client): boolean {
   return internalsOf(client).readyForQuery === true && queueOf(client).length === 0
 }
 
+/**
+ * Calls `submit` with our own statements out of the queue, since pg warns the application of a query that queues behind
+ * another. Returns whether a query has joined the queue.
+ */
+export function queueQuietly(client: pg.Client, submit: () => void): boolean {
+  const queue = queueOf(client)
+  const ahead = queue.splice(0)
+  submit()
+  return queue.unshift(...ahead) > ahead.length
+}
+
 /** Runs a statement of ours. Tracers wrap `query`, and pg has no other public way in. */
 export function queryUntraced(client: pg.Client, query: Submittable): void {
   queueOf(client).push(query)
@@ -105,16 +116,15 @@ export function connectUntraced(client: pg.Client, callback: Callback): void {
 
 /**
  * Writes the client's queued queries now, and leaves pg to read their answers in turn. This saves a read with a prelude
- * two round trips; pg's own `pipeline` option is recent, and refuses cursors. Returns whether the last query was written.
+ * two round trips; pg's own `pipeline` option is recent, and refuses cursors. Returns false where pg refuses a query.
  */
 export function writeQueuedQueries(client: pg.Client): boolean {
-  const queue = queueOf(client)
   const write = (query: Submittable): boolean => {
     const refusal = query.submit(internalsOf(client).connection)
     query.submit = () => refusal
     return !refusal
   }
-  return queue.length > 0 && queue.every(write)
+  return queueOf(client).every(write)
 }
 
 /** Fails the client's queries with `error` and closes its socket. `end` would wait for a server that may be silent. */
