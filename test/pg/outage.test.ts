@@ -29,8 +29,14 @@ describe('writes that wait for a primary', () => {
     let failed = 0
     const writes = Array.from({ length: 40 }, () => errorOf(pool.query(WRITE)).finally(() => failed++))
     expect([await one(pool, READ), failed]).toEqual([true, 0])
+    const warnings = []
+    const onWarning = ({ name }) => warnings.push(name)
+    process.on('warning', onWarning)
+    onTestFinished(() => void process.off('warning', onWarning))
     // Each of the forty has a client, so each has begun its own wait before the first has failed.
     expect(pool.waitingCount).toBe(0)
+    for (let read = 0; read < 12; read++) await one(pool, READ)
+    expect(warnings).not.toContain('MaxListenersExceededWarning')
     expect([...new Set((await Promise.all(writes)).map(({ code }) => code))]).toEqual(['NO_PRIMARY'])
     expect(pool.totalCount).toBeLessThanOrEqual(4)
   })

@@ -76,6 +76,13 @@ export function clientClassOn(driver: PgModule, Base: typeof pg.Client, complete
     query(this: Client, ...args: QueryArguments): unknown {
       return session(this).query(args)
     },
+    // A pool calls these at each checkout, and a socket that is not connected would add a listener each time.
+    ref(this: Client): void {
+      if (session(this).mayHaveSocket) Reflect.apply(Reflect.get(Base.prototype, 'ref'), this, [])
+    },
+    unref(this: Client): void {
+      if (session(this).mayHaveSocket) Reflect.apply(Reflect.get(Base.prototype, 'unref'), this, [])
+    },
     end(this: Client, callback?: () => void): unknown {
       const ended = session(this).end()
       if (!callback) return ended

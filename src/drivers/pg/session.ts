@@ -114,6 +114,10 @@ export class ClientSession implements Caller, SessionView, Cancellable {
     return internalsOf(this.client).connectionParameters.query_timeout || 0
   }
 
+  get mayHaveSocket(): boolean {
+    return this.phase !== 'connected' || this.own.isOpen
+  }
+
   get isReplaceable(): boolean {
     const isMonitored = this.source.created?.cluster.isMonitored === true
     return isMonitored && this.own.backend.status === 'I' && this.madeRouted?.isReplaceable !== false
