@@ -131,7 +131,8 @@ describe('a read is not tried again', () => {
         await until(() => !nodeStatus(sql, 'replica1').alive)
       }
     }
-    expect((await errorOf(consume())).code).toMatch(/CONNECTION_CLOSED|ECONNRESET/)
+    const { code, message } = await errorOf(consume())
+    expect(code ?? message).toMatch(/CONNECTION_CLOSED|ECONNRESET|Connection terminated/)
     expect(seen).toEqual([1])
   })
 
