@@ -158,7 +158,7 @@ describe('balancing', () => {
     const written = new Set()
     for (let write = 0; write < 4; write++) {
       const [{ port }] = await sql`insert into items default values returning inet_server_port() as port`
-      expect(await portOf(sql)).toBe(port)
+      expect([...(await sql`select distinct inet_server_port() as port from items`)]).toEqual([{ port }])
       written.add(port)
     }
     expect(written.size).toBe(2)
