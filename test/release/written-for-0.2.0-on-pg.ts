@@ -21,6 +21,7 @@ const connectionString = process.env.PRIMARY
 const options: PoolConfig = {
   replicas: [{ connectionString: process.env.REPLICA, name: 'reader', weight: 2 }],
   max_lag: 600,
+  max_wait: 1,
   read_only_transactions: 'replica',
   health: { timeout: 20 },
 }
@@ -33,10 +34,17 @@ show('status', [healthy, nodes.map(({ role }) => role), pool instanceof bare.Poo
 const NOTE = 'select body, pg_is_in_recovery() as standby from notes where id = $1'
 const note = async (client: Pick<bare.ClientBase, 'query'>, id: number) => (await client.query(NOTE, [id])).rows[0]
 
+const single = new Client({ connectionString, ...options })
+await single.connect()
+show('a client', await note(single, 1))
+await single.end()
+const ofLibrary = new (pg.withOptions(options).Pool)({ connectionString })
+show('a module with options', await note(ofLibrary, 1))
+
 show('a read', await note(pool, 1))
 show('by callback', await new Promise((resolve) => pool.query(NOTE, [1], (_, { rows }) => resolve(rows))))
 show('named, as arrays', (await pool.query({ name: 'note', text: NOTE, values: [1], rowMode: 'array' })).rows)
-show('fixed targets', [await note(pool.primary, 1), await note(pool.replica, 1)])
+show('the replica', await note(pool.replica, 1))
 show('a route', (await pool.route('select from notes for update')).target)
 show('one node', (await pool.cluster.pick('replica')?.sql.query(NOTE, [1]))?.rows)
 
@@ -53,13 +61,6 @@ show('a transaction', await note(client, 1))
 await client.query('commit')
 client.release(true)
 
-const single = new Client({ connectionString, ...options })
-await single.connect()
-show('a client', await note(single, 1))
-await single.end()
-const ofLibrary = new (pg.withOptions(options).Pool)({ connectionString })
-show('a module with options', await note(ofLibrary, 1))
-
 const token = await pool.session(async () => {
   await pool.query('update notes set body = $1 where id = $2', ['changed', 1])
   return await pool.token()
@@ -73,6 +74,7 @@ await pool.transaction(async (tx) => {
   show('inside', await note(tx, 2))
 })
 
+show('the primary', await note(pool.primary, 1))
 show('errors', [
   await codeOf(() => new Pool({ maxLag: 1 } as PoolConfig)),
   await codeOf(() => pool.with({ timeout: 0.05 }, () => pool.query('select pg_sleep(30)'))),

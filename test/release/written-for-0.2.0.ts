@@ -10,6 +10,7 @@ let offload = 1
 const options: Options = {
   replicas: [{ url: process.env.REPLICA, name: 'reader' }],
   max_lag: 600,
+  max_wait: 1,
   wait_for: 'related',
   reserve: 'lazy',
   read_only_transactions: 'replica',
