@@ -1,4 +1,4 @@
-import { AsyncResource } from 'node:async_hooks'
+import { AsyncContext } from '../base/async-context.js'
 import { codeOf } from '../base/errors.js'
 import type { Role } from '../base/options/types.js'
 import type { Outcome } from '../base/telemetry/events.js'
@@ -43,7 +43,7 @@ export function observe(telemetry: Telemetry, command: string | undefined, { lab
 
 /** The timing of one query. */
 export class Observation {
-  private readonly caller = new AsyncResource('postgres-resolver')
+  private readonly caller = new AsyncContext()
   private readonly startedAt = now()
   private sentAt: number | null = null
   private attempts = 0

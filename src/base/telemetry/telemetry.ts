@@ -1,5 +1,5 @@
-import { AsyncResource } from 'node:async_hooks'
 import { channel } from 'node:diagnostics_channel'
+import { AsyncContext } from '../async-context.js'
 import { ignore, ResolverError } from '../errors.js'
 import type { Logger, LogLevel } from '../options/types.js'
 import type { ClusterEvents, EventName, Listener, QueryEvent, WriteLogStatus } from './events.js'
@@ -40,7 +40,7 @@ export class Telemetry {
   /** Replaced by the shared write log, where there is one. */
   writeLogStatus: () => WriteLogStatus | null = () => null
   private readonly listeners = new Map<EventName, Set<Listener<never>>>()
-  private readonly origin = new AsyncResource('postgres-resolver')
+  private readonly origin = new AsyncContext()
   private readonly warned = new Set<string>()
   private hasQueryListeners = false
 

@@ -1,5 +1,5 @@
-import { AsyncResource } from 'node:async_hooks'
 import type pg from 'pg'
+import { AsyncContext } from '../../base/async-context.js'
 import { type Host, hosts } from '../../client/host.js'
 import { copyOptions, readConfig } from './adapter/config.js'
 import type { QueryArguments } from './adapter/create-query.js'
@@ -86,7 +86,7 @@ export function clientClassOn(driver: PgModule, Base: typeof pg.Client, complete
     end(this: Client, callback?: () => void): unknown {
       const ended = session(this).end()
       if (!callback) return ended
-      const context = new AsyncResource('PgEnd')
+      const context = new AsyncContext()
       return void ended.then(() => callUser(context, callback))
     },
   })

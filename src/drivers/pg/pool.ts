@@ -1,5 +1,5 @@
-import { AsyncResource } from 'node:async_hooks'
 import type pg from 'pg'
+import { AsyncContext } from '../../base/async-context.js'
 import { invalidOption } from '../../base/options/schema.js'
 import { type Host, hosts } from '../../client/host.js'
 import type { Target } from '../../execution/dispatch/target.js'
@@ -48,7 +48,7 @@ class PoolState implements Membership {
   checkOut(callback: OnClient): void {
     const { source, guard } = this
     // The pool calls back from wherever a client was released, so the caller's scope and trace would be lost.
-    const context = new AsyncResource('PgCheckout')
+    const context = new AsyncContext()
     const onClient: OnClient = (error, client, release) => {
       const done = client && release ? this.lend(client, release) : release
       callUser(context, () => callback(error, client, done))
@@ -162,7 +162,7 @@ export function poolClassOn(driver: PgModule, DefaultClient: typeof pg.Client, c
       const { pool, source } = stateOf(this)
       const ended = (inherited('end', pool, []) as Promise<void>).then(() => source.end())
       if (!callback) return ended
-      const context = new AsyncResource('PgEnd')
+      const context = new AsyncContext()
       return void ended.then(() => callUser(context, callback as () => void), callback)
     },
   })

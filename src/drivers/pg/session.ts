@@ -1,5 +1,5 @@
-import { AsyncResource } from 'node:async_hooks'
 import type pg from 'pg'
+import { AsyncContext } from '../../base/async-context.js'
 import { ignore } from '../../base/errors.js'
 import { clearTimeout, setImmediate, setTimeout } from '../../base/time.js'
 import { targetOf } from '../../client/queries.js'
@@ -228,7 +228,7 @@ export class ClientSession implements Caller, SessionView, Cancellable {
   }
 
   private async connectThenCall(callback: Callback): Promise<void> {
-    const context = new AsyncResource('PgConnect')
+    const context = new AsyncContext()
     let failure: unknown = null
     if (this.phase !== 'new') failure = new Error('Client has already been connected. You cannot reuse a client.')
     else {

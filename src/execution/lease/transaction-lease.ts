@@ -1,4 +1,4 @@
-import { AsyncResource } from 'node:async_hooks'
+import { AsyncContext } from '../../base/async-context.js'
 import { isConnectionLoss, isServerError } from '../../base/driver/faults.js'
 import type { Connection, Withdrawable } from '../../base/driver/port.js'
 import { codeOf, ignore, ResolverError } from '../../base/errors.js'
@@ -31,7 +31,7 @@ export class TransactionLease extends Lease<unknown> {
   /** Resolves when the driver is done with the connection, which can be after the caller has had an error. */
   readonly finished: Promise<void>
   private markFinished: () => void = ignore
-  private readonly caller = new AsyncResource('postgres-resolver')
+  private readonly caller = new AsyncContext()
   private thrown: Failure | null = null
   private intent: CommitIntent | null = null
   /** Wakes every callback and savepoint that is still running when the transaction is stopped. */

@@ -1,5 +1,5 @@
-import { AsyncResource } from 'node:async_hooks'
 import type pg from 'pg'
+import { AsyncContext } from '../../../base/async-context.js'
 import { isServerError } from '../../../base/driver/faults.js'
 import type { Prelude, Query, QueryObserver, QueryTarget, TextRow } from '../../../base/driver/port.js'
 import { clearTimeout, queueMicrotask, setTimeout } from '../../../base/time.js'
@@ -26,7 +26,7 @@ export interface Caller {
 }
 
 /** As in pg, what a callback of the user's throws is an uncaught exception, and leaves the connection as it was. */
-export function callUser(context: AsyncResource, callback: () => void): void {
+export function callUser(context: AsyncContext, callback: () => void): void {
   try {
     context.runInAsyncScope(callback)
   } catch (error) {
@@ -49,7 +49,7 @@ export abstract class PgQuery implements Query, Subject {
   stopped = false
 
   /** Tracers find a query's parent in the async context of its caller, which may be long gone when it is sent. */
-  private readonly asyncContext = new AsyncResource('PgQuery')
+  private readonly asyncContext = new AsyncContext()
   private isAnswered = false
   private attempt: Attempt | null = null
   private target: JobTarget | null = null
