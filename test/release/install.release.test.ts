@@ -85,7 +85,8 @@ describe.each(['postgres', 'postgres3', 'postgres-lowest'])('the tarball, beside
     const silent = await relayTo(cluster.replicas[0])
     silent.silence()
     const script = `import postgres from 'postgres-resolver'
-      const sql = postgres(process.env.PRIMARY, { replicas: process.env.OTHERS.split(' '), health: { timeout: 1000 } })
+      const logger = { debug() {}, info() {}, warn() {}, error() {} }
+      const sql = postgres(process.env.PRIMARY, { replicas: process.env.OTHERS, health: { timeout: 1000 }, logger })
       console.log((await sql.route('table items')).target)`
     const OTHERS = `${silent.url} ${urlFor(await freePort())}`
     expect(await node(write('exit.mjs', script), { OTHERS })).toEqual({ code: 0, stdout: 'replica\n', stderr: '' })
