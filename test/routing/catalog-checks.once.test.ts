@@ -61,7 +61,7 @@ function openControl() {
 /** A catalog whose checks the test starts, and whose nodes it can take away. */
 async function openCatalog(lists = {}) {
   const control = openControl()
-  const nodes = { areUp: true, asked: [] }
+  const nodes = { areUp: true, asked: [], control }
   const reader = {
     noteDdl() {},
     read: async (purpose, ask) => (nodes.asked.push(purpose) && nodes.areUp ? ask(control) : null),
@@ -139,6 +139,18 @@ describe('the cache', () => {
     await cluster.primary.admin`alter table base set unlogged`
     await catalog.check()
     expect(catalog.whyNotReplica(relation('above')).explanation).toMatch('base is unlogged')
+  })
+
+  test('still notices DDL where the role may not read what the stamps need', async () => {
+    const { catalog, nodes } = await openCatalog()
+    await cluster.primary.admin.unsafe('create table guarded (); revoke select on pg_index from public')
+    onTestFinished(() => cluster.primary.admin`grant select on pg_index to public`.then(() => {}))
+    await nodes.control.run('set role app')
+    await catalog.learn([relation('guarded')])
+    expect(catalog.whyNotReplica(relation('guarded'))).toBe('no-reason')
+    await cluster.primary.admin`alter table guarded set unlogged`
+    await catalog.check()
+    expect(catalog.whyNotReplica(relation('guarded')).explanation).toMatch('is unlogged')
   })
 
   test('follows a trigger whose function was renamed and then changed', async () => {

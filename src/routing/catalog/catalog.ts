@@ -234,7 +234,10 @@ export class Catalog {
   /** A read waits for a new name, so its stamp is left to the first check. */
   private async askRouting(control: ControlConnection, names: readonly Name[]): Promise<Answer[]> {
     const watchedBefore = names.flatMap((name) => this.entries.peek(entryKey('routing', name))?.watched ?? [])
-    const [stamps, found] = await Promise.all([readStamps(control, watchedBefore), lookUp(control, names)])
+    const [stamps, found] = await Promise.all([
+      readStamps(control, watchedBefore).catch(noStampsIfRefused),
+      lookUp(control, names),
+    ])
     return names.map((name, index) => {
       const objects = found[index] ?? []
       const watched = namesBehind(name, objects)
@@ -299,14 +302,16 @@ export class Catalog {
     const entries = [...this.entries.values()]
     const stamps = new Map<string, Stamp>()
     for (const batch of inBatches(distinctNames(entries.flatMap(({ watched }) => watched)), BATCH_SIZE.check)) {
-      const found = await this.ask('check', (control) => readStamps(control, batch)).catch(() => null)
+      const found = await this.ask('check', (control) => readStamps(control, batch).catch(noStampsIfRefused)).catch(
+        () => null,
+      )
       if (found === null || generation !== this.generation) return
       for (const [key, stamp] of found) stamps.set(key, stamp)
     }
     const tables = [...stamps.values()].reduce((sum, stamp) => sum + stamp.tables, 0)
     this.interval = Math.min(MAX_CHECK_INTERVAL, CHECK_INTERVAL * Math.max(1, tables / TABLES_PER_INTERVAL))
 
-    const changed = entries.filter(({ stamp, watched }) => stamp !== joinStamps(watched, stamps))
+    const changed = entries.filter(({ stamp, watched }) => stamp === null || stamp !== joinStamps(watched, stamps))
     const namesOf = (topic: Topic): Name[] => changed.filter((entry) => entry.topic === topic).map(({ name }) => name)
     for (const topic of ['routing', 'definitions'] as const)
       if (generation === this.generation) await this.read(topic, namesOf(topic))
@@ -320,6 +325,12 @@ export class Catalog {
     for (const [key, { usedAt }] of [...this.entries.entries()]) if (time - usedAt > MAX_IDLE) this.entries.delete(key)
     this.epoch++
   }
+}
+
+/** A role may be refused a catalog that only the stamps need. Its names are then read again at every check. */
+function noStampsIfRefused(error: unknown): Map<string, Stamp> {
+  if (isServerError(error) && !isConnectionLoss(error)) return new Map()
+  throw error
 }
 
 function* inBatches<T>(items: readonly T[], size: number): Generator<T[]> {
