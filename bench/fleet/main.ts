@@ -76,7 +76,8 @@ async function measure(cluster: Cluster, workers, workload: string, contender: J
   await cluster.caughtUp()
   await replica.delayReplay(LAG)
 
-  const countFrom = Date.now() + Number(flags['warm-up']) * 1000
+  // With thousands of tables the first look-ups take longer, and so does the interval before the first check.
+  const countFrom = Date.now() + Number(flags['warm-up']) * (workload === 'tenant' ? 2000 : 1000)
   const countUntil = countFrom + Number(flags.seconds) * 1000
   const addresses = { primary: { url: primary.url, port: primary.port }, replica: { url: replica.url } }
   const job = { ...addresses, workload, contender, processes: workers.length, countFrom, countUntil, lag: LAG }

@@ -47,8 +47,10 @@ async function run(job: Job): Promise<Report> {
       ? connect(resolver, job.primary.url, { replicas: [job.replica.url] })
       : connect(bare, job.primary.url)
   const replica = contender === 'split' ? connect(bare, job.replica.url) : undefined
-  const { open, operations } = WORKLOADS[job.workload]
-  const clients = open({ primary, replica, query, drizzle, index, processes })
+  const { open, prime, operations } = WORKLOADS[job.workload]
+  const given = { primary, replica, query, drizzle, index, processes }
+  const clients = open(given)
+  await prime?.(given)
 
   const report: Report = { finished: 0, reads: 0, offloaded: 0, stale: 0, unrelatedTimes: [] }
   const writeEnds = new Map<string, number[]>()

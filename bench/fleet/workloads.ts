@@ -19,6 +19,8 @@ export interface Clients {
 export interface Workload {
   schema: string
   open(clients: Clients): { reader: unknown; writer: unknown }
+  /** Uses every name once, where the warm-up would be too short to meet them all. */
+  prime?(clients: Clients): Promise<void>
   operations: Mix<never>['operations']
 }
 
@@ -73,6 +75,12 @@ export const WORKLOADS: Record<string, Workload> = {
       (_, n) => `create table t${n} (id serial primary key, name text, version int default 0);
         insert into t${n} (id) select generate_series(0, 99);`,
     ).join('\n'),
+    async prime({ query, primary }) {
+      for (let n = 0; n < TABLES_PER_SCHEMA; n++) {
+        await query(primary, `update t${n} set name = 'primed' where id = $1`, [0])
+        await query(primary, `select from t${n} where id = $1`, [1])
+      }
+    },
     ...pointReads(0.2, 100, (random) => `t${below(random, TABLES_PER_SCHEMA)}`),
   },
 }
