@@ -237,7 +237,7 @@ test("another client's DDL is noticed, on a replica that is current and otherwis
   await cluster.primary.admin.unsafe('alter table turning set unlogged; create table arriving (id int)')
   await until(async () => (await targetOf('table turning')) === 'primary')
   expect(await targetOf('table arriving')).toBe('replica')
-  expect(replicaLog()).toMatch('with recursive watched')
+  expect(replicaLog()).toMatch('versions (id, is_table')
 
   await pauseAfterCatchingUp(cluster, sql)
   onTestFinished(() => cluster.replicas[0].resumeReplay())

@@ -1,4 +1,5 @@
-import type { ControlConnection } from '../../base/driver/port.js'
+import { Buffer } from 'node:buffer'
+import type { ControlConnection, TextRow } from '../../base/driver/port.js'
 import { ignore } from '../../base/errors.js'
 import type { Name } from '../../sql/name.js'
 
@@ -10,12 +11,17 @@ export const MAX_TABLES = 2000
 /** Objects from this id on were made after initdb. */
 export const FIRST_USER_OID = 16384
 
-export const WANTED_COLUMNS = 'id int, kind text, schema name, name name'
+/**
+ * The names travel in a setting, so that a query has no parameters and the server plans it once: planning costs five
+ * times as much as running. Base64 keeps a user's text out of our SQL.
+ */
+const NAMES_SETTING = 'postgres_resolver.names'
 
-export const wantedJson = (names: readonly Name[]): string => JSON.stringify(names.map((name, id) => ({ id, ...name })))
-
-/** The names in the first parameter, as rows. */
-export const WANTED = `wanted as (select * from json_to_recordset($1::text::json) as w (${WANTED_COLUMNS}))`
+/** The names that are asked about, as rows whose `id` is the name's index. */
+export const WANTED = `wanted as (
+  select * from json_to_recordset(convert_from(decode(current_setting('${NAMES_SETTING}'), 'base64'), 'UTF8')::json)
+    as w (id int, kind text, schema name, name name)
+)`
 
 export const schemaOf = (namespace: string): string => `(select nspname from pg_namespace where oid = ${namespace})`
 
@@ -23,7 +29,7 @@ export const schemaOf = (namespace: string): string => `(select nspname from pg_
 export const MEANT = `meant as (
   select w.id, c.oid from wanted w, lateral (
     select oid from pg_class
-    where relname = w.name and relkind in ('r', 'p', 'v', 'm', 'f', 'S') and (w.schema is null or ${schemaOf('relnamespace')} = w.schema)
+    where w.kind = 'relation' and relname = w.name and relkind in ('r', 'p', 'v', 'm', 'f', 'S') and (w.schema is null or ${schemaOf('relnamespace')} = w.schema)
     limit ${MAX_TABLES + 1}
   ) c
 )`
@@ -32,8 +38,17 @@ export const MEANT = `meant as (
 const OPENING =
   'begin isolation level read committed read only; set local jit = off; set local enable_seqscan = off; set local work_mem = 512'
 
-/** Takes a single round trip. `send` must send all its statements before it first waits, so that no other comes between them. */
-export async function inCatalogTransaction<T>(control: ControlConnection, send: () => Promise<T>): Promise<T> {
-  const [, answer] = await Promise.all([control.run(OPENING), send(), control.run('rollback').catch(ignore)])
-  return answer
+/** Runs queries about some names in one round trip, and gives the rows of each. All are sent before this returns. */
+export async function askAbout(
+  control: ControlConnection,
+  names: readonly Name[],
+  queries: readonly string[],
+): Promise<TextRow[][]> {
+  const encoded = Buffer.from(JSON.stringify(names.map((name, id) => ({ id, ...name })))).toString('base64')
+  const [, answers] = await Promise.all([
+    control.run(`${OPENING}; set local ${NAMES_SETTING} = '${encoded}'`),
+    Promise.all(queries.map((query) => control.runOften(query))),
+    control.run('rollback').catch(ignore),
+  ])
+  return answers
 }

@@ -1,7 +1,7 @@
 import type { ControlConnection, TextRow } from '../../base/driver/port.js'
 import type { Name } from '../../sql/facts.js'
 import { type CatalogObject, MAX_MEANINGS, type Trait } from '../objects.js'
-import { FIRST_USER_OID, inCatalogTransaction, WANTED, wantedJson } from './fragments.js'
+import { askAbout, FIRST_USER_OID, WANTED } from './fragments.js'
 
 /** Of the plain tables of one name, which are all alike to routing, this many are listed. The search path's come first. */
 const MAX_PLAIN = 100
@@ -89,8 +89,7 @@ from reached r, lateral (
 
 /** For each name, in order, the objects that it may mean or reach. */
 export async function lookUp(control: ControlConnection, names: readonly Name[]): Promise<CatalogObject[][]> {
-  const ask = (text: string): Promise<TextRow[]> =>
-    inCatalogTransaction(control, () => control.run(text, [wantedJson(names)]))
+  const ask = async (query: string): Promise<TextRow[]> => (await askAbout(control, names, [query])).flat()
   // Plain tables and built-in functions reach nothing, and a new backend plans this in a third of the time.
   const isSimple = names.filter(({ kind }) => kind !== 'operator').length <= FEW_NAMES
   const named = isSimple ? await ask(MEANINGS + DESCRIBE) : null

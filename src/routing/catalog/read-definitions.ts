@@ -16,7 +16,7 @@ import {
 } from '../built-ins.js'
 import { FUNCTIONS, IMPLICIT, RELATIONS } from './definition-queries.js'
 import type { Cascade, Column, FunctionDefinition, Implicit, RelationDefinition, Trigger } from './definitions.js'
-import { inCatalogTransaction, MAX_TABLES, wantedJson } from './fragments.js'
+import { askAbout, MAX_TABLES } from './fragments.js'
 import { IMPLICIT_NAME } from './stamps.js'
 
 /** The bits of `pg_trigger.tgtype`. */
@@ -57,22 +57,19 @@ type Definition = RelationDefinition | FunctionDefinition | Implicit | null
 /** The definition of each name, in order. Null for a relation that is not in the catalog. */
 export async function readDefinitions(control: ControlConnection, names: readonly Name[]): Promise<Definition[]> {
   if (names.length === 0) return []
-  const relations = names.filter(({ kind }) => kind === 'relation')
-  const functions = names.filter((name) => name.kind !== 'relation' && name !== IMPLICIT_NAME)
-  const ask = async (text: string, wanted: readonly Name[]): Promise<Parts[]> =>
-    wanted.length === 0 ? [] : byName(await control.run(text, [wantedJson(wanted)]), wanted)
-  const [ofRelations, ofFunctions, implicitRows] = await inCatalogTransaction(control, () =>
-    Promise.all([
-      ask(RELATIONS, relations),
-      ask(FUNCTIONS, functions),
-      names.includes(IMPLICIT_NAME) ? control.run(IMPLICIT) : [],
-    ]),
-  )
-  return names.map((name) => {
-    if (name === IMPLICIT_NAME) return implicitOf(implicitRows)
-    if (name.kind === 'relation') return relationOf(ofRelations[relations.indexOf(name)] as Parts)
-    return functionOf(ofFunctions[functions.indexOf(name)] as Parts, name)
+  const queries = [...new Set(names.map(queryFor))]
+  const answers = await askAbout(control, names, queries)
+  const rowsOf = (query: string): TextRow[] => answers[queries.indexOf(query)] ?? []
+  const parts = byName([...rowsOf(RELATIONS), ...rowsOf(FUNCTIONS)], names)
+  return names.map((name, id) => {
+    if (name === IMPLICIT_NAME) return implicitOf(rowsOf(IMPLICIT))
+    return name.kind === 'relation' ? relationOf(parts[id] as Parts) : functionOf(parts[id] as Parts, name)
   })
+}
+
+function queryFor(name: Name): string {
+  if (name === IMPLICIT_NAME) return IMPLICIT
+  return name.kind === 'relation' ? RELATIONS : FUNCTIONS
 }
 
 function byName(rows: readonly TextRow[], names: readonly Name[]): Parts[] {

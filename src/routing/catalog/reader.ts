@@ -1,4 +1,3 @@
-import { isConnectionLoss } from '../../base/driver/faults.js'
 import type { ControlConnection } from '../../base/driver/port.js'
 import { codeOf } from '../../base/errors.js'
 import { clearTimeout, later, runningTime } from '../../base/time.js'
@@ -46,8 +45,9 @@ export class CatalogReader {
       try {
         return await withTimeout(ask(node.control), timeout, node)
       } catch (error) {
-        // An old connection may have been ended while idle, which is not the node's fault.
-        if (failure || !isConnectionLoss(error) || codeOf(error) === 'CONNECT_TIMEOUT') failed.add(node)
+        // An old connection may have been ended while idle, or a pooler may have lost a prepared statement. Neither is
+        // the node's fault, and neither happens twice.
+        if (failure || codeOf(error) === 'CONNECT_TIMEOUT') failed.add(node)
         failure = { error }
       }
     }

@@ -1,7 +1,6 @@
-import { isConnectionLoss, isServerError } from '../../base/driver/faults.js'
-import type { ControlConnection, TextRow } from '../../base/driver/port.js'
+import type { ControlConnection } from '../../base/driver/port.js'
 import { distinctNames, keyOf, type Name } from '../../sql/name.js'
-import { FIRST_USER_OID, inCatalogTransaction, MEANT, schemaOf, WANTED_COLUMNS, wantedJson } from './fragments.js'
+import { askAbout, FIRST_USER_OID, MEANT, schemaOf, WANTED } from './fragments.js'
 
 /** Stands for the casts, domains and operators that any statement may use without naming them. */
 export const IMPLICIT_NAME: Name = { kind: 'operator', schema: null, name: '' }
@@ -13,18 +12,13 @@ export interface Stamp {
   readonly tables: number
 }
 
-/** The names travel in a setting, so that the statement has no parameters and the server plans it only once. */
-const NAMES_SETTING = 'postgres_resolver.names'
-
 /**
  * DDL gives each catalog row that it changes a new `xmin`, the same on the primary and on its standbys. A row of `pg_class`
  * counts by its content instead, since TRUNCATE rewrites that row too. Changing a default rewrites the column's row.
  * Every step goes through an index, and no user's table is locked.
  */
 const STAMPS = `
-with recursive watched as (
-  select * from json_to_recordset(current_setting('${NAMES_SETTING}')::json) as w (${WANTED_COLUMNS})
-), wanted as (select * from watched where kind = 'relation'), ${MEANT}, family (id, oid) as (
+with recursive ${WANTED}, ${MEANT}, family (id, oid) as (
   select id, oid from meant
   union all
   select f.id, i.inhrelid from family f, lateral (select inhrelid from pg_inherits where inhparent = f.oid offset 0) i
@@ -48,7 +42,7 @@ with recursive watched as (
   union all
   select id, false, hashtext(concat(oid, (select relname from pg_class where oid = a.oid))) from ancestors a
   union all
-  select w.id, false, xmin::text::int8 from watched w, lateral (
+  select w.id, false, xmin::text::int8 from wanted w, lateral (
     select xmin from pg_proc
     where w.kind = 'function' and proname = w.name and (w.schema is null or ${schemaOf('pronamespace')} = w.schema)
     union all
@@ -66,17 +60,7 @@ select id, count(*) || ' ' || coalesce(sum(version), 0), count(*) filter (where 
 export async function readStamps(control: ControlConnection, wanted: readonly Name[]): Promise<Map<string, Stamp>> {
   const names = distinctNames(wanted)
   if (names.length === 0) return new Map()
-  const ask = (): Promise<TextRow[][]> =>
-    inCatalogTransaction(control, () =>
-      Promise.all([
-        control.run(`select set_config('${NAMES_SETTING}', $1, true) is null`, [wantedJson(names)]),
-        control.runOften(STAMPS),
-      ]),
-    )
-  // Where a pooler has lost the prepared statement, the connection stops preparing, and only this transaction has failed.
-  const [, rows = []] = await ask().catch((error) =>
-    isServerError(error) && !isConnectionLoss(error) ? ask() : Promise.reject(error),
-  )
+  const [rows = []] = await askAbout(control, names, [STAMPS])
   const stamps = new Map(names.map((name) => [keyOf(name), { digest: 'absent', tables: 0 }]))
   for (const [id, digest, tables] of rows)
     stamps.set(keyOf(names[Number(id)] as Name), { digest: digest ?? '', tables: Number(tables) })
