@@ -6,7 +6,8 @@ import { createOverrides } from '../../src/routing/overrides.js'
 import { Statements } from '../../src/routing/statement-cache.js'
 import { loadParser } from '../../src/sql/parsers.js'
 import { observed, pauseAfterCatchingUp } from '../footprint/replay.js'
-import { connect, driver, sharedCluster, until } from '../support/index.js'
+import { hasPgBouncer, startPgBouncer } from '../harness/pgbouncer.js'
+import { closing, connect, driver, postgres, sharedCluster, until } from '../support/index.js'
 
 const cluster = sharedCluster({
   replicas: 1,
@@ -246,4 +247,14 @@ test("another client's DDL is noticed, on a replica that is current and otherwis
   await cluster.primary.admin`create trigger log_change after insert on watched execute function log_change()`
   await sql`insert into watched values (2)`
   await until(async () => !(await isOffloaded()))
+})
+
+test.runIf(hasPgBouncer)('the catalog is read behind a pooler that does not keep prepared statements', async () => {
+  const poolers = await Promise.all(cluster.servers.map((server) => startPgBouncer(server)))
+  for (const pooler of poolers) onTestFinished(pooler.close)
+  const clients = [1, 2, 3].map(() => closing(postgres(poolers[0].url, { replicas: [poolers[1].url] })))
+  for (const table of ['log', 'owned', 'expiring']) {
+    const routes = await Promise.all(clients.map((sql) => sql.route(`table ${table}`)))
+    for (const route of routes) expect(route).toMatchObject({ target: 'replica', footprint: { everything: null } })
+  }
 })
