@@ -216,6 +216,20 @@ test('a stable function in C uses no table if its extension is known, or if it i
   expect((await vouching.planOf('select normal_rand(1, 1, 1)')).unknown).toMatch('may use a table')
 })
 
+test('the definitions of many namesakes are read on a replica, unless it lacks a change to them', async () => {
+  await cluster.primary.admin.unsafe(`do $$ begin for n in 1..101 loop
+    execute format('create schema tenant%s create table notes (id int) create table drafts (id int)', n); end loop; end $$`)
+  const sql = connect(cluster)
+  await cluster.caughtUp()
+  const logs = cluster.servers.map((server) => server.watchLog())
+  expect((await sql.route('insert into notes values (1)')).footprint.everything).toBe(null)
+  expect(logs.map((log) => log().includes('members as'))).toEqual([false, true])
+  await pauseAfterCatchingUp(cluster, sql)
+  onTestFinished(() => cluster.replicas[0].resumeReplay())
+  await cluster.primary.admin`create trigger one after insert on tenant7.drafts execute function log_change()`
+  expect((await sql.route('insert into drafts values (1)')).footprint.everything).toMatch('log_change()')
+})
+
 test('a text of two INSERTs has no definition read again', async () => {
   const sql = connect(cluster)
   const round = async () => {

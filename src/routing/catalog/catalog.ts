@@ -27,6 +27,8 @@ const MAX_IDLE = 300_000
 const USAGE_INTERVAL = 60_000
 /** Definitions that could not be read are not asked for again sooner. */
 const RETRY_DELAY = 500
+/** The definitions of more tables than this are read on a replica where one is current. */
+const MAX_TABLES_ON_PRIMARY = 100
 const MAX_BYTES = 20 * 1024 * 1024
 const ENTRY_BYTES = 1000
 /** The most names in one query. Definitions cost the most, and a read's look-up may have to wait behind them. */
@@ -247,18 +249,28 @@ export class Catalog {
 
   /** A name that is known already is read again only if its stamp has changed. */
   private async askDefinitions(control: ControlConnection, names: readonly Name[]): Promise<Answer[]> {
+    const stamps = await readStamps(control, names)
     const known = names.map((name) => this.entries.peek(entryKey('definitions', name)))
-    const stamping = readStamps(control, names)
-    const early = known.some(Boolean) ? await stamping : null
-    const isCurrent = (entry: Entry | undefined): entry is Entry =>
-      early !== null && entry !== undefined && entry.stamp === joinStamps(entry.watched, early)
-    const changed = names.filter((_, index) => !isCurrent(known[index]))
-    const [stamps, values] = await Promise.all([stamping, readDefinitions(control, changed)])
-    return names.map((name, index) => {
-      const entry = known[index]
-      if (isCurrent(entry)) return entry
-      return { value: values[changed.indexOf(name)], watched: [name], stamp: joinStamps([name], stamps) }
-    })
+    const changed = names.filter((name, index) => known[index]?.stamp !== joinStamps([name], stamps))
+    const values = (await this.definitionsFromReplica(changed, stamps)) ?? (await readDefinitions(control, changed))
+    return names.map((name, index) => ({
+      value: changed.includes(name) ? values[changed.indexOf(name)] : known[index]?.value,
+      watched: [name],
+      stamp: joinStamps([name], stamps),
+    }))
+  }
+
+  /** Spares the primary a costly look-up. Null unless a replica shows the same stamps, and so has the same definitions. */
+  private async definitionsFromReplica(
+    names: readonly Name[],
+    stamps: ReadonlyMap<string, Stamp>,
+  ): Promise<unknown[] | null> {
+    const tables = names.reduce((sum, name) => sum + (stamps.get(keyOf(name))?.tables ?? 0), 0)
+    if (tables <= MAX_TABLES_ON_PRIMARY) return null
+    const answer = await this.ask('check', (control) =>
+      Promise.all([readStamps(control, names), readDefinitions(control, names)]),
+    ).catch(() => null)
+    return answer && joinStamps(names, answer[0]) === joinStamps(names, stamps) ? answer[1] : null
   }
 
   private keep(topic: Topic, names: readonly Name[], answers: readonly Answer[], askedAt: number): void {
