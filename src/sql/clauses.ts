@@ -35,6 +35,8 @@ export const MAX_PARSED_LENGTH = 100_000
 /** Whatever could end a statement, be a hint or a landmark, or hide one of those. */
 const NOTEWORTHY = /[;'"]|--|\/\*|\$(?!\d)|into|commit|set(?:seed|_limit|_config)/gi
 const NOTEWORTHY_UNHIDDEN = /;(?!\s*$)|route\s*:|into|commit|set(?:seed|_limit|_config)/gi
+/** Plain strings with only numbers and punctuation between them, as in a list of rows. */
+const PLAIN_STRINGS = /(?:[ \t\r\n\d,.()]*'[^']*'){1,1000}/y
 const IDENTIFIER_PART = /[\w$\u0080-\uffff]/
 
 /** The start of the next word or sign that matters, which a regular expression finds far sooner than the lexer. */
@@ -61,6 +63,7 @@ export function scanClauses(text: string, onClause: (clause: Clause) => void): S
 
   for (;;) {
     if (text.length > MAX_PARSED_LENGTH && opening.length === MAX_OPENING_TOKENS && opening[0]?.value !== 'create') {
+      for (PLAIN_STRINGS.lastIndex = lexer.end; PLAIN_STRINGS.test(text); ) lexer.end = PLAIN_STRINGS.lastIndex
       if (nextUnhidden < lexer.end) nextUnhidden = nextNoteworthy(text, lexer.end, NOTEWORTHY_UNHIDDEN)
       lexer.end = nextUnhidden === text.length ? text.length : nextNoteworthy(text, lexer.end, NOTEWORTHY)
       depth = 0

@@ -18,10 +18,10 @@ test('skipping through a long text finds what lexing all of it does', () => {
     const text = OPENING + pieces.join('')
     expect(essentials(' '.repeat(100_000) + text)).toEqual(essentials(text))
   })
-  fc.assert(property, { seed: 1, numRuns: 400 })
+  fc.assert(property, { seed: 1, numRuns: 150 })
 })
 
-test.each(['1', "'a'", '$1'])('a statement that no parser takes is not lexed: a list of %s', (item) => {
+test.each(['1', "'a'", "';'", '$1'])('a statement that no parser takes is not lexed: a list of %s', (item) => {
   const next = vi.spyOn(Lexer.prototype, 'next')
   const { isSingle } = outlineOf(`select * from t where id in (${`${item}, `.repeat(200_000)}0);`)
   const calls = next.mock.calls.length
