@@ -1,14 +1,16 @@
 import { execFileSync } from 'node:child_process'
+import { statSync } from 'node:fs'
 import { resolve } from 'node:path'
 
-/** Generates the client for the examples' schema, and returns the path of its module. */
+const SCHEMA = 'examples/pg/schema.prisma'
+const CLIENT = 'examples/pg/generated/client.ts'
+
+const changedAt = (path: string) => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0
+
+/** Generates the client for the examples' schema unless it is up to date, and returns the path of its module. */
 export function generatePrismaClient() {
-  execFileSync(
-    process.execPath,
-    ['node_modules/prisma/build/index.js', 'generate', '--schema', 'examples/pg/schema.prisma'],
-    {
-      env: { ...process.env, CHECKPOINT_DISABLE: '1' },
-    },
-  )
-  return resolve('examples/pg/generated/client.ts')
+  const env = { ...process.env, CHECKPOINT_DISABLE: '1' }
+  if (changedAt(CLIENT) <= Math.max(changedAt(SCHEMA), changedAt('package-lock.json')))
+    execFileSync(process.execPath, ['node_modules/prisma/build/index.js', 'generate', '--schema', SCHEMA], { env })
+  return resolve(CLIENT)
 }
