@@ -288,8 +288,8 @@ export class ClientSession implements Caller, SessionView, Cancellable {
     this.phase = 'broken'
     if (isBusy) this.holdEvents()
     own.abandon(own.backend, error)
-    this.stopQueries(error)
-    this.madeRouted?.onConnectionLost(error)
+    // The core answers the queries, since only it can tell which outcomes are unknown.
+    this.madeRouted?.close(error)
     return this.hold('error', error)
   }
 
@@ -307,11 +307,6 @@ export class ClientSession implements Caller, SessionView, Cancellable {
     return this.heldEvents?.push([event, value]) !== undefined
   }
 
-  private stopQueries(error: Error): void {
-    for (const query of [...this.unanswered].reverse()) query.terminate(error)
-    this.madeRouted?.close(error)
-  }
-
   private async close(): Promise<void> {
     const { own, inherited } = this
     const wasUsed = this.phase !== 'new'
@@ -321,7 +316,8 @@ export class ClientSession implements Caller, SessionView, Cancellable {
     if (letsQueriesFinish && this.unanswered.length > 0)
       await new Promise<void>((resolve) => (this.onDrained = resolve))
     if (own.isOpening) own.close(terminated())
-    this.stopQueries(terminated())
+    for (const query of [...this.unanswered].reverse()) query.terminate(terminated())
+    this.madeRouted?.close(terminated())
     own.backend.leave(terminated(), false)
 
     // pg would wait for ever for a primary that has gone silent.
