@@ -1,8 +1,7 @@
 import type { Target } from '../execution/dispatch/target.js'
-import type { RoutedConnection } from '../execution/routed-connection.js'
 import { checkFunction } from '../execution/scope/options.js'
 import type { Scope } from '../execution/scope/scope.js'
-import { levelOf, nest, transact } from '../execution/transaction/ambient.js'
+import { type CheckOut, levelOf, nest, transact } from '../execution/transaction/ambient.js'
 import type { Callback } from '../execution/transaction/handles.js'
 import {
   checkForReplica,
@@ -35,7 +34,7 @@ export async function transaction(
   host: Host,
   fixed: Target,
   args: readonly unknown[],
-  connection: RoutedConnection | null = null,
+  checkOut: CheckOut | null = null,
 ): Promise<unknown> {
   const callback = args.at(-1) as Callback
   checkFunction('sql.transaction', callback)
@@ -43,5 +42,5 @@ export async function transaction(
   const { resolver, scope } = locate(host)
   const level = levelOf(scope)
   if (level) return nest(resolver, level.acting, nestedOptions(fixed, options), callback)
-  return transact(resolver, scope, transactionTarget(fixed, scope, options, resolver), options, callback, connection)
+  return transact(resolver, scope, transactionTarget(fixed, scope, options, resolver), options, callback, checkOut)
 }

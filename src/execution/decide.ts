@@ -79,8 +79,7 @@ export function decide(attempt: FailedAttempt, maxRetries: number): Next {
   if (!attempt.canStartOver) return 'finish'
   if (cause === 'replica-behind' || cause === 'recalled') return 'select-again'
   if (cause === 'demoted') return 'requeue'
-  if (cause === 'refused') return 'use-primary'
-  if (attempt.isSplit) return 'use-primary'
+  if (cause === 'refused' || attempt.isSplit) return 'use-primary'
   const isNodeFault = cause === 'node-fault' || (cause === 'full' && !wasOnPrimary)
   if (!isNodeFault) {
     const isInDoubt = attempt.carriedSettings || (cause === 'maybe-stale' && attempt.mayAskPrimary)

@@ -16,7 +16,7 @@ import type { FailedAttempt } from './decide.js'
 import type { Dispatcher } from './dispatch/dispatcher.js'
 import type { Lifecycle } from './dispatch/lifecycle.js'
 import type { Choice, Placement } from './dispatch/placement.js'
-import { queueFull } from './dispatch/refusals.js'
+import { cancelled, queueFull } from './dispatch/refusals.js'
 import type { Target } from './dispatch/target.js'
 import { MAX_WAITING } from './dispatch/wait-queue.js'
 import type { Planner } from './planner.js'
@@ -192,17 +192,19 @@ export abstract class Operation implements Placement, PoolUser {
 
   claim(access: Access): Promise<void> | null {
     const ahead = this.turn?.claim(access) ?? null
-    if (ahead) this.queuedAt ||= runningTime()
-    return ahead
+    if (ahead === null) return null
+    this.queuedAt ||= runningTime()
+    // An operation that was stopped while it waited has had its error, and must not go on to ask its session out of turn.
+    return ahead.then(() => (this.isDone ? Promise.reject(cancelled()) : undefined))
   }
 
   whileWaiting<T>(wait: Promise<T>): Promise<T> {
-    const limit = this.isDone || this.queueTimer ? null : this.queueLimit()
+    const limit = this.isDone || this.phase === 'running' || this.queueTimer ? null : this.queueLimit()
     if (limit) this.queueTimer = setTimeout(() => this.fail(limit.error()), limit.milliseconds)
     return wait
   }
 
-  /** Gets the next attempt its node, and leaves that in `attempt`. Null where that took no waiting. */
+  /** Gets the next attempt its node, and leaves that in `attempt`. Returns null where that took no waiting. */
   acquire(): Promise<void> | null {
     this.phase = 'acquiring'
     return this.parts.dispatcher.acquire(this)

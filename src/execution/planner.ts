@@ -38,6 +38,8 @@ export interface RouteRequest {
   readonly query: Query | null
   readonly scope: Scope
   readonly target: Target
+  /** True once the caller has stopped waiting. */
+  readonly isDone: boolean
 }
 
 /** The session that a statement belongs to. */
@@ -72,7 +74,7 @@ export class Planner {
 
   /** For a request that is meant for a replica: has the session's state decide, and then finds what it must see. */
   routeToReplica(request: RouteRequest, context: RouteContext, verdict: Verdict): Route | Promise<Route> {
-    const objection = context.session.whyNotReplica(request.statement, context.ask)
+    const objection = context.session.whyNotReplica(request.statement, context.ask, request)
     if (objection instanceof Promise)
       return objection.then((found) => this.routeUnless(found, request, context, verdict))
     return this.routeUnless(objection, request, context, verdict)

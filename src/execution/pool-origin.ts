@@ -40,7 +40,7 @@ export class PoolOrigin implements Origin, RouteContext {
     // With `max: 1` a plain client runs statements in the order in which they were started, awaited or not.
     // A read's route depends on the writes before it, unless it is sure to be pipelined behind them.
     const mayLeave = run.statement?.outline.kind === 'read' && this.blocker === null
-    return this.routeInOrder(run, run.takeTurn(poolOrder, mayLeave ? 'read' : 'write'))
+    return this.routeInOrder(run, mayLeave, run.takeTurn(poolOrder, mayLeave ? 'read' : 'write'))
   }
 
   connectionFor(): null {
@@ -51,10 +51,14 @@ export class PoolOrigin implements Origin, RouteContext {
     turn?.end()
   }
 
-  private async routeInOrder(run: StatementRun, ahead: Promise<void> | null): Promise<Route> {
+  private async routeInOrder(run: StatementRun, mayLeave: boolean, ahead: Promise<void> | null): Promise<Route> {
     await ahead
-    if (run.statement?.outline.kind === 'read' && this.blocker === null) await run.claim('read')
-    const route = await this.routeNow(run)
+    let route = await this.routeNow(run)
+    // What kept the read in the session has ended meanwhile, so its route may be older than the writes ahead of it.
+    if (isForReplica(route) && !mayLeave) {
+      await run.claim('read')
+      route = await this.routeNow(run)
+    }
     await run.claim(isForReplica(route) ? 'read' : 'write')
     return route
   }
@@ -69,6 +73,11 @@ export class PoolOrigin implements Origin, RouteContext {
       throw settingsWouldLapse('a raw transaction on the pool would outlast the scope')
     return this.parts.planner.routeOf(run, this)
   }
+}
+
+/** The pool's session, for a transaction or a reservation that is meant for a replica. */
+export function poolContextOf(parts: ExecutionParts): RouteContext {
+  return { session: parts.poolSession, blocker: null, ask: () => askPool(parts) }
 }
 
 /** A way to ask the pool's one connection, or null while there is no primary. */

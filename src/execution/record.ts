@@ -77,6 +77,8 @@ export function recordStatement(
   else if (statement && session) {
     if (session.kind !== 'pool')
       ending = session.transaction.onEnded(statement, succeeded, connection?.settings ?? null, connection?.status)
+    // The pool replaces a lost connection in silence, and what followed then committed by itself.
+    if (session.kind === 'pool-of-one' && ending === 'rolled-back') ending = 'committed'
     if (parts.cluster.isMonitored) session.onEnded(statement, query, run.route.verdict, succeeded)
   }
   return recordWrite(run, node, outcome, ending, run.intent)

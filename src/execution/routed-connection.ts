@@ -63,7 +63,6 @@ export class RoutedConnection implements Origin, LeaseOwner, RouteContext {
   private poolSettings: Settings | null = null
   private isWatched = false
   private isWaitingForPrimary = false
-  private transactionLease: TransactionLease | null = null
   private closure: { readonly error: unknown } | null = null
   private readonly setUpRuns = new WeakSet<StatementRun>()
 
@@ -84,24 +83,22 @@ export class RoutedConnection implements Origin, LeaseOwner, RouteContext {
     run.start()
   }
 
-  /** Runs `start` after the statements so far. The transaction that it begins for this connection runs in its session. */
-  transaction(start: (connection: RoutedConnection) => Promise<unknown>): Promise<unknown> {
+  /** After the statements so far, has `createLease` make a transaction for this connection, and runs it. */
+  transaction(createLease: () => TransactionLease): Promise<unknown> {
     return new Promise((resolve, reject) => {
       const transact = async (): Promise<void> => {
         if (this.closure) throw this.closure.error
+        // Taking the connection gives a new one the session's settings.
         if (this.session.settings && this.lease === null) await this.take(OUTERMOST, 'auto', null)
         this.giveBack()
-        await start(this).then(resolve, reject)
-        await this.onTransactionEnded()
+        const lease = createLease()
+        lease.start().then(resolve, reject)
+        await lease.finished
+        await lease.turns.run('alone', ignore)
+        if (lease.session === this.ownSession) lease.session.transaction.onRolledBack()
       }
       this.turns.run('alone', transact).catch(reject)
     })
-  }
-
-  /** For `transact`, as it is about to begin a transaction for this connection. */
-  async beforeTransaction(lease: TransactionLease): Promise<void> {
-    await this.onTransactionEnded()
-    this.transactionLease = lease
   }
 
   /** Call when the caller gives the connection back to its pool. Resolves once the statements so far have run. */
@@ -154,7 +151,11 @@ export class RoutedConnection implements Origin, LeaseOwner, RouteContext {
   readonly ask = (): Ask | null => {
     const { lease, owner } = this
     if (this.ownSession === null) return askPool(this.parts)
-    if (lease ? lease.isLost : !owner?.node) return null
+    const node = lease ? (lease.isLost ? null : lease.node) : owner?.node
+    if (!node) return null
+    // While its node is not the primary, the session cannot be asked, and the read waits for the primary as a write would.
+    if (lease === null && !this.parts.cluster.writers.includes(node))
+      return () => Promise.reject(node.spec.endpoint.connectionError('CONNECTION_CLOSED'))
     return async (text) => (this.lease ?? (await this.take(OUTERMOST, 'auto', null))).connection.run(text)
   }
 
@@ -180,7 +181,7 @@ export class RoutedConnection implements Origin, LeaseOwner, RouteContext {
     if (held?.node.address.isPooled && statement?.outline.effects?.state && held.session.hasIdentitySettings)
       this.parts.telemetry.warnOnce('pooled-set', SET_BEHIND_POOLER)
     if (held && this.owner && statement && sessionUseOf(statement).revealsProcessId) this.isWatched = true
-    if (turn?.state !== 'waiting' || !this.turns.admits(turn)) {
+    if (!turn?.isFirst) {
       turn?.end()
       return
     }
@@ -242,14 +243,14 @@ export class RoutedConnection implements Origin, LeaseOwner, RouteContext {
     const begins = statement?.outline.effects?.transaction === 'open' && sessionUseOf(statement).control === 'only'
     if (begins && parts.cluster.isMonitored && !this.session.transaction.mayBeOpen) {
       const isReadOnly = target === 'auto' && isOffloadable(readTransactionOptions(statement.text), parts)
-      if (target === 'replica' || isReadOnly) return this.routeTransactionToReplica()
+      if (target === 'replica' || isReadOnly) return this.routeTransactionToReplica(run)
     }
     return parts.planner.routeOf(run, this)
   }
 
   /** The session's settings are read back first, while its connection is in hand. */
-  private async routeTransactionToReplica(): Promise<Route> {
-    const objection = await this.session.whyNotReplica(null, this.ask)
+  private async routeTransactionToReplica(run: StatementRun): Promise<Route> {
+    const objection = await this.session.whyNotReplica(null, this.ask, run)
     const isFree = objection === null && this.isReplaceable && !this.isWatched
     return isFree ? BEGIN_ON_REPLICA : { to: 'primary', verdict: toPrimary('transaction', 'it begins a transaction') }
   }
@@ -273,6 +274,7 @@ export class RoutedConnection implements Origin, LeaseOwner, RouteContext {
   /** A connection that is new to the session is first given the settings that the last one had. */
   private keep(lease: Reservation): Held | Promise<Held> {
     const { connection } = lease
+    this.giveBack()
     this.lease = lease
     if (lease.node.serverType !== 'primary' && this.parts.cluster.isMonitored) return lease
     if (this.ownSession === null) {
@@ -330,15 +332,6 @@ export class RoutedConnection implements Origin, LeaseOwner, RouteContext {
       this.settledOn = null
     }
     this.giveBack()
-  }
-
-  private async onTransactionEnded(): Promise<void> {
-    const lease = this.transactionLease
-    if (lease === null) return
-    this.transactionLease = null
-    await lease.finished
-    await lease.turns.run('alone', ignore)
-    if (lease.session === this.ownSession) this.ownSession.transaction.onRolledBack()
   }
 }
 

@@ -210,7 +210,6 @@ export class StatementRun extends Operation implements QueryObserver, RouteReque
     this.detour = detour
   }
 
-  /** For a read that selection has left without an attempt, since it runs on its caller's own connection after all. */
   private async returnToOwnConnection(detour: ReadReason): Promise<void> {
     const held = this.origin.connectionFor(this)
     if (held) return (await this.runOn(held, detour)) ?? undefined
@@ -218,6 +217,7 @@ export class StatementRun extends Operation implements QueryObserver, RouteReque
     await super.acquire()
   }
 
+  /** `stay` leaves a read without an attempt, to say that it runs on its caller's own connection after all. */
   private returnToSession(): Promise<void> | null {
     return this.attempt !== null || this.isDone ? null : this.returnToOwnConnection(this.detour as ReadReason)
   }
@@ -239,7 +239,7 @@ export class StatementRun extends Operation implements QueryObserver, RouteReque
     const { parts, query, isWrite } = this
     if (query.stopped) throw cancelled()
     if (isWrite && this.writeStartedAt < 0) this.writeStartedAt = parts.footprints.beforeWrite(query)
-    if (isWrite) this.intent ??= announceCommit(this, this.held?.running.size ?? 0)
+    if (isWrite) this.intent ??= announceCommit(this, this.held?.running.size ?? parts.poolOrder?.overlapping ?? 0)
     if (this.intent === null) this.transmit(attempt)
     else
       this.intent.ready

@@ -13,7 +13,8 @@ export class TurnQueue {
   waiting = 0
   private first: Turn | null = null
   private last: Turn | null = null
-  private overlapping = 0
+  /** The turns that let others overlap with them, and have not ended. */
+  overlapping = 0
   private overlappingAccess: Access = 'alone'
 
   get isIdle(): boolean {
@@ -72,6 +73,11 @@ export class Turn {
   private onAdmitted: (() => void) | null = null
 
   constructor(private readonly queue: TurnQueue) {}
+
+  /** Whether nothing ahead of this turn is waiting or running. */
+  get isFirst(): boolean {
+    return this.queue.admits(this)
+  }
 
   /** Null where the turn may go ahead now. A turn may claim again before it passes. Ending it ends the wait too. */
   claim(access: Access): Promise<void> | null {

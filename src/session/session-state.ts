@@ -30,6 +30,11 @@ export interface SessionParts {
  */
 export type SessionKind = 'pool' | 'pool-of-one' | 'own'
 
+/** Whoever wants to know. Once it is done, the session may be running another statement, and is asked no more. */
+interface Caller {
+  readonly isDone: boolean
+}
+
 /** Past this many names of settings, a session's reads stay on the primary. */
 const MAX_NAMES = 200
 
@@ -164,10 +169,14 @@ export class SessionState {
    * Why a read cannot leave the session, or null where it can. A null statement stands for a whole transaction.
    * `ask` is null while the session has no connection. Never rejects.
    */
-  whyNotReplica(statement: Statement | null, ask: () => Ask | null): Verdict | null | Promise<Verdict | null> {
+  whyNotReplica(
+    statement: Statement | null,
+    ask: () => Ask | null,
+    caller: Caller,
+  ): Verdict | null | Promise<Verdict | null> {
     if (this.kind === 'pool' || !this.tracksSettings) return this.blocker
     const answer = this.judge(statement)
-    return isVerdict(answer) ? answer : keepingAlive(this.learn(statement, ask))
+    return isVerdict(answer) ? answer : keepingAlive(this.learn(statement, ask, caller))
   }
 
   /** What a read that has left the session runs under, in a scope with these settings. */
@@ -250,9 +259,13 @@ export class SessionState {
     return isTooStrict || (values.get('client_encoding') ?? 'UTF8') !== 'UTF8' ? NOT_FOR_STANDBY : null
   }
 
-  private async learn(statement: Statement | null, connection: () => Ask | null): Promise<Verdict | null> {
+  private async learn(
+    statement: Statement | null,
+    connection: () => Ask | null,
+    caller: Caller,
+  ): Promise<Verdict | null> {
     const tablesBefore = this.temporary.all.length
-    for (let round = 0; round < MAX_ROUNDS; round++) {
+    for (let round = 0; round < MAX_ROUNDS && !caller.isDone; round++) {
       const answer = this.judge(statement)
       // The read's verdict was reached before a new temporary table was found, which may hide one that it names.
       if (isVerdict(answer)) return answer ?? (this.temporary.all.length > tablesBefore ? HAS_TEMPORARY_TABLES : null)
@@ -292,7 +305,7 @@ export class SessionState {
         if (outdated !== 'nothing' && settingNames.size > 0) this.outdated = 'values'
       } else this.settings = settingNames.size > 0 ? (await readSettings(ask, settingNames)).settings : null
     } catch (error) {
-      this.outdated = outdated
+      if (outdated === 'names' || this.outdated === 'nothing') this.outdated = outdated
       throw error
     }
   }

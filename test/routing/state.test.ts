@@ -1,5 +1,5 @@
-import { describe, expect, test } from 'vitest'
-import { connect, errorOf, ITEMS, isOnReplica, recordingLogger, sharedCluster } from '../support/index.js'
+import { describe, expect, onTestFinished, test } from 'vitest'
+import { connect, errorOf, ITEMS, isOnReplica, recordingLogger, sharedCluster, until } from '../support/index.js'
 
 const cluster = sharedCluster({
   replicas: 1,
@@ -181,4 +181,42 @@ test('a temporary table is still found after a DROP that was rolled back, and th
   await sql.begin((tx) => errorOf(tx.savepoint((inner) => [inner`drop table items`, inner`select 1 / 0`])))
   expect([...(await sql`select id from items`)]).toEqual([{ id: -1 }])
   expect((await sql`select relpersistence as kind from pg_class where oid = ${'items'}::regclass`)[0].kind).toBe('t')
+})
+
+describe('under max: 1, with the replica behind, a read', () => {
+  async function behind() {
+    const sql = single({ max_wait: 0.02 })
+    await until(() => isOnReplica(sql))
+    await cluster.replicas[0].pauseReplay()
+    onTestFinished(() => cluster.replicas[0].resumeReplay())
+    return sql
+  }
+  const count = (sql, name) => sql.unsafe(`select count(*)::int from items where name = '${name}'`).values()
+
+  test('sees a write that was started between a COMMIT and itself', async () => {
+    const sql = await behind()
+    await sql`begin`
+    const slowInsert = sql`insert into items (name) select 'slow' from pg_sleep(0.2)`
+    expect((await Promise.all([sql`commit`, slowInsert, count(sql, 'slow')]))[2]).toEqual([[1]])
+  })
+
+  test('sees a write that committed by itself because its transaction had lost the connection', async () => {
+    const sql = await behind()
+    await sql`begin`
+    const [{ pid }] = await sql`select pg_backend_pid() as pid`
+    await cluster.primary.admin`select pg_terminate_backend(${pid}, 10000)`
+    await until(() => sql`select 1`.then(Boolean, () => false))
+    await sql`insert into items (name) values ('orphan')`
+    await sql`rollback`
+    expect(await count(sql, 'orphan')).toEqual([[1]])
+  })
+
+  test('comes after what a released connection is still running', async () => {
+    const sql = await behind()
+    const reserved = await sql.reserve()
+    const inserted = reserved`insert into items (name) select 'released' from pg_sleep(0.2)`.execute()
+    await new Promise(setImmediate)
+    reserved.release()
+    expect((await Promise.all([count(sql, 'released'), inserted]))[0]).toEqual([[1]])
+  })
 })

@@ -94,6 +94,14 @@ describe.each([
     expect(seen).toEqual(['app:t1', 'tenant:own'])
   })
 
+  test("a transaction's own SET LOCAL is not overruled by its scope in the statements that are pipelined behind it", async () => {
+    const sql = open()
+    const [, [row]] = await sql.with(as('t1'), () =>
+      sql.begin((tx) => [tx`set local app.tenant = 't2'`, tx.unsafe(WHO)]),
+    )
+    expect(row.who).toBe('tenant:t2')
+  })
+
   const inOther = (sql, handle, role = 'app') =>
     sql.with({ role }, () => who(handle)).catch(() => Promise.reject('failed'))
 

@@ -1,13 +1,11 @@
 import type pg from 'pg'
 import { ignore } from '../../base/errors.js'
 import type { Host } from '../../client/host.js'
-import { locate } from '../../client/queries.js'
 import type { Resolver } from '../../client/resolver.js'
 import { transaction } from '../../client/transactions.js'
 import type { Target } from '../../execution/dispatch/target.js'
 import { transactionEnded } from '../../execution/lease/transaction-lease.js'
 import { currentFrame, type Frame, runInFrame, type Scope, scopeIn } from '../../execution/scope/scope.js'
-import { levelOf } from '../../execution/transaction/ambient.js'
 import { join, joinedReservation } from '../../execution/transaction/joined.js'
 import type { Level } from '../../execution/transaction/level.js'
 import type { QueryArguments } from './adapter/create-query.js'
@@ -17,25 +15,19 @@ import { type ClientSession, sessionOf } from './session.js'
 import { TransactionClient, withCheckedOut } from './transaction-client.js'
 
 /** `pool.transaction`. It checks a client out, so that it counts towards `max` and has what the pool's hooks set up. */
-export async function transactionOn(
-  pool: pg.Pool,
-  host: Host,
-  target: Target,
-  args: readonly unknown[],
-): Promise<unknown> {
-  if (levelOf(locate(host).scope)) return transaction(host, target, args)
-  const client = await pool.connect()
-  const session = sessionOf(client) as ClientSession
-  const frame = withCheckedOut(currentFrame(), session)
-  // A lost connection fails the transaction, which is where its caller hears of it.
-  client.on('error', ignore)
-  try {
-    return await session.transaction(target, (fixed, routed) =>
-      runInFrame(frame, () => transaction(host, fixed, args, routed)),
-    )
-  } finally {
-    client.off('error', ignore).release()
-  }
+export function transactionOn(pool: pg.Pool, host: Host, target: Target, args: readonly unknown[]): Promise<unknown> {
+  return transaction(host, target, args, async (createLease) => {
+    const client = await pool.connect()
+    const session = sessionOf(client) as ClientSession
+    const frame = withCheckedOut(currentFrame(), session)
+    // A lost connection fails the transaction, which is where its caller hears of it.
+    client.on('error', ignore)
+    try {
+      return await session.transaction((...connection) => runInFrame(frame, () => createLease(...connection)))
+    } finally {
+      client.off('error', ignore).release()
+    }
+  })
 }
 
 /** `pool.query` inside that transaction. */

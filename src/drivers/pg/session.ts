@@ -6,6 +6,7 @@ import { targetOf } from '../../client/queries.js'
 import type { Target } from '../../execution/dispatch/target.js'
 import { RoutedConnection } from '../../execution/routed-connection.js'
 import { currentFrame, type Frame, scopeIn } from '../../execution/scope/scope.js'
+import type { CheckOut } from '../../execution/transaction/ambient.js'
 import { type QueryArguments, startQuery } from './adapter/create-query.js'
 import { asLoss, notQueryable, terminated, usedAfterEnd } from './adapter/errors.js'
 import { type Callback, internalsOf, type PgModule, retireOnRelease } from './adapter/internals.js'
@@ -153,9 +154,10 @@ export class ClientSession implements Caller, SessionView, Cancellable {
   }
 
   /** Runs a transaction of the pool's on this client's own connection, after what the client was sent before. */
-  transaction(target: Target, start: (target: Target, routed: RoutedConnection) => Promise<unknown>): Promise<unknown> {
+  transaction(createLease: Parameters<CheckOut>[0]): Promise<unknown> {
+    const { routed } = this
     this.lastRanOnOwn = false
-    return this.routed.transaction((routed) => start(this.madeLogin?.isUnlikeReplicas ? 'primary' : target, routed))
+    return routed.transaction(() => createLease(routed, this.madeLogin?.isUnlikeReplicas === true))
   }
 
   end(): Promise<void> {

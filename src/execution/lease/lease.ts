@@ -19,7 +19,7 @@ import type { Target } from '../dispatch/target.js'
 import { type Failure, type Observation, observe } from '../observation.js'
 import { type ExecutionParts, Operation } from '../operation.js'
 import type { RouteContext } from '../planner.js'
-import { askPool } from '../pool-origin.js'
+import { poolContextOf } from '../pool-origin.js'
 import { isForReplica, type Route } from '../route.js'
 import type { Budget, Scope } from '../scope/scope.js'
 import { execute } from '../statement-loop.js'
@@ -52,10 +52,14 @@ export abstract class Lease<T> extends Operation implements Origin, Held {
   readonly running = new Set<StatementRun>()
   /** Statements are pipelined, except those that need the connection to themselves. */
   readonly turns = new TurnQueue()
+  /** A lease's statements are not known when it is routed. */
+  readonly statement = null
+  readonly query = null
   readonly isConnection = true
   readonly isReplaceable = false
   readonly hasOwnConnection = true
   readonly hasIdleConnection = false
+  /** The rows of a lease's statements reach the caller before the lease has ended. */
   readonly isStreamed = true
   readonly isFallbackSafe = true
   readonly needsFirstPrimary = false
@@ -90,8 +94,9 @@ export abstract class Lease<T> extends Operation implements Origin, Held {
     if (owner === null || reason === 'transaction') this.observe('BEGIN')
   }
 
-  start(): void {
+  start(): Promise<T> {
     void execute(this)
+    return this.result
   }
 
   get node(): Node {
@@ -154,14 +159,13 @@ export abstract class Lease<T> extends Operation implements Origin, Held {
   }
 
   private routeNow(): Route | Promise<Route> {
-    const { parts, scope, target, reason } = this
+    const { parts, target, reason } = this
     const verdict = toPrimary(reason, EXPLANATIONS[reason])
     if (typeof target === 'object') return { to: 'node', node: target, verdict }
     if (target !== 'replica' || !parts.cluster.isMonitored) return { to: 'primary', verdict }
-    const context = this.owner?.context ?? { session: parts.poolSession, blocker: null, ask: () => askPool(parts) }
+    const context = this.owner?.context ?? poolContextOf(parts)
     if (context.session.transaction.mayBeOpen) return { to: 'primary', verdict }
-    const request = { statement: null, query: null, scope, target }
-    return parts.planner.routeToReplica(request, context, { ...verdict, target: 'replica', mayWrite: false })
+    return parts.planner.routeToReplica(this, context, { ...verdict, target: 'replica', mayWrite: false })
   }
 
   override onWait(reason: 'topology' | 'replay' | 'capacity', withdraw: () => void): void {
@@ -261,9 +265,9 @@ export abstract class Lease<T> extends Operation implements Origin, Held {
     const { transaction } = session
     const settings = this.settingsFor(run.scope)
     const maySplit = run.statement?.outline.kind === 'read' && session.isSplit
-    // How settings are given depends on whether a transaction is open, and an inner scope's are undone afterwards.
-    const changesSettings =
-      transaction.differsFrom(settings) || (settings !== null && transaction.boundariesInFlight > 0)
+    // How settings are given depends on whether a transaction is open, and on whether it has had its scope's yet.
+    const isUnsettled = transaction.boundariesInFlight > 0 || transaction.pendingCommands.length > 0
+    const changesSettings = transaction.differsFrom(settings) || (settings !== null && isUnsettled)
     const ahead = run.takeTurn(this.turns, maySplit || changesSettings || run.isInterruptible ? 'alone' : 'write')
     const routeNow = (): Route | Promise<Route> => this.parts.planner.routeOf(run, this.contextFor(run))
     if (ahead === null) return routeNow()

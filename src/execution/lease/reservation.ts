@@ -85,6 +85,9 @@ export class Reservation extends Lease<Connection> {
   release(): void {
     if (this.isReleased) return
     this.isReleased = true
+    // Under `max: 1`, the pool's next statements come after those that are still running here.
+    const { poolOrder } = this.parts
+    if (poolOrder && this.turn?.state === 'ended' && !this.turns.isIdle && !this.isDone) this.turn = poolOrder.enter()
     const giveBack = (): unknown => this.rollBackIfCutShort()?.then(() => this.giveBack()) ?? this.giveBack()
     void this.turns.run('write', giveBack)
   }

@@ -19,7 +19,7 @@ const FIRST_RETRY = 10
 const LONGEST_RETRY = 1000
 
 /** One run of a level's function. `spared` is the error that `commit_on` chose. */
-interface Run {
+interface LevelRun {
   level: Level | null
   spared: { error: unknown } | null
 }
@@ -39,33 +39,37 @@ export function acting(level: Level, parts: ExecutionParts): Level {
   return innermost(level, parts).acting
 }
 
-/** An outermost `sql.transaction`. With an `owner`, it runs in that connection's session. */
+/**
+ * Checks a connection out for one run of a transaction, and gives it back when that run has ended, before any hook.
+ * `isPrimaryOnly` is for a connection whose login no replica shares.
+ */
+export type CheckOut = (
+  createLease: (connection: RoutedConnection, isPrimaryOnly: boolean) => TransactionLease,
+) => Promise<unknown>
+
+/** An outermost `sql.transaction`. Without `checkOut`, it takes a connection from a node's pool. */
 export async function transact(
   parts: ExecutionParts,
   scope: Scope,
   target: Target,
   options: TransactionOptions,
   callback: Callback,
-  owner: RoutedConnection | null = null,
+  checkOut: CheckOut | null,
 ): Promise<unknown> {
   for (let attempt = 0; ; attempt++) {
-    const run: Run = { level: null, spared: null }
-    const lease: TransactionLease = new TransactionLease(
-      parts,
-      scope,
-      target,
-      modeOf(options),
-      (connection) => enter(parts, new Level(lease, connection, options.isolation, null), run, options, callback),
-      owner,
-    )
-    if (owner) await owner.beforeTransaction(lease)
-    lease.start()
+    const run: LevelRun = { level: null, spared: null }
+    const createLease = (owner: RoutedConnection | null, isPrimaryOnly: boolean): TransactionLease => {
+      const body = (connection: Connection): Promise<unknown> =>
+        enter(parts, new Level(lease, connection, options.isolation, null), run, options, callback)
+      const lease = new TransactionLease(parts, scope, isPrimaryOnly ? 'primary' : target, modeOf(options), body, owner)
+      return lease
+    }
     let result: unknown
     try {
-      result = await lease.result
+      result = await (checkOut ? checkOut(createLease) : createLease(null, false).start())
     } catch (error) {
       // Where the answer to a COMMIT was lost, neither kind of hook would be telling the truth.
-      await runHooks(parts, run.level, lease.isOutcomeUnknown(error) ? null : 'rollback')
+      await runHooks(parts, run.level, run.level?.lease.isOutcomeUnknown(error) ? null : 'rollback')
       if (!isRetryable(error) || attempt >= (options.retries ?? 0)) throw error
       await pause(jitteredBackoff(attempt, FIRST_RETRY, LONGEST_RETRY), scope)
       continue
@@ -86,7 +90,7 @@ export async function nest(
   name: string | null = null,
 ): Promise<unknown> {
   const frame = currentFrame()
-  const run: Run = { level: null, spared: null }
+  const run: LevelRun = { level: null, spared: null }
   const body = async (connection: Connection): Promise<unknown> => {
     const level = new Level(parent.lease, connection, parent.isolation, parent)
     return runInFrame(frame, () =>
@@ -139,7 +143,7 @@ async function withinMode(
 function enter(
   parts: ExecutionParts,
   level: Level,
-  run: Run,
+  run: LevelRun,
   options: TransactionOptions,
   callback: Callback,
 ): Promise<unknown> {

@@ -1,5 +1,5 @@
-import { test } from 'vitest'
-import { bare, ending, isOnReplica, poolOn, withClient } from '../pg/support.js'
+import { expect, test } from 'vitest'
+import { bare, ending, isOnReplica, one, poolOn, withClient } from '../pg/support.js'
 import { sharedCluster, until } from '../support/index.js'
 import { compareHistories, rawTransaction, SCHEMA } from './split-histories.js'
 
@@ -21,4 +21,11 @@ test.each([
   await until(() => isOnReplica(pool))
   const control = ending(new bare.Pool({ connectionString: cluster.primary.url, max: 1 }))
   await compareHistories(cluster.primary.admin, byRawCommands(control), way(pool), 40)
+})
+
+test('pool.transaction gives its client back before its hooks run, so that they can use the pool', async () => {
+  const pool = poolOn(cluster, { max: 1 })
+  const seen = []
+  await pool.transaction((client) => client.afterCommit(async () => seen.push(await one(pool, 'select 2'))))
+  expect(seen).toEqual([2])
 })
