@@ -1,5 +1,5 @@
 /** Copies of other releases may keep other shapes, and so share nothing. */
-export const VERSION = '0.2.0'
+export const VERSION = '0.3.0'
 
 /**
  * One value for all the copies of this library in a process. Next.js evaluates it again for each layer and each hot
