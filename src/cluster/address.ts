@@ -38,7 +38,7 @@ export class Address {
   /** Until when reads behind a pooler need no check. */
   trustedUntil = NEVER
   /** A pending check that the pooler's server has not crashed. The results of unchecked reads are held until it ends. */
-  doubt: Promise<unknown> | null = null
+  pendingCrashCheck: Promise<unknown> | null = null
   /** When a check last asked for a server's history, and how many checks in a row have turned their read away. */
   identifiedAt = NEVER
   declines = 0

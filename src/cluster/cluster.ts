@@ -164,7 +164,7 @@ export class Cluster {
     const { configuredEndpoint, spec } = node
     const model = this.topology.writers.includes(node) && this.loginModelFor(node)
     if (!model && !node.description?.standby) return
-    const endpoint = (model && configuredEndpoint.withLoginOf?.(model.configuredEndpoint)) || configuredEndpoint
+    const endpoint = (model && configuredEndpoint.withLoginOf(model.configuredEndpoint)) || configuredEndpoint
     if (endpoint === spec.endpoint) return
     node.spec = { ...spec, endpoint }
     this.onSurprise(node)
@@ -207,10 +207,11 @@ export class Cluster {
     const hasReferencePrimary = knownPrimary
       ? replication.isMeasurable(knownPrimary.node)
       : this.nodes.filter(({ declared }) => declared === 'primary').length < 2
-    node.isComparable = node.serverType === 'standby' && replication.isMeasurable(node) && hasReferencePrimary
-    const hasPosition = node.isComparable || node.serverType === 'contested' || replication.measuresSubscriber(node)
+    const isComparable = node.serverType === 'standby' && replication.isMeasurable(node) && hasReferencePrimary
+    const hasPosition = isComparable || node.serverType === 'contested' || replication.measuresSubscriber(node)
     // A full server's LSNs are missing for now, which is no reason to trust time instead.
-    node.isTimed = !hasPosition && !node.description?.assumed && !knownPrimary?.node.description?.assumed
+    const isTimed = !hasPosition && !node.description?.assumed && !knownPrimary?.node.description?.assumed
+    node.freshnessProof = isComparable ? 'position' : isTimed ? 'elapsed-time' : 'none'
     // Writes are refused from now on, and all that this client has written went to this node.
     if (node.serverType === 'contested' && !wasContested) node.replay.provenTick = this.tick
     // Measuring can find a fork.

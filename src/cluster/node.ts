@@ -65,10 +65,13 @@ export class Node implements TopologyNode {
   /** Why the node is `foreign` or `unknown`, where more can be said than that. */
   identityProblem: string | null = null
   role: Role
-  /** Whether the node's replay position can be compared with the primary's, on demand. */
-  isComparable = false
-  /** Whether the node has no position at all, and is assumed to have a write once `max_lag` has passed. */
-  isTimed = false
+  /**
+   * How the node can be shown to have a write.
+   * - `position`: its replay position can be compared with the primary's, on demand.
+   * - `elapsed-time`: it has no position at all, and is assumed to have a write once `max_lag` has passed.
+   * - `none`: nothing can be asked now, so only what probes have proved counts.
+   */
+  freshnessProof: 'position' | 'elapsed-time' | 'none' = 'none'
   breaker: Breaker = CLOSED
   /** Why the node is down or suspect. */
   failure: unknown = null

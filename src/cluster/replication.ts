@@ -116,7 +116,8 @@ export class Replication {
     else if (replay.lsn === null) replay.lag = null
     if (node.reportedLag !== null)
       replay.lag = Math.max(this.isMeasurable(node) ? (replay.lag ?? 0) : 0, node.reportedLag)
-    if (!node.isComparable && (node.isTimed || address.isShared)) replay.provenTick = 0
+    if (node.freshnessProof !== 'position' && (node.freshnessProof === 'elapsed-time' || address.isShared))
+      replay.provenTick = 0
     if (!replay.judge(this.maxLag, this.clock.now())) return replay.lineage.forkedIn !== wasForked
     this.telemetry.change('lag', { node: node.name, lag: node.lag, lagging: replay.isLagging })
     return true

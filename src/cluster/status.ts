@@ -26,7 +26,7 @@ function nodeStatus(node: Node, cluster: Cluster): NodeStatus {
     error: node.failure === null ? node.objection : summarize(node.failure),
     positions:
       node.serverType === 'mirror' ||
-      node.isComparable ||
+      node.freshnessProof === 'position' ||
       cluster.replication.measuresSubscriber(node) ||
       (node === cluster.topology.knownPrimary?.node && cluster.replication.isMeasurable(node)),
     drained: node.isDrained,

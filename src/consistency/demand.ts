@@ -32,8 +32,8 @@ export function demandOn(node: Node, requirement: ReadRequirement, cluster: Clus
   const tick = requiredTick(node, requirement)
   const demand = { tick, lsn: 0, needsSample: false, isAttainable: true, hasNewWrite, writtenAt: 0 }
   if (tick === CLIENT_START.tick) {
-    const lsn = node.isTimed ? 0 : earlier.lsn
-    if (lsn === 0 || (lsn !== null && node.isComparable)) Object.assign(demand, { tick: 0, lsn })
+    const lsn = node.freshnessProof === 'elapsed-time' ? 0 : earlier.lsn
+    if (lsn === 0 || (lsn !== null && node.freshnessProof === 'position')) Object.assign(demand, { tick: 0, lsn })
   }
   for (const received of requirement.session?.tokens ?? []) addToken(demand, received, node, cluster)
   return demand
@@ -54,8 +54,8 @@ function addToken(demand: Demand, { token, tick }: ReceivedToken, node: Node, cl
   if (unit !== null && isForeign) {
     demand.lsn = Number.POSITIVE_INFINITY
     demand.isAttainable = false
-  } else if (node.isTimed) return
-  else if (unit !== replication.unit || !node.isComparable) {
+  } else if (node.freshnessProof === 'elapsed-time') return
+  else if (unit !== replication.unit || node.freshnessProof !== 'position') {
     // This token's position cannot be compared with the replica's. Its writes committed before we received it, so
     // require a primary LSN read after that.
     demand.tick = Math.max(demand.tick, tick)

@@ -59,19 +59,19 @@ export class Freshness {
   isFresh(node: Node, requirement: ReadRequirement, time: number = now()): boolean {
     const { address, replay } = node
     const { operationTime, session } = requirement
-    if (node.isComparable && (address.isShared || time >= replay.usableUntil)) return false
+    if (node.freshnessProof === 'position' && (address.isShared || time >= replay.usableUntil)) return false
     const hasWrites = operationTime.tick > CLIENT_START.tick || session !== null
     const mayHaveCrashed = hasWrites && address.isPooled && time >= address.trustedUntil
     if (node.serverType === 'mirror') return !mayHaveCrashed
-    if (mayHaveCrashed && !node.isTimed) return false
-    const isOld = node.isTimed && time - operationTime.at > this.maxLag
+    if (mayHaveCrashed && node.freshnessProof !== 'elapsed-time') return false
+    const isOld = node.freshnessProof === 'elapsed-time' && time - operationTime.at > this.maxLag
     if (session === null || session.tokens.length === 0) {
       const tick = requiredTick(node, requirement)
       if (isOld || replay.provenTick >= tick) return true
       if (tick > CLIENT_START.tick) return false
     }
     const demand = this.demandOn(node, requirement)
-    if (!node.isTimed) return meets(replay, demand)
+    if (node.freshnessProof !== 'elapsed-time') return meets(replay, demand)
     return demand.isAttainable && (isOld || demand.tick === 0) && wallTime() - demand.writtenAt > this.maxLag
   }
 
@@ -79,7 +79,7 @@ export class Freshness {
   readiness(node: Node, requirement: ReadRequirement, isPatient: boolean, time: number = now()): Readiness {
     if (this.isFresh(node, requirement, time)) return 'fresh'
     if (node.serverType === 'mirror') return this.cluster.writers.length > 0 ? 'checkable' : 'behind'
-    if (!node.isComparable) return 'behind'
+    if (node.freshnessProof !== 'position') return 'behind'
     const { history, source, replication } = this.cluster
     const demand = this.demandOn(node, requirement)
     const { replay, address } = node
@@ -113,7 +113,7 @@ export class Freshness {
    * a read whose answer cannot be held back while a pooler's server is in doubt.
    */
   checkFor(node: Node, requirement: ReadRequirement, isStreamed = false): FreshnessCheck | null {
-    if (!node.isComparable && node.serverType !== 'mirror') return null
+    if (node.freshnessProof !== 'position' && node.serverType !== 'mirror') return null
     if (!(isStreamed && node.address.isPooled) && this.isFresh(node, requirement)) return null
     const query = new ReplayQuery(this.cluster, node)
     return {
@@ -142,7 +142,7 @@ export class Freshness {
   revisit(node: Node, requirement: ReadRequirement): void {
     const { replay } = node
     const demand = this.demandOn(node, requirement)
-    if (!node.isComparable || meets(replay, demand)) return
+    if (node.freshnessProof !== 'position' || meets(replay, demand)) return
     const time = now()
     // A write older than the replica's delay has probably been replayed, and only a sample was missing.
     const wasAvoidable =
@@ -158,8 +158,11 @@ export class Freshness {
   async waitForReplicas(operationTime: OperationTime, patience: number, signal: AbortSignal): Promise<void> {
     const { cluster } = this
     const deadline = now() + patience
-    const isAwaited = ({ serverType, isTimed, replay }: Node): boolean =>
-      serverType !== 'mirror' && !isTimed && replay.provenTick < operationTime.tick && replay.overdue < patience
+    const isAwaited = ({ serverType, freshnessProof, replay }: Node): boolean =>
+      serverType !== 'mirror' &&
+      freshnessProof !== 'elapsed-time' &&
+      replay.provenTick < operationTime.tick &&
+      replay.overdue < patience
     while (now() < deadline && !signal.aborted && cluster.source !== null && cluster.readers.some(isAwaited)) {
       for (const node of cluster.readers.filter(isAwaited)) this.pursue(node, { operationTime, session: null })
       await new Promise((resolve) => setTimeout(resolve, REPLAY_CHECK_INTERVAL))
@@ -177,7 +180,9 @@ export class Freshness {
     const { server, isStandby, lsn } = answer
     const replay = node.replayOf(server)
     const demand = this.demandOn(node, requirement)
-    const isUsable = address.isShared ? this.cluster.replication.serves(server) : node.isComparable && !replay.isLagging
+    const isUsable = address.isShared
+      ? this.cluster.replication.serves(server)
+      : node.freshnessProof === 'position' && !replay.isLagging
     // Another connection may have found the server further on since, which says nothing of this read's snapshot.
     const provenTick =
       lsn === null || replay.lsn === null || lsn >= replay.lsn

@@ -19,7 +19,7 @@ export class PoolerTrust {
   /** Call when a check that was sent at `askedAt` has found the expected server. */
   renew(node: Node, askedAt: number): void {
     const { address } = node
-    if (now() >= askedAt + TRUST_PERIOD || address.doubt !== null) return
+    if (now() >= askedAt + TRUST_PERIOD || address.pendingCrashCheck !== null) return
     address.trustedUntil = Math.max(address.trustedUntil, askedAt + TRUST_PERIOD)
     if (!this.watched.has(node)) void this.watch(node)
   }
@@ -50,11 +50,11 @@ export class PoolerTrust {
       return false
     })
     const timer = later(POLL_PATIENCE, () => {
-      address.doubt = verification
+      address.pendingCrashCheck = verification
     })
     const isSound = await verification
     clearTimeout(timer)
-    address.doubt = null
+    address.pendingCrashCheck = null
     return isSound
   }
 }

@@ -26,7 +26,7 @@ export interface ReceivedToken {
 }
 
 /** What a session has written and seen. Nested sessions share one state. */
-export class SessionState {
+export class CallerHistory {
   /** The replica that the session has been reading from. Staying there needs no proof, and never goes back in time. */
   home: Node | null = null
   private homeGeneration = 0
@@ -72,7 +72,7 @@ export class SessionState {
 }
 
 export interface Session {
-  readonly state: SessionState
+  readonly state: CallerHistory
   readonly tokens: readonly ReceivedToken[]
   /** Whether the session's reads also wait for the client's other writes, as reads outside a session do. */
   readonly seesRelatedWrites: boolean

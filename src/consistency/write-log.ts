@@ -11,7 +11,7 @@ import { type Changes, coordination, type Footprint, NOTHING, uncommitted } from
 import type { Freshness } from './freshness.js'
 import { issueToken } from './issue-token.js'
 import { including, NO_REQUIREMENT, type Requirement } from './requirement.js'
-import { CLIENT_START, NO_WRITE, type OperationTime, type Session, SessionState } from './session.js'
+import { CallerHistory, CLIENT_START, NO_WRITE, type OperationTime, type Session } from './session.js'
 import type { CommitIntent, SharedLog } from './shared-log/shared-log.js'
 import { decodeToken } from './token.js'
 
@@ -138,7 +138,7 @@ export class WriteLog {
     const token = decodeToken(after)
     const inherited = outer?.tokens ?? []
     const tokens = token ? [...inherited, { token, tick: ++this.parts.cluster.tick }] : inherited
-    const state = outer?.state ?? new SessionState(notified === NO_WRITE ? CLIENT_START : notified, notified)
+    const state = outer?.state ?? new CallerHistory(notified === NO_WRITE ? CLIENT_START : notified, notified)
     return { state, tokens, seesRelatedWrites }
   }
 

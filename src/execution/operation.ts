@@ -75,7 +75,7 @@ export abstract class Operation implements Placement, PoolUser {
   retries = 0
   resends = 0
   declines = 0
-  triesForRoom = 0
+  retriesWhenFull = 0
   awaitedReplica: Node | null = null
   queuedAt = 0
   waitingSince = 0

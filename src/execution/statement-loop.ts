@@ -1,6 +1,6 @@
 import { isConnectionLoss } from '../base/driver/faults.js'
 import { runningTime } from '../base/time.js'
-import { MAX_TRIES_FOR_ROOM } from '../cluster/monitor/shortage.js'
+import { MAX_RETRIES_WHEN_FULL } from '../cluster/monitor/connection-limit.js'
 import type { Attempt, Outcome } from './attempt.js'
 import { decide, diagnose, type FailedAttempt, type Next } from './decide.js'
 import { cancelled } from './dispatch/refusals.js'
@@ -75,7 +75,7 @@ function examine(operation: Operation, attempt: Attempt, outcome: Failure): Caus
     monitor.onConnectionLoss(node, pool, error, operation.mayHaveBrokenPool(error))
 
   if (diagnosis === 'full' && !operation.isSent && !operation.isStopped && monitor.makeRoom(node))
-    return ++operation.triesForRoom > MAX_TRIES_FOR_ROOM ? 'full' : 'made-room'
+    return ++operation.retriesWhenFull > MAX_RETRIES_WHEN_FULL ? 'full' : 'made-room'
   if (diagnosis !== 'read-only') return diagnosis
   // A primary that has turned read-only refuses in the same words as a standby, so a probe has to tell which.
   const probing = monitor.isDemoted(node)

@@ -81,14 +81,14 @@ export class StatementRun extends Operation implements QueryObserver, RouteReque
   /** Set once the caller has had its error while the server still had the statement: the cancel request. */
   private interruption: Promise<void> | null = null
 
-  /** `savepoint` is the handle's own connection, inside a savepoint of the origin's transaction. */
+  /** `handleConnection` is the handle's own connection, inside a savepoint of the origin's transaction. */
   constructor(
     parts: ExecutionParts,
     private readonly origin: Origin,
     readonly query: Query,
     scope: Scope,
     target: Target,
-    readonly savepoint: Connection | null = null,
+    readonly handleConnection: Connection | null = null,
   ) {
     super(parts, scope, target)
     this.statement = parts.planner.statementOf(query, scope, origin.session)
@@ -196,7 +196,7 @@ export class StatementRun extends Operation implements QueryObserver, RouteReque
     if (held) return this.runOn(held, null)
     const selecting = super.acquire()
     // A read that waits for a replica need not hold up the reads behind it.
-    if (selecting && !isForSession) this.turn?.pass()
+    if (selecting && !isForSession) this.turn?.allowOverlap()
     return selecting ? selecting.then(() => this.returnToSession() ?? undefined) : this.returnToSession()
   }
 
@@ -254,13 +254,13 @@ export class StatementRun extends Operation implements QueryObserver, RouteReque
     this.observation?.onSent(attempt.node)
     held?.running.add(this)
     this.sentAttempt = attempt
-    const target: QueryTarget = held ? (this.savepoint ?? held.connection) : (attempt.pool as QueryTarget)
+    const target: QueryTarget = held ? (this.handleConnection ?? held.connection) : (attempt.pool as QueryTarget)
     // A cancel request hits whichever query is at the head of the pipeline, and a slow report must hold up no urgent query.
     const isExclusive = this.isInterruptible || (held === null && this.isLowPriority)
     // A connection opened inside a scope would keep that scope for all its later events.
     if (held !== null || currentFrame() === undefined) query.send(target, isExclusive, prelude)
     else runInFrame(undefined, () => query.send(target, isExclusive, prelude))
-    this.turn?.pass()
+    this.turn?.allowOverlap()
   }
 
   private preludeFor({ check }: Attempt): Prelude | null {
@@ -280,10 +280,10 @@ export class StatementRun extends Operation implements QueryObserver, RouteReque
     const { held, statement } = this
     const result: Outcome = { kind: 'result', value }
     const verifying = held && statement?.outline.effects?.begins ? held.verifyTransaction() : null
-    // A pooler may have kept the read through a crash. If so, `onUnexpectedServer` recalls it before the doubt ends.
-    const doubt = held === null && this.reliesOnProof ? attempt.node.address.doubt : null
+    // A pooler may have kept the read through a crash. If so, `onUnexpectedServer` recalls it before that check ends.
+    const crashCheck = held === null && this.reliesOnProof ? attempt.node.address.pendingCrashCheck : null
     if (verifying) void verifying.then((isFresh) => attempt.end(isFresh ? result : REPLICA_BEHIND))
-    else if (doubt) void doubt.then(() => attempt.end(result))
+    else if (crashCheck) void crashCheck.then(() => attempt.end(result))
     else attempt.end(result)
   }
 
@@ -436,7 +436,7 @@ export class StatementRun extends Operation implements QueryObserver, RouteReque
     }
     // If the undoing fails, the transaction has failed, and its rollback undoes the same.
     void Promise.resolve(interruption)
-      .then(() => (undo ? (this.savepoint ?? (held as Held).connection).run(undo) : null))
+      .then(() => (undo ? (this.handleConnection ?? (held as Held).connection).run(undo) : null))
       .catch(ignore)
       .then(() => this.origin.onStatementFinished(this, turn))
   }

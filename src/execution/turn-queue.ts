@@ -6,10 +6,10 @@ export type Access = 'read' | 'write' | 'alone'
  * held or routed connection, and at each level of a transaction.
  *
  * A turn first `claim`s an access, which waits for the turns ahead. Nothing behind the turn starts until it calls
- * `pass`, to let others overlap with it, or `end`.
+ * `allowOverlap` or `end`.
  */
 export class TurnQueue {
-  /** The turns that have neither passed nor ended. */
+  /** The turns that have not ended, and let nothing overlap with them yet. */
   waiting = 0
   private first: Turn | null = null
   private last: Turn | null = null
@@ -79,7 +79,7 @@ export class Turn {
     return this.queue.admits(this)
   }
 
-  /** Null where the turn may go ahead now. A turn may claim again before it passes. Ending it ends the wait too. */
+  /** Null where the turn may go ahead now. A turn may claim again before it allows an overlap. Ending it ends the wait too. */
   claim(access: Access): Promise<void> | null {
     this.access = access
     if (this.state !== 'waiting' || this.queue.admits(this)) return null
@@ -88,7 +88,7 @@ export class Turn {
     })
   }
 
-  pass(): void {
+  allowOverlap(): void {
     if (this.state === 'waiting' && this.access !== 'alone') this.changeTo('overlapping')
   }
 

@@ -1,6 +1,7 @@
 import type { Query } from '../base/driver/port.js'
 import { ignore } from '../base/errors.js'
-import { isLack, type Lack, type Plans } from '../consistency/footprint/plans.js'
+import type { Plans } from '../consistency/footprint/plans.js'
+import { isMissing, type MissingMetadata } from '../routing/missing-metadata.js'
 import type { Statement } from '../routing/statement-cache.js'
 
 /** Texts wait to be examined up to this many characters in all. */
@@ -42,9 +43,9 @@ export class CodeWatch {
   }
 
   /** Whether such code may have run since the last call, or what has to be looked up to tell. */
-  check(): boolean | Lack {
-    const lack = this.unexamined.size > 0 ? this.examine() : null
-    if (lack) return lack
+  check(): boolean | MissingMetadata {
+    const missing = this.unexamined.size > 0 ? this.examine() : null
+    if (missing) return missing
     const { hasFoundCode } = this
     this.hasFoundCode = false
     return hasFoundCode
@@ -55,24 +56,24 @@ export class CodeWatch {
     this.unexamined.add(text)
     this.characters += lengthOf(text)
     if (this.characters <= MAX_CHARACTERS / 2) return
-    const lack = this.examine()
-    if (lack) this.plans.learn(lack).catch(ignore)
+    const missing = this.examine()
+    if (missing) this.plans.learn(missing).catch(ignore)
     if (this.characters <= MAX_CHARACTERS) return
     this.clear()
     this.hasFoundCode = true
   }
 
-  private examine(): Lack | null {
-    let lack: Lack | null = null
+  private examine(): MissingMetadata | null {
+    let missing: MissingMetadata | null = null
     for (const text of this.unexamined) {
       const plan = typeof text === 'string' ? this.plans.ofWrite(text) : this.plans.ofRead(text)
-      if (!isLack(plan)) {
+      if (!isMissing(plan)) {
         this.hasFoundCode ||= plan.session.mayChange
         this.unexamined.delete(text)
         this.characters -= lengthOf(text)
-      } else lack = Array.isArray(lack) && Array.isArray(plan) ? [...lack, ...plan] : (lack ?? plan)
+      } else missing = Array.isArray(missing) && Array.isArray(plan) ? [...missing, ...plan] : (missing ?? plan)
     }
-    return lack
+    return missing
   }
 }
 

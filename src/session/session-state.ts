@@ -2,12 +2,12 @@ import type { Query } from '../base/driver/port.js'
 import type { Policy } from '../base/options/schema.js'
 import type { Telemetry } from '../base/telemetry/telemetry.js'
 import { keepingAlive } from '../base/time.js'
-import { isLack, type Lack, MAX_ROUNDS, type Plans } from '../consistency/footprint/plans.js'
+import { MAX_ROUNDS, type Plans } from '../consistency/footprint/plans.js'
+import { isMissing, type MissingMetadata } from '../routing/missing-metadata.js'
 import type { Router } from '../routing/router.js'
 import type { Statement } from '../routing/statement-cache.js'
 import { toPrimary, type Verdict } from '../routing/verdict.js'
-import { lowerCase } from '../sql/setting-changes.js'
-import { type Assignment, assigning, Settings, setConfigCalls } from '../sql/settings.js'
+import { type Assignment, assigning, lowerCase, Settings, setConfigCalls } from '../sql/settings.js'
 import { CodeWatch } from './code-watch.js'
 import { type Ask, readSettings, survey } from './read-back.js'
 import { type SettingChange, sessionUseOf } from './session-use.js'
@@ -234,12 +234,12 @@ export class SessionState {
     return `select first.*, ${setConfigCalls([...this.settings.values], false)} from (${statement}) first`
   }
 
-  private judge(statement: Statement | null): Verdict | null | Lack | 'ask' {
+  private judge(statement: Statement | null): Verdict | null | MissingMetadata | 'ask' {
     const { blocker, transaction } = this
     if (blocker) return blocker
     const isSplit = transaction.mayBeOpen
     const plan = statement && this.parts.plans.ofRead(statement)
-    if (plan && isLack(plan)) return plan
+    if (plan && isMissing(plan)) return plan
     if (plan?.session.mayChange) return MAY_SET
     const isShow = statement?.outline.command === 'SHOW'
     if (isSplit && (isShow || plan?.session.dependsOnTransaction !== false)) return NEEDS_TRANSACTION
@@ -372,8 +372,8 @@ export class SessionState {
   }
 }
 
-function isVerdict(answer: Verdict | null | Lack | 'ask'): answer is Verdict | null {
-  return answer === null || (answer !== 'ask' && !isLack(answer))
+function isVerdict(answer: Verdict | null | MissingMetadata | 'ask'): answer is Verdict | null {
+  return answer === null || (answer !== 'ask' && !isMissing(answer))
 }
 
 /** A number is the position of the parameter that holds the flag. */

@@ -9,7 +9,7 @@ function enterAll(...accesses) {
     const turn = queue.enter()
     void Promise.resolve(turn.claim(access)).then(() => {
       if (turn.state !== 'ended') started.push(index)
-      turn.pass()
+      turn.allowOverlap()
     })
     return turn
   })

@@ -54,7 +54,7 @@ export interface Endpoint {
   /** The user's own pool, where the node was given as one and our queries can run on it. */
   readonly borrowedPool: Pool | null
   /** This address under the primary's user, database and settings, or this endpoint where they are the same. */
-  withLoginOf?(primary: Endpoint): Endpoint
+  withLoginOf(primary: Endpoint): Endpoint
   /** Nothing connects until the pool is used. Without a watcher the pool behaves as the bare driver's pool does. */
   openPool(watcher: PoolWatcher | null): Pool
   openControlConnection(onLost?: () => void): ControlConnection

@@ -1,9 +1,9 @@
 import { isOutage, isServerError } from '../../base/driver/faults.js'
 import { NEVER } from '../../base/time.js'
 import type { Node } from '../node.js'
+import { ConnectionLimitWatcher } from './connection-limit.js'
 import { NodeControl } from './node-control.js'
 import { type ProbeOutcome, Prober, type ProberOwner, type Route } from './prober.js'
-import { ConnectionLimitWatcher } from './shortage.js'
 
 export interface NodeMonitorOwner extends ProberOwner {
   onOutcome(node: Node, outcome: ProbeOutcome): void

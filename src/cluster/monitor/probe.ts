@@ -1,5 +1,4 @@
 import type { ControlConnection } from '../../base/driver/port.js'
-import { withCommonLayout } from '../../base/layout.js'
 import type { CheckResult, HealthCheck, NodeView } from '../../base/options/types.js'
 import type { Node } from '../node.js'
 import { identityIn, type ProbeResult, type ServerDescription } from '../topology/description.js'
@@ -51,7 +50,7 @@ export async function probe(control: ControlConnection, node: Node): Promise<Pro
   const hasXids = [instance, endedXid, standby || nextXid].every(Boolean)
   const database = answers.database ?? null
   const subscriber = answers.subscriber === 't'
-  const description = withCommonLayout({ ...identity, database, subscriber, hasLsns, hasXids, assumed: false })
+  const description = { ...identity, database, subscriber, hasLsns, hasXids, assumed: false }
   return { description, answers, geometry, lag: null }
 }
 

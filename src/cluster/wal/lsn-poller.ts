@@ -201,7 +201,9 @@ export class LsnPoller {
   private readonly trackReplicas = (): void => {
     const { history, readers } = this.cluster
     const time = now()
-    const behind = readers.filter(({ isComparable, replay }) => isComparable && replay.provenTick < this.wantedTick)
+    const behind = readers.filter(
+      ({ freshnessProof, replay }) => freshnessProof === 'position' && replay.provenTick < this.wantedTick,
+    )
     this.trackTimer = behind.length > 0 && time < this.trackUntil ? later(MIN_PACE, this.trackReplicas) : null
     for (const node of behind) {
       const { replay } = node

@@ -18,8 +18,6 @@ export const MAX_ROUNDS = 20
 /** How long a statement waits for definitions that it meets for the first time, before it counts as everything instead. */
 export const MAX_LEARNING = 250
 
-export { isMissing as isLack, type MissingMetadata as Lack }
-
 export interface ParserSource {
   /** Undefined until a parser has been loaded, and null where none can be. */
   readonly parser: Parser | null | undefined

@@ -2,7 +2,7 @@ import type pg from 'pg'
 import { isFull } from '../../base/driver/faults.js'
 import type { ConnectionSource, OnLost, Withdrawable } from '../../base/driver/port.js'
 import { ignore } from '../../base/errors.js'
-import { MAX_TRIES_FOR_ROOM } from '../../cluster/monitor/shortage.js'
+import { MAX_RETRIES_WHEN_FULL } from '../../cluster/monitor/connection-limit.js'
 import type { Node } from '../../cluster/node.js'
 import { runInFrame } from '../../execution/scope/scope.js'
 import { Backend } from './adapter/backend.js'
@@ -204,7 +204,7 @@ export class OwnConnection implements Lender {
           break
         } catch (error) {
           checkWanted()
-          if (!isFull(error) || tries >= MAX_TRIES_FOR_ROOM || !monitor.makeRoom(node)) throw error
+          if (!isFull(error) || tries >= MAX_RETRIES_WHEN_FULL || !monitor.makeRoom(node)) throw error
         }
       }
       checkWanted()

@@ -275,13 +275,13 @@ export abstract class Lease<T> extends Operation implements Origin, Held {
   }
 
   /** A statement on this connection stays here, except for a read that a split transaction lets go. */
-  contextFor({ savepoint }: StatementRun): RouteContext {
+  contextFor({ handleConnection }: StatementRun): RouteContext {
     const { session } = this
     const reason = session.transaction.mayBeOpen && this.owner !== null ? 'transaction' : this.reason
     const detour = this.attempt?.detour
     const mayLeave = session.isSplit && this.target === 'auto' && !this.isLost
     const staying: Verdict = toPrimary(detour && detour !== 'offload' ? detour : reason, EXPLANATIONS[reason], false)
-    const ask = (text: string): Promise<TextRow[]> => (savepoint ?? this.connection).run(text)
+    const ask = (text: string): Promise<TextRow[]> => (handleConnection ?? this.connection).run(text)
     return { session, blocker: mayLeave ? session.blocker : staying, ask: () => (this.isLost ? null : ask) }
   }
 

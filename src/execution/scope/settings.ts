@@ -1,6 +1,5 @@
 import { invalidOption } from '../../base/options/schema.js'
-import { lowerCase } from '../../sql/setting-changes.js'
-import { type Assignment, Settings } from '../../sql/settings.js'
+import { type Assignment, lowerCase, Settings } from '../../sql/settings.js'
 
 const VALUE_TYPES = new Set(['string', 'number', 'bigint', 'boolean'])
 const IDENTITIES = new Set(['role', 'session_authorization'])

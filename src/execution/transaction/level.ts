@@ -71,7 +71,7 @@ export class Level {
         return
       }
       this.lease.run(query, this.connection, scope, () => turn.end())
-      turn.pass()
+      turn.allowOverlap()
     }
     const ahead = turn.claim('write')
     if (ahead === null) {

@@ -10,7 +10,7 @@ import {
   setInterval,
 } from '../../../base/time.js'
 import type { Resolver } from '../../../client/resolver.js'
-import { MAX_TRIES_FOR_ROOM } from '../../../cluster/monitor/shortage.js'
+import { MAX_RETRIES_WHEN_FULL } from '../../../cluster/monitor/connection-limit.js'
 import type { Node } from '../../../cluster/node.js'
 import { coordination } from '../../../consistency/footprint/footprint.js'
 import { noPrimary, splitBrain } from '../../../execution/dispatch/refusals.js'
@@ -119,7 +119,7 @@ class Feeds {
         if (this.host?.pool === pool) return feed
       } catch (error) {
         if (isConnectionLoss(error) && this.entries.size === 0 && this.host?.pool === pool) this.drop()
-        if (isFull(error) && tries < MAX_TRIES_FOR_ROOM && resolver.monitor.makeRoom(node)) continue
+        if (isFull(error) && tries < MAX_RETRIES_WHEN_FULL && resolver.monitor.makeRoom(node)) continue
         const isOutOfTime = runningTime() >= since + policy.failover_timeout * 1000
         if (!cluster.isMonitored || !isOutage(error) || isOutOfTime) throw error
         resolver.monitor.suspect(node, error)

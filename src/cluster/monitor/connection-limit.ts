@@ -8,7 +8,7 @@ const REPEAT = 3000
 /** For this long after we have given ours up, the server may still be counting that connection. */
 const RELEASE = 1000
 /** How often one operation tries again in that time. */
-export const MAX_TRIES_FOR_ROOM = 10
+export const MAX_RETRIES_WHEN_FULL = 10
 
 /**
  * Notices when our connection to a node is one that the application needs. A full server says so, but a pooler in
