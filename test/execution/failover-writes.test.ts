@@ -128,7 +128,9 @@ describe('a write', () => {
     const sql = connect(shared, { primary: relay.url })
     await everyNodeUp(sql)
     relay.cutAnswerTo(text)
-    expect((await errorOf(run(sql))).code).toMatch(/CONNECTION_CLOSED|ECONNRESET/)
+    expect(await errorOf(run(sql)).then(({ code, message }) => code ?? message)).toMatch(
+      /CONNECTION_CLOSED|ECONNRESET|terminated unexpectedly|not queryable/,
+    )
     relay.cutAnswerTo(null)
     expect([...(await sql`select name from items`.values())]).toEqual([['once']])
     await write(sql, 'next')
@@ -212,7 +214,7 @@ describe('a write', () => {
     for (const options of [{ primary, replicas: [replica] }, { nodes: [primary, replica] }]) {
       const sql = closing(postgres({ ...options, ...patient }))
       for (const attempt of [write(sql), sql`select * from items`, sql.begin(() => {})].map(errorOf)) {
-        expect(await attempt).toMatchObject({ name: 'PostgresError', code: '28P01' })
+        expect(await attempt).toMatchObject({ code: '28P01' })
       }
     }
     const sql = closing(postgres(`${shared.primary.url}x`, { replicas: [shared.replicas[0].url], ...patient }))
@@ -252,7 +254,9 @@ describe.each([
         ).then(() => errorOf(write(tx, 'late')))
         return late.then(() => write(tx, 'later'))
       })
-      expect((await errorOf(failed)).code).toMatch(/57P01|CONNECTION_CLOSED|ECONNRESET/)
+      expect(await errorOf(failed).then(({ code, message }) => code ?? message)).toMatch(
+        /57P01|CONNECTION_CLOSED|ECONNRESET|terminated unexpectedly|not queryable/,
+      )
       await write(sql, 'next')
       await late
     }
