@@ -11,7 +11,7 @@ class Dialect extends PostgresDialect {
   }
 }
 
-const db = knex({ client: Dialect as typeof knex.Client, connection: process.env.DATABASE_URL })
+const db = knex({ client: Dialect as unknown as typeof knex.Client, connection: process.env.DATABASE_URL })
 
 await db('books').insert({ title: 'Knex' })
 console.log(JSON.stringify(await db('books').select('title')))
