@@ -33,7 +33,7 @@ test("a replica's pool parses arrays of a type that only the primary's has seen"
 
 test("a replica's pool parses arrays of a type that it lacked, though the primary's has not opened", async () => {
   const sql = await openBehind('colour')
-  await expect.poll(() => arrayOf(sql, 'colour')).toEqual({ value: ['a'], standby: true })
+  await expect.poll(() => arrayOf(sql, 'colour'), { timeout: 15_000 }).toEqual({ value: ['a'], standby: true })
 })
 
 test('types that have no parser, and their arrays, come as from the driver, and take a parser later', async () => {

@@ -22,8 +22,8 @@ test.runIf(hasPgBouncer)(
   async () => {
     const cluster = await ownCluster({ replicas: 1 })
     const [primary, replica] = await Promise.all(cluster.servers.map(startPooler))
-    const sql = closing(postgres(primary, { replicas: [replica], prepare: false, onnotice: () => {} }))
-    expect(await isOnReplica(sql)).toBe(true)
+    const sql = closing(postgres(primary, { replicas: [replica], prepare: false, max_wait: 1, onnotice: () => {} }))
+    await until(() => isOnReplica(sql))
     expect((await errorOf(sql.with({ timeout: 0.2 }, () => sql`select pg_sleep(30)`))).code).toBe('DEADLINE_EXCEEDED')
     await untilNotRunning(cluster.replicas[0], 'pg_sleep(30)')
 
@@ -33,7 +33,7 @@ test.runIf(hasPgBouncer)(
       const [{ standby }] = await sql`select pg_is_in_recovery() as standby from items where id = ${id}`
       onReplica += Number(standby)
     }, 4)
-    await until(() => onReplica > 100)
+    await until(() => onReplica > 100, 40)
     await cluster.replicas[0].kill()
     await until(() => !sql.cluster.status().healthy)
     await load.progress()

@@ -84,8 +84,8 @@ export class PostgresJsDriver implements Driver {
 
   /** Where a pool may learn type ids from. A standby shares the primary's ids, and a logical replica does not. */
   private typeSourcesOf(pool: PostgresJsPool, endpoint: PostgresJsEndpoint): TypeSources {
-    const isPhysical = ([, owner]: [PostgresJsPool, PostgresJsEndpoint]): boolean =>
-      owner === this.primary() || this.isStandby(owner)
+    const isPhysical = ([{ settings }, owner]: [PostgresJsPool, PostgresJsEndpoint]): boolean =>
+      owner === this.primary() || settings.parameters.in_hot_standby === 'on' || this.isStandby(owner)
     return {
       peers: () =>
         isPhysical([pool, endpoint])
@@ -93,7 +93,8 @@ export class PostgresJsDriver implements Driver {
           : [],
       askPrimary: async (text) => {
         const primary = this.primary() as PostgresJsEndpoint | undefined
-        return primary?.control && primary !== endpoint && isPhysical([pool, endpoint]) ? primary.control.run(text) : []
+        if (!primary?.control || primary === endpoint) return []
+        return isPhysical([pool, endpoint]) || (await isUnreportedStandby(pool)) ? primary.control.run(text) : []
       },
     }
   }
@@ -109,4 +110,10 @@ export class PostgresJsDriver implements Driver {
     })
     return { key, name, declared, weight, balanced, endpoint }
   }
+}
+
+/** PostgreSQL 13 does not report `in_hot_standby`, and a pool's first connection may open before any probe has answered. */
+async function isUnreportedStandby(pool: PostgresJsPool): Promise<boolean> {
+  if ('in_hot_standby' in pool.settings.parameters) return false
+  return (await pool.run('select pg_catalog.pg_is_in_recovery()'))[0]?.[0] === 't'
 }
