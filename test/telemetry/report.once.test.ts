@@ -69,7 +69,7 @@ test('the report tells what would move and what keeps the rest, and shows no val
         reads: 1,
         reason: 'transaction',
         cause: 'it runs in a transaction',
-        cure: expect.stringContaining('read_only_transactions'),
+        cure: expect.stringContaining("transactions: 'split'"),
       },
     ],
   })
