@@ -74,7 +74,9 @@ export class Planner {
 
   /** For a request that is meant for a replica: has the session's state decide, and then finds what it must see. */
   routeToReplica(request: RouteRequest, context: RouteContext, verdict: Verdict): Route | Promise<Route> {
-    const objection = context.session.whyNotReplica(request.statement, context.ask, request)
+    // A write that was aimed at a replica is there to be refused, and must not end up on the primary.
+    const objection =
+      verdict.reason === 'write' ? null : context.session.whyNotReplica(request.statement, context.ask, request)
     if (objection instanceof Promise)
       return objection.then((found) => this.routeUnless(found, request, context, verdict))
     return this.routeUnless(objection, request, context, verdict)
