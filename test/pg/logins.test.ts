@@ -178,3 +178,30 @@ test('a write whose rows come in batches hides none of its keys from later reads
   })
   expect(seen).toEqual([0, 0, 0])
 })
+
+test('a login that was given up on does not go on over the connection that has replaced it', async () => {
+  const relay = await relayTo(cluster.primary)
+  const late = []
+  // The first answer for the client's own connection is kept back until that connection has been cut.
+  function password(this: unknown) {
+    return this instanceof ours.Client && late.length === 0
+      ? new Promise((resolve) => late.push(resolve))
+      : LOGIN.password
+  }
+  const login = { host: '127.0.0.1', database: 'app', user: LOGIN.user, password }
+  const client = new ours.Client({
+    ...login,
+    port: relay.port,
+    replicas: [{ port: cluster.replicas[0].port, host: '127.0.0.1' }],
+  })
+  onTestFinished(() => client.end())
+  const connecting = client.connect()
+  await until(() => late.length > 0)
+  relay.dropAll()
+  await connecting
+  expect(await one(client, 'select txid_current() > 0')).toBe(true)
+  late[0](LOGIN.password)
+  await new Promise(setImmediate)
+  const pid = await one(client, 'select pg_backend_pid()')
+  expect([await one(client, 'select pg_backend_pid()'), pid]).toEqual([client.processID, client.processID])
+})

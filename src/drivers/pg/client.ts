@@ -3,7 +3,7 @@ import { AsyncContext } from '../../base/async-context.js'
 import { type Host, hosts } from '../../client/host.js'
 import { copyOptions, readConfig } from './adapter/config.js'
 import type { QueryArguments } from './adapter/create-query.js'
-import type { Callback, PgModule } from './adapter/internals.js'
+import { type Callback, type PgModule, tieLoginsToTheirConnections } from './adapter/internals.js'
 import { callUser } from './adapter/query.js'
 import { defineMembers, defineMethods, lazyHost, SCOPE_MEMBERS, scopeMembers } from './members.js'
 import type { Inherited } from './own-connection.js'
@@ -102,6 +102,7 @@ export function clientClassOn(driver: PgModule, Base: typeof pg.Client, complete
     configurable: true,
   })
 
+  tieLoginsToTheirConnections(Client.prototype)
   defineMembers(
     Client.prototype,
     SCOPE_MEMBERS.filter((name) => !(name in Base.prototype)),

@@ -154,6 +154,29 @@ export function replaceConnection(client: pg.Client, unused: pg.Client): void {
     Reflect.set(client, field, Reflect.get(unused, field))
 }
 
+const LOGIN_STEPS = ['CleartextPassword', 'MD5Password', 'SASL', 'SASLContinue'].map((step) => `_handleAuth${step}`)
+
+/**
+ * Ties each step of a login to the connection that it began on. pg awaits a password function or a hash and then writes
+ * to `this.connection`, which `replaceConnection` may have changed meanwhile. `prototype` is that of a subclass of `Client`.
+ */
+export function tieLoginsToTheirConnections(prototype: object): void {
+  for (const name of LOGIN_STEPS) {
+    const inherited = Reflect.get(prototype, name) as (message: unknown) => unknown
+    const value = function (this: pg.Client, message: unknown): unknown {
+      const { connection } = internalsOf(this)
+      const isCurrent = (): boolean => internalsOf(this).connection === connection
+      const tied = new Proxy(this, {
+        get: (client, key) =>
+          key === 'connection' ? connection : key === 'emit' && !isCurrent() ? ignore : Reflect.get(client, key),
+        set: (client, key, field) => !isCurrent() || Reflect.set(client, key, field),
+      })
+      return inherited.call(tied, message)
+    }
+    Object.defineProperty(prototype, name, { value, writable: true, configurable: true })
+  }
+}
+
 /**
  * Has the server forget a named statement, unless it stands for `text`. A replica's connection serves many clients,
  * each with its own idea of what a name means, and pg refuses a second text for a name.
@@ -237,6 +260,7 @@ export function checkDriver(driver: PgModule, unusedStream: () => Duplex): void 
   const missing = [
     ...lacking(client, [...CONNECTION_FIELDS, '_ending', '_connect', '_pulseQueryQueue', 'processID', 'secretKey']),
     ...lacking(internalsOf(client).connection, ['stream', 'parsedStatements', 'startup', 'cancel', 'close', 'sync']),
+    ...lacking(client, LOGIN_STEPS),
     ...lacking(newQuery(driver, {}), ['_result', 'submit']),
     ...lacking(driver.Pool.prototype, ['newClient', '_isFull', '_pulseQueue']),
   ]
