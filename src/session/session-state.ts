@@ -240,7 +240,8 @@ export class SessionState {
     const isSplit = transaction.mayBeOpen
     const plan = statement && this.parts.plans.ofRead(statement)
     if (plan && isMissing(plan)) return plan
-    if (plan?.session.mayChange) return MAY_SET
+    // EXPLAIN without ANALYZE calls nothing.
+    if (plan?.session.mayChange && statement?.outline.candidates.some(({ runs }) => runs)) return MAY_SET
     const isShow = statement?.outline.command === 'SHOW'
     if (isSplit && (isShow || plan?.session.dependsOnTransaction !== false)) return NEEDS_TRANSACTION
 

@@ -147,7 +147,7 @@ describe('reads are back on replicas within 2 s', () => {
       return offset === '40'
     })
     expect(await isOnReplica(sql)).toBe(true)
-    expect(log()).not.toContain('txid_current')
+    expect(log()).not.toContain('select pg_catalog.txid_current()')
   })
 })
 

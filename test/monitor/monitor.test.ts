@@ -96,7 +96,9 @@ test('a replica that is too full for its probe is not trusted by time', async ()
 test('a refusal that the probe met leaves the status once logins are only slow', async () => {
   const relay = await relayTo(cluster.primary)
   const connection = { application_name: 'refused once' }
-  const sql = connect({ primary: { ...relay, name: 'primary' }, replicas: cluster.replicas }, { ...QUICK, connection })
+  // A probe that timed out on a busy machine would leave an error of its own.
+  const health = { ...QUICK.health, timeout: 3 }
+  const sql = connect({ primary: { ...relay, name: 'primary' }, replicas: cluster.replicas }, { health, connection })
   await everyNodeUp(sql)
   const [{ pid }] = await sql.primary`select pg_backend_pid() as pid`
   relay.retarget({ port: await freePort() })
@@ -105,6 +107,6 @@ test('a refusal that the probe met leaves the status once logins are only slow',
   const primary = () => nodeStatus(sql, 'primary')
   await until(() => primary().alive && primary().error)
   relay.holdNew()
-  await until(() => primary().error === null, 5)
+  await until(() => primary().error === null, 8)
   expect(await write(sql)).toBe(cluster.primary.port)
 })

@@ -30,7 +30,8 @@ describe.each(['libpg-query', 'pgsql-ast-parser'])('with %s', (parser) => {
     ['more-cases.json', moreCases],
   ])('each of %s reaches one server, the right one', async (_, list) => {
     await cluster.primary.admin`drop table if exists users_copy`
-    const sql = connect(cluster, { parser, max_wait: 10 })
+    // On pg, what one case may have left in its client's session would rightly keep SHOW on the primary afterwards.
+    const sql = connect(cluster, { parser, max_wait: 10, maxUses: 1 })
     const [expected, actual] = [{}, {}]
     for (const { target, why, sql: text } of list) {
       if (why.includes('stored body') && !hasStoredBodies()) continue
