@@ -25,22 +25,28 @@ const withServers = (name: string, include: string[], exclude: string[], more = 
   ...more,
 })
 
-const onPostgresJs = (name: string, driverPackage: string) => ({
+/** The suites that go deepest into what differs between the versions of postgres.js. */
+const VERSION_SUITES = ['test/adapters/*.test.ts', 'test/client/{contract,copy,end,nodes,transports}.test.ts']
+const ALL_SUITES = ['test/**/*.test.ts']
+
+const onPostgresJs = (name: string, driverPackage: string, include: string[], exclude: string[] = []) => ({
   resolve: { alias: [{ find: /^postgres$/, replacement: driverPackage }] },
-  test: withServers(name, ['test/**/*.test.ts'], [UNIT, RELEASE, ONCE, PG], { env: { DRIVER_PACKAGE: driverPackage } }),
+  test: withServers(name, include, [UNIT, RELEASE, ONCE, PG, ...exclude], { env: { DRIVER_PACKAGE: driverPackage } }),
 })
 
-const sharedSuitesOnPg = {
-  resolve: {
-    alias: [
-      { find: /^.*\/src\/index\.js$/, replacement: fileURLToPath(new URL('test/pg/shim/index.ts', import.meta.url)) },
-    ],
-  },
-  test: withServers('driver pg', SHARED_SUITES, [UNIT, RELEASE, ONCE], { setupFiles: 'test/pg/shim/setup.ts' }),
+const SHIM = {
+  find: /^.*\/src\/index\.js$/,
+  replacement: fileURLToPath(new URL('test/pg/shim/index.ts', import.meta.url)),
 }
+const LOWEST_PG = { find: /^pg(?=$|\/)/, replacement: 'pg-lowest' }
+
+const sharedSuitesOnPg = (name: string, alias: object[], env = {}) => ({
+  resolve: { alias: [SHIM, ...alias] },
+  test: withServers(name, SHARED_SUITES, [UNIT, RELEASE, ONCE], { setupFiles: 'test/pg/shim/setup.ts', env }),
+})
 
 const onLowestPg = {
-  resolve: { alias: [{ find: /^pg(?=$|\/)/, replacement: 'pg-lowest' }] },
+  resolve: { alias: [LOWEST_PG] },
   test: withServers('pg-lowest', [PG], [RELEASE, ONCE], { env: { PG_PACKAGE: 'pg-lowest' } }),
 }
 
@@ -57,10 +63,13 @@ export default defineConfig({
     projects: [
       { test: { name: 'unit', include: [UNIT], isolate: false, testTimeout: 30_000 } },
       { test: withServers('once', [ONCE, PG], [UNIT, RELEASE]) },
-      onPostgresJs('driver 3', 'postgres3'),
-      onPostgresJs('driver 4', 'postgres'),
-      sharedSuitesOnPg,
-      onPostgresJs('postgres-lowest', 'postgres-lowest'),
+      onPostgresJs('driver 4', 'postgres', ALL_SUITES),
+      onPostgresJs('driver 3 adapter', 'postgres3', VERSION_SUITES),
+      onPostgresJs('driver 3', 'postgres3', ALL_SUITES, VERSION_SUITES),
+      sharedSuitesOnPg('driver pg', []),
+      onPostgresJs('postgres-lowest adapter', 'postgres-lowest', VERSION_SUITES),
+      onPostgresJs('postgres-lowest', 'postgres-lowest', ALL_SUITES, VERSION_SUITES),
+      sharedSuitesOnPg('pg-lowest shared', [LOWEST_PG], { PG_PACKAGE: 'pg-lowest' }),
       onLowestPg,
       { test: release },
     ],
