@@ -1,7 +1,7 @@
 import { expect, onTestFinished, test } from 'vitest'
+import { launchPgpool } from '../harness/pgpool.js'
 import { hasProgram } from '../harness/programs.js'
 import { sharedCluster, until } from '../support/index.js'
-import { launchPgpool } from './pgpool.js'
 import { bare, ending, inTurn, ours, withClient } from './support.js'
 
 const cluster = sharedCluster({ replicas: 1 })

@@ -2,9 +2,9 @@ import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { mkdtempSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { giveToServerUser, serverUser } from '../harness/binaries.js'
-import { freePort } from '../harness/ports.js'
-import { PROGRAM_PATH } from '../harness/programs.js'
+import { giveToServerUser, serverUser } from './binaries.js'
+import { freePort } from './ports.js'
+import { PROGRAM_PATH } from './programs.js'
 
 /** Pgpool-II in front of a cluster, balancing each statement over the standbys. It takes a moment to accept logins. */
 export async function launchPgpool({ root, primary, replicas }) {
