@@ -115,6 +115,8 @@ export class RoutedConnection implements Origin, LeaseOwner, RouteContext {
 
   /** Refuses all further statements. The owner closes its connection itself. */
   close(error: unknown = this.parts.driver.connectionError('CONNECTION_ENDED')): void {
+    // Until its stack has been read, an error keeps every object in its call sites alive, and through them other clients.
+    void (error as Error | null)?.stack
     this.closure ??= { error }
     void this.turns.run('alone', () => this.giveBack())
   }

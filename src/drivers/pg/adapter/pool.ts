@@ -177,6 +177,8 @@ export class BackendPool implements Pool, JobTarget, BackendOwner {
       this.backends.add(backend)
       await backend.open()
       await backend.identify(this.watcher)
+      // The pool may have been ended since the identification. A closed connection would never leave the idle list.
+      if (backend.isGone) throw connectionError('CONNECTION_CLOSED')
     } catch (error) {
       this.onOpenFailed(backend, error)
       return
