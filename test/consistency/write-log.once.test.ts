@@ -192,6 +192,18 @@ describe.runIf(hasRedis)('write_log', () => {
     },
   )
 
+  test('a job that could not announce its write does so as it ends', async () => {
+    const relay = await relayTo(redis)
+    await openWriter({ replicas: [], write_log: `redis://127.0.0.1:${relay.port}` })
+    const sql = await pausedReader()
+    relay.hangUp()
+    await rename()
+    relay.restore()
+    // Opening another client ends this one, before its next retry.
+    await openWriter()
+    expect(await find(sql)).toEqual(FRESH)
+  })
+
   test('it holds for a shard inside the HTTP middleware, with no token', async () => {
     const shards = sharded({ shards: { only: await pausedReader() } })
     const respond = handler(shards, async () => Response.json(await shards.withKey(1, () => find(shards))))

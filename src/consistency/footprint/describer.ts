@@ -48,9 +48,9 @@ export class Describer {
     return isMissing(plan) ? learnFor(planned, this.plans, MAX_LEARNING).then(keysOf) : keysOf(plan)
   }
 
-  /** Call when another process may have run DDL. Each definition is then verified before its next use. */
-  forgetDefinitions(): void {
-    this.catalog.doubt(now())
+  /** Call when another process may have run DDL. Each definition is then verified before its next use, on a node that has this tick. */
+  forgetDefinitions(tick: number): void {
+    this.catalog.doubt(now(), tick)
   }
 
   private afterEarlierWrites<T extends object>(describe: () => T | MissingMetadata): T | MissingMetadata {

@@ -117,6 +117,8 @@ export class LogChannel {
     this.isClosed = true
     if (this.timer) clearTimeout(this.timer)
     await Promise.all(this.inFlight)
+    // A short job may end before the next retry, and nobody else would then learn of its write.
+    if (this.hasUnannouncedWrite) await this.exchange(new Batch())
     await this.parts.connection.close()
   }
 

@@ -76,7 +76,7 @@ export class SharedLog {
       nextTick: () => ++cluster.tick,
       onDdl: () => {
         this.ddlCount++
-        describer.forgetDefinitions()
+        describer.forgetDefinitions(++cluster.tick)
       },
     })
   }
