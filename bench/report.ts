@@ -10,7 +10,6 @@ const PAGE = 'docs/benchmarks.md'
 const CHARTS = {
   mixes: ['lag', lagChart],
   reads: ['overhead', (points) => barChart('Point reads, as a share of the bare driver', points)],
-  peers: ['peers', (points) => barChart('Point reads, as a share of the same code straight to the replica', points)],
 }
 
 const versionOf = (name: string) => JSON.parse(readFileSync(`node_modules/${name}/package.json`, 'utf8')).version
