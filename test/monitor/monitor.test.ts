@@ -98,7 +98,9 @@ test('a refusal that the probe met leaves the status once logins are only slow',
   const connection = { application_name: 'refused once' }
   // A probe that timed out on a busy machine would leave an error of its own.
   const health = { ...QUICK.health, timeout: 3 }
-  const sql = connect({ primary: { ...relay, name: 'primary' }, replicas: cluster.replicas }, { health, connection })
+  // With room in the pool, postgres.js 3 gives a loan that finds the open connection busy to a new one, which is held too.
+  const options = { health, connection, max: 1 }
+  const sql = connect({ primary: { ...relay, name: 'primary' }, replicas: cluster.replicas }, options)
   await everyNodeUp(sql)
   const [{ pid }] = await sql.primary`select pg_backend_pid() as pid`
   relay.retarget({ port: await freePort() })
