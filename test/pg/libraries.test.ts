@@ -32,7 +32,10 @@ async function tour(app) {
   return seen
 }
 
-describe.each(['drizzle', 'kysely', 'knex', 'typeorm', 'sequelize', 'prisma'])('%s', (name) => {
+// Prisma's adapter accepts only a pool of the newer pg that it depends on, so it cannot run on the bare lowest either.
+const LIBRARIES = ['drizzle', 'kysely', 'knex', 'typeorm', 'sequelize', ...(process.env.PG_PACKAGE ? [] : ['prisma'])]
+
+describe.each(LIBRARIES)('%s', (name) => {
   async function start(pg, options = {}) {
     await emptyDatabase()
     const { open } = await import(`./libraries/${name}.ts`)
