@@ -185,7 +185,7 @@ describe('a write', () => {
       primary: { url: relay.url, name: 'primary' },
       health: { ...QUICK.health, abandon_after: 1 },
     })
-    await write(sql)
+    await Promise.all([write(sql), everyNodeUp(sql)])
     lost.silence()
     const stranded = errorOf(write(sql))
     await until(() => !nodeStatus(sql, 'primary').alive)

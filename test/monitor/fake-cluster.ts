@@ -39,7 +39,10 @@ const FAULTS = {
   'wrong password': () => errorWith('28P01', { severity: 'FATAL' }),
 }
 
-/** A server behind a fake driver. Each of its connections runs statements in order, and `select slow` takes 5 s. */
+/**
+ * A server behind a fake driver. Each of its connections runs statements in order, and `select slow` takes 5 s. Its pool
+ * lends no connection until `openInPool` has given it one, which answers in any state of the server.
+ */
 function fakeServer(name: string, clock) {
   const server = { state: 'up', standby: name !== 'primary', logins: [] as number[], probes: [] as number[] }
   function row(text: string) {
@@ -77,15 +80,27 @@ function fakeServer(name: string, clock) {
       },
     }
   }
+  let watcher = null
+  let lend = null
+  const pooled = new Promise((resolve) => (lend = resolve))
+  function openInPool() {
+    watcher.onConnection(null, null)
+    lend({ run: async (text) => [row(text)], release() {} })
+  }
+  function openPool(given) {
+    watcher = given
+    return { end: async () => {}, reserve: () => pooled }
+  }
   const endpoint = {
     address: { host: name, port: 5432, database: 'app' },
     limits: { connections: 10, connectTimeout: 30_000, idleTimeout: Number.POSITIVE_INFINITY },
     connectionError: errorWith,
     openControlConnection,
-    openPool: () => ({ end: async () => {}, reserve: () => new Promise(() => {}) }),
+    openPool,
     withLoginOf: () => endpoint,
   }
-  return Object.assign(server, { spec: { key: name, name, declared: name, weight: 1, balanced: false, endpoint } })
+  const spec = { key: name, name, declared: name, weight: 1, balanced: false, endpoint }
+  return Object.assign(server, { spec, openInPool })
 }
 
 /** The real cluster and monitor over a primary and a replica that are fakes. */

@@ -4,6 +4,21 @@ import { fakeCluster } from './fake-cluster.js'
 
 const gapsIn = (times: number[]) => times.slice(1).map((time, index) => time - times[index])
 
+function unansweredWriteOn({ pools }) {
+  const write = {
+    serial: 1,
+    isSent: true,
+    unanswered: {},
+    isEvicted: false,
+    onRetired() {},
+    onSlow() {},
+    onEvicted() {
+      write.isEvicted = true
+    },
+  }
+  return Object.assign(write, { pool: pools.enter(write) })
+}
+
 describe('a healthy node', () => {
   test('is probed once a second, and logged in to once in ten minutes', async () => {
     const { primary, replica, useFor } = fakeCluster()
@@ -77,25 +92,29 @@ test.each([
 ])('eviction: whether a write is given up on a primary that %s', async (_, phases, isEvicted) => {
   const { cluster, primary, useFor } = fakeCluster({ health: { abandon_after: 30 } })
   await useFor(1)
-  const [{ pools }] = cluster.nodes
-  const ignore = () => {}
-  let cause = null
-  const write = {
-    serial: 1,
-    isSent: true,
-    unanswered: null,
-    onRetired: ignore,
-    onSlow: ignore,
-    onEvicted: (error) => {
-      cause = error
-    },
-  }
-  write.pool = pools.enter(write)
+  const write = unansweredWriteOn(cluster.nodes[0])
   for (const [state, seconds] of phases) {
     primary.state = state
     await useFor(seconds)
   }
-  expect(cause !== null).toBe(isEvicted)
+  expect(write.isEvicted).toBe(isEvicted)
+})
+
+test('eviction: a write on a lost connection is given up where a new connection of the pool is the first to answer', async () => {
+  const { cluster, primary, useFor } = fakeCluster({ health: { abandon_after: 10 } })
+  await useFor(1)
+  const [node] = cluster.nodes
+  const write = unansweredWriteOn(node)
+  primary.state = 'silent'
+  await useFor(9)
+  node.answers++
+  await useFor(5)
+  primary.openInPool()
+  await useFor(0.1)
+  expect([node.health, write.isEvicted]).toEqual(['up', false])
+  primary.state = 'up'
+  await useFor(11)
+  expect(write.isEvicted).toBe(true)
 })
 
 test.each([

@@ -37,6 +37,8 @@ interface Probe {
   readonly tick: number
   /** When the probe started, in running time. */
   readonly since: number
+  /** How many connections the node's pools had opened by then. */
+  readonly opened: number
   readonly tried: Set<Route>
   /** Why no new connection could be opened. */
   refusal: { error: unknown } | null
@@ -78,6 +80,7 @@ export class Prober {
       startedAt,
       tick: this.owner.tick(),
       since: this.node.clock.runningTime(),
+      opened: this.node.pools.opened,
       tried: new Set(),
       refusal: null,
     }
@@ -164,9 +167,13 @@ export class Prober {
   }
 
   private onAnswer({ probe, route, connection }: Attempt, answer: { result: ProbeResult; latency: number }): void {
-    // A borrowed connection may be new too, but only an open one's silence tells that from a pooler with none to spare.
-    const hasOvertaken = route === 'dialled' || this.attempts.some((attempt) => attempt.route === 'kept')
-    const isRerouted = hasOvertaken && this.firstLate !== null && this.firstLate !== probe
+    const { firstLate } = this
+    // An old connection of the pool's that answers late shows only that the pool, or a pooler, had none to spare.
+    const hasOvertaken =
+      route === 'dialled' ||
+      this.node.pools.opened !== firstLate?.opened ||
+      this.attempts.some((attempt) => attempt.route === 'kept')
+    const isRerouted = hasOvertaken && firstLate !== null && firstLate !== probe
     this.firstLate = null
     this.stop()
     if (route === 'borrowed') connection.close()
