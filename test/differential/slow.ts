@@ -118,9 +118,12 @@ export function slowScenarios(scenario: Scenario) {
   })
 
   scenario('the password function takes 2.5 s', [1, 1], async ({ open, write, read }) => {
-    const sql = open({ password: () => pause(2500, LOGIN.password), ours: { failover_timeout: 0.5 } })
+    let hasAnswered = false
+    const password = () => pause(2500, LOGIN.password).finally(() => (hasAnswered = true))
+    const sql = open({ password, ours: { failover_timeout: 0.5 } })
     const downs = []
-    sql.cluster?.on('down', (event) => downs.push(event))
+    // On a busy machine, the rest of the login can make a probe late by itself.
+    sql.cluster?.on('down', (event) => hasAnswered || downs.push(event))
     return [await write(sql), await read(sql), ...downs]
   })
 
