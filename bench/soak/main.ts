@@ -31,6 +31,8 @@ if (!layouts.every((name) => available.includes(name))) throw new Error(`--layou
 /** How much the last third of the run may lie above the middle third. */
 const ALLOWED_GROWTH = { heap: 5, sockets: 10, timers: 15 }
 
+// Node parses the source maps at the first stack trace that needs them, which would count as 13 MB of growth.
+process.setSourceMapsEnabled(false)
 cleanUpOnSignals()
 const settings = { synchronous_standby_names: 'any 1 (*)', recovery_target_timeline: 'latest' }
 const cluster = await startCluster({ replicas: 2, schema: layouts.map(schemaOf).join(''), settings })
