@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { describe, expect, test } from 'vitest'
 import { LOGIN } from '../harness/server.js'
-import { closing, driver, errorOf, isVersion4, relayTo, sharedCluster, until } from '../support/index.js'
+import { closing, driver, errorOf, isVersion4, relayTo, sharedCluster, until, untilRunning } from '../support/index.js'
 import { asTenant, poolOf, send } from './port-contract.js'
 import { openAdapter } from './postgres-js.js'
 import { enableTls, hasOpenssl } from './tls.js'
@@ -122,3 +122,17 @@ test.runIf(hasOpenssl)('connections under TLS can be closed at once, idle or not
   expect((await failure).code).toBe('CONNECTION_CLOSED')
   await until(() => relay.connections() === 0)
 })
+
+// On its own, postgres.js 3.4.5 ends the process here.
+test.skipIf(process.env.DRIVER_PACKAGE === 'postgres-lowest')(
+  'a reservation that waits for a full pool is served after a connection has closed',
+  async () => {
+    const pool = poolOf(openAdapter(cluster.primary.url, { max: 1, max_lifetime: 0.5 }))
+    const running = pool.run('select pg_sleep(1)')
+    await untilRunning(cluster.primary, 'pg_sleep(1)')
+    const connection = await pool.reserve(() => {})
+    expect([await running, await connection.run('select 1')]).toEqual([[['']], [['1']]])
+    connection.release()
+    expect(await pool.run('select 2')).toEqual([['2']])
+  },
+)

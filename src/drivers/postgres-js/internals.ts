@@ -187,3 +187,13 @@ export function settleWith(query: Query, resolve: Query['resolve'], reject: Quer
   query.resolve = resolve
   query.reject = reject
 }
+
+/** Hears each call of an option that may be a function, whatever the user assigns to `sql.options` later. */
+export function onOptionCalled(settings: Settings, option: string, listener: (argument: unknown) => void): void {
+  let value = settings[option]
+  const call = (...args: unknown[]): unknown => {
+    listener(args[0])
+    return typeof value === 'function' ? value(...args) : value
+  }
+  Object.defineProperty(settings, option, { get: () => call, set: (given) => (value = given), enumerable: true })
+}

@@ -1,9 +1,10 @@
 import { isConnectionLoss } from '../../../base/driver/faults.js'
 import type { OnLost, Withdrawable } from '../../../base/driver/port.js'
 import { ignore } from '../../../base/errors.js'
+import { queueMicrotask } from '../../../base/time.js'
 import type { Lease, LeaseOwner } from '../adapter.js'
 import { connectionError } from '../errors.js'
-import { type Client, type Connection, type Handle, handleOf, settingsOf } from '../internals.js'
+import { type Client, type Connection, type Handle, handleOf, onOptionCalled, settingsOf } from '../internals.js'
 import type { Sockets } from '../sockets.js'
 import { type DriverTarget, type Interceptor, targetOf } from '../target.js'
 import { createEmptyQuery, hasNoPooler } from './connections.js'
@@ -68,7 +69,7 @@ export class WatchedLease implements Lease {
 export function reserveSafely(client: Client, sockets: Sockets, target: DriverTarget): void {
   const handle = handleOf(client)
   const settings = settingsOf(client)
-  const reserve = handle.reserve as () => Promise<unknown>
+  const reserve = handle.reserve as () => Promise<Handle>
   let idle: Connection['queue'] | undefined
 
   // A connection's timer is started as it joins the driver's list of idle ones.
@@ -88,10 +89,25 @@ export function reserveSafely(client: Client, sockets: Sockets, target: DriverTa
       target.direct(Object.assign(createEmptyQuery(settings, findIdleList), { resolve, reject })),
     )
 
-  handle.reserve = async (): Promise<unknown> => {
+  const request = async (): Promise<Handle> => {
     const max = Number(settings.max)
     // Other work may take each new connection, until the pool has them all.
     for (let tries = 0; tries < max && !idle?.length && sockets.count < max; tries++) await openConnection()
     return reserve()
   }
+
+  // Any request serves whichever caller is first, so a lost one can be replaced without knowing whose it was.
+  const callers: { resolve(reserved: Handle): void; reject(error: unknown): void }[] = []
+  const requestForFirstCaller = (): void =>
+    void request().then(
+      (reserved) => (callers.length > 0 ? callers.shift()?.resolve(reserved) : reserved.release?.()),
+      (error) => callers.shift()?.reject(error),
+    )
+  handle.reserve = (): Promise<Handle> =>
+    new Promise((resolve, reject) => {
+      callers.push({ resolve, reject })
+      requestForFirstCaller()
+    })
+  // When a connection closes, the driver reopens it for the head of its queue, and then forgets a request that was there.
+  onOptionCalled(settings, 'onclose', () => callers.length > 0 && queueMicrotask(requestForFirstCaller))
 }

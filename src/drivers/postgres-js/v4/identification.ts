@@ -6,9 +6,9 @@ import {
   type Client,
   type Handle,
   handleOf,
+  onOptionCalled,
   type PooledConnection,
   type Query,
-  type Settings,
   settingsOf,
 } from '../internals.js'
 import { createOwnQuery } from '../own-query.js'
@@ -135,14 +135,4 @@ function onPlaced(query: Query, callback: (connection: PooledConnection) => void
     callback(connection)
   }
   Object.defineProperty(query, 'connection', { get: () => undefined, set, configurable: true })
-}
-
-/** Hears each call of an option that may be a function, whatever the user assigns to `sql.options` later. */
-function onOptionCalled(settings: Settings, option: string, listener: (argument: unknown) => void): void {
-  let value = settings[option]
-  const call = (...args: unknown[]): unknown => {
-    listener(args[0])
-    return typeof value === 'function' ? value(...args) : value
-  }
-  Object.defineProperty(settings, option, { get: () => call, set: (given) => (value = given), enumerable: true })
 }
