@@ -9,6 +9,9 @@ export const HARMLESS_VOLATILE = names(`
 /** Volatile functions that change no table's rows and tell nothing of what another process has committed. */
 export const HARMLESS_IN_WRITES = names('currval lastval nextval set_config')
 
+/** A standby grants these locks too, but only against its own sessions. */
+export const ADVISORY_LOCKS = /^pg_(try_)?advisory_/
+
 /** Volatile functions that change no table's rows, and by which a caller coordinates with another process. */
 export const COORDINATES = /^pg_(try_)?advisory_|^pg_notify$/
 

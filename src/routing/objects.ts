@@ -1,5 +1,6 @@
 import { displayName, keyOf, type Name } from '../sql/name.js'
 import {
+  ADVISORY_LOCKS,
   HARMLESS_IN_EXTENSIONS,
   HARMLESS_VOLATILE,
   PRIMARY_ONLY,
@@ -70,7 +71,8 @@ function whyNotReplica(object: CatalogObject): Verdict | null {
   const isBuiltIn = object.schema === 'pg_catalog'
   const called = `${isBuiltIn ? name : displayName(object)}()`
   if (traits.includes('sets-state')) return { ...toPrimary('function', `${called} changes the session`), state: called }
-  if (traits.includes('advisory-lock')) return toPrimary('function', `${called} uses an advisory lock`)
+  if (traits.includes('advisory-lock') || (isBuiltIn && ADVISORY_LOCKS.test(name)))
+    return toPrimary('function', `${called} uses an advisory lock`)
   if (traits.includes('volatile')) {
     const isHarmless = isBuiltIn
       ? HARMLESS_VOLATILE.has(name)

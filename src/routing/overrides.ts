@@ -1,5 +1,6 @@
 import type { NamePattern } from '../base/options/types.js'
 import { displayName, type Name } from '../sql/facts.js'
+import { ADVISORY_LOCKS } from './built-ins.js'
 import { toPrimary, type Verdict } from './verdict.js'
 
 type Matcher = (name: Pick<Name, 'schema' | 'name'>) => boolean
@@ -24,7 +25,7 @@ export function createOverrides(options: OverrideOptions): Overrides {
         : undefined
     }
     if (isWrite(name)) return toPrimary('function', `${displayName(name)}() is in write_functions`)
-    return isRead(name) ? null : undefined
+    return isRead(name) && !ADVISORY_LOCKS.test(name.name) ? null : undefined
   }
 }
 

@@ -112,6 +112,14 @@ describe('the catalog', () => {
 })
 
 describe('the user overrules', () => {
+  test('but cannot move an advisory lock, which a standby would grant a second time', async () => {
+    const sql = connect(cluster, { read_functions: [/^pg_/] })
+    expect(await sql.route('select pg_try_advisory_xact_lock(1)')).toMatchObject({
+      target: 'primary',
+      reason: 'pg_try_advisory_xact_lock() uses an advisory lock',
+    })
+  })
+
   test('with lists of names and expressions, through views too', async () => {
     const sql = connect(cluster, {
       read_functions: ['try_job_lock'],
