@@ -56,7 +56,7 @@ describe.each(['postgres', 'pg'] as const)('doctor, on %s,', (driverName) => {
     const found = async (...nodes) => (await check(nodes)).found
     expect(await found(primary, replica.url.replace(/app$/, 'postgres'))).toEqual([[], ['problem same-database']])
     expect(await found(primary, await relayTo(primary))).toEqual([[], ['problem is-primary']])
-    expect(await found(replica, primary)).toEqual([[], [], ['warning first-is-primary']])
+    expect(await found(replica, primary)).toEqual([[], [], ['problem first-is-primary']])
     expect(await found(replica)).toEqual([[], ['problem no-primary']])
     expect(await found(primary)).toEqual([[], ['warning no-replica']])
   })
@@ -103,6 +103,17 @@ describe('doctor', () => {
       ['problem reachable'],
       ['problem reachable'],
     ])
+  })
+
+  test('only warns of a first URL that a failover has made a standby', async () => {
+    const own = await ownCluster({ replicas: 2, settings: SOUND })
+    const [old, heir, follower] = own.servers
+    await old.stop()
+    await heir.promote()
+    await follower.follow(heir)
+    await heir.admin`insert into items default values`
+    await follower.catchUpWith(heir)
+    expect(await check([follower, heir])).toEqual([[], [], ['warning first-is-primary']])
   })
 
   test('finds settings and rights that would fail reads or change their answers', async () => {

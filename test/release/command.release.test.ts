@@ -66,6 +66,7 @@ test.each([
   [[], {}],
   [['constructor'], {}],
   [['doctor'], {}],
+  [['doctor'], { REPLICA_URLS: 'postgres://127.0.0.1:1' }],
   [['status', 'app:p4ss@host'], {}],
   [['route'], {}],
   [['status', '--jsno'], {}],

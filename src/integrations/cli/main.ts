@@ -34,9 +34,16 @@ function readSetUp(args: readonly string[]): SetUp {
   const [writeLog, ...moreWriteLogs] = given.filter(isRedisUrl)
   if (moreWriteLogs.length > 0) throw new Error('give one Redis URL at most.')
   const listed = given.filter((url) => !isRedisUrl(url))
-  const urls = listed.length > 0 ? listed : [...splitUrls(process.env.DATABASE_URL ?? ''), ...replicaUrlsFrom()]
+  const urls = listed.length > 0 ? listed : urlsFromEnvironment()
   for (const [index, url] of urls.entries()) parseUrl(url, `URL ${index + 1}`)
   return { urls, options: { ...optionsFromEnvironment(), ...(writeLog && { write_log: writeLog }) } }
+}
+
+function urlsFromEnvironment(): string[] {
+  const [primaries, replicas] = [splitUrls(process.env.DATABASE_URL ?? ''), replicaUrlsFrom()]
+  if (primaries.length === 0 && replicas.length > 0)
+    throw new Error("DATABASE_URL is not set. Set it to the primary's URL, or give every URL, the primary's first.")
+  return [...primaries, ...replicas]
 }
 
 function optionsFromEnvironment(): object {

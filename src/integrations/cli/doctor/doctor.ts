@@ -54,12 +54,15 @@ export async function doctor(driver: CommandDriver, urls: readonly string[], opt
   if (typeof policy.write_log === 'string') sections.push(await checkRedis(policy.write_log))
 
   const findings = [...diagnoseSetUp(nodes, primary)]
+  const [first] = nodes
+  if (primary && first && first !== primary && isReached(first))
+    findings.unshift(diagnoseOrder(primary, await findsPrimary(driver, urls, options)))
   if (findings.length > 0) sections.push({ name: 'set-up', summary: '', findings })
   return { sound: !sections.some(hasProblem), sections }
 }
 
 async function checkNode(node: ExaminedNode, primary: ReachedNode | undefined, maxLag: number): Promise<Section> {
-  if (!isReached(node)) return { name: node.name, summary: 'unreachable', findings: [diagnoseConnection(node.error)] }
+  if (!isReached(node)) return { name: node.name, summary: 'not connected', findings: [diagnoseConnection(node.error)] }
   const { name, facts, endpoint } = node
   const role = node === primary ? 'primary' : isWritable(node) ? 'writable' : 'replica'
   const summary = [role, `PostgreSQL ${facts.version}`, `database ${facts.database}`, `role ${facts.user}`]
@@ -109,26 +112,37 @@ async function addClientVerdicts(sections: Section[], driver: CommandDriver, opt
   }
 }
 
+/** Whether an application that starts now can write. One follows a promoted replica, but not URLs that are merely swapped. */
+async function findsPrimary(
+  driver: CommandDriver,
+  [primary, ...replicas]: readonly string[],
+  options: object,
+): Promise<boolean> {
+  const asConfigured = { ...options, nodes: undefined, primary, replicas, write_log: undefined }
+  return (await withClient(driver, asConfigured, settledStatus)).hasPrimary !== false
+}
+
+function diagnoseOrder(primary: ReachedNode, canWrite: boolean): Finding {
+  return (canWrite ? warning : problem)(
+    'first-is-primary',
+    `The first URL does not lead to the primary, which is ${primary.name}${canWrite ? '' : ', so writes fail'}.`,
+    `${canWrite ? 'Unless a failover explains it, swap' : 'Swap'} the URLs: DATABASE_URL names the primary.`,
+  )
+}
+
 async function checkRedis(url: string): Promise<Section> {
   const cause = await checkWriteLog(url)
   return { name: new URL(url).host, summary: 'write log', findings: cause === null ? [] : [diagnoseWriteLog(cause)] }
 }
 
 function* diagnoseSetUp(nodes: readonly ExaminedNode[], primary: ReachedNode | undefined): Iterable<Finding> {
-  const [first] = nodes
   if (!primary) {
     yield problem(
       'no-primary',
       'No node that answers accepts writes.',
       nodes.every(isReached)
-        ? "Give the primary's URL too, or promote a standby."
-        : 'Bring the primary back, or promote a standby.',
-    )
-  } else if (first && first !== primary && isReached(first)) {
-    yield warning(
-      'first-is-primary',
-      `The first URL does not lead to the primary, which is ${primary.name}.`,
-      'Unless a failover explains it, swap the URLs: DATABASE_URL names the primary.',
+        ? "Give the primary's URL first. Promote a standby only if the primary is gone for good."
+        : 'Cure the nodes that are not connected. Promote a standby only if the primary is gone for good.',
     )
   }
   if (primary && nodes.length === 1) {
