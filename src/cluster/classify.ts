@@ -22,13 +22,15 @@ interface ClusterState {
 }
 
 const UNVERIFIED = 'it cannot be compared with the primary, which has not answered'
+const ON_STANDBY =
+  "this client's own address leads to a standby. If the client should write, its URL and the replica's are swapped"
 
 export function classify(node: Node, cluster: ClusterState): Classification {
   const { description } = node
   const { topology, nodes } = cluster
   const serverType = serverTypeOf(node, topology)
   if (description === null || serverType === 'primary') return { serverType }
-  if (cluster.isOnStandby) return { serverType: 'unknown', problem: "this client's own address leads to a standby" }
+  if (cluster.isOnStandby) return { serverType: 'unknown', problem: ON_STANDBY }
   if (topology.splitBrain.includes(node)) return { serverType: isLastResort(node, cluster) ? 'contested' : serverType }
   if (node.address.isShared && (serverType === 'mirror' || leadsToOurServer(node, cluster)))
     return { serverType: 'standby' }

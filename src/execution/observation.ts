@@ -29,11 +29,19 @@ export function countRead(telemetry: Telemetry, statement: Statement, route: Rou
   else if (node.serverType !== 'primary')
     telemetry.countPrimaryRead('single-server', statement, 'the replica is the primary')
   else if (detour === 'not-fresh') {
-    const cause = requirementOf(route)?.cause ?? 'any counts'
-    telemetry.countPrimaryRead(detour, statement, `the replicas lacked a write (${cause})`)
+    const cause = requirementOf(route)?.cause
+    telemetry.countPrimaryRead(detour, statement, `the replicas lacked a write${cause ? ` (${cause})` : ''}`)
   } else if (detour) telemetry.countPrimaryRead(detour, statement, 'no replica could take it')
   // A SELECT of nothing but `set_config` calls is no read.
   else if (!mayWrite || !sessionUseOf(statement).isInert) telemetry.countPrimaryRead(reason, statement, explanation)
+}
+
+/** For a read that the primary has answered, after a replica had denied it. */
+export function warnOfDenial(telemetry: Telemetry, { name }: Node): void {
+  telemetry.warnOnce(
+    'replica-denied',
+    `${name} denied permission for a read that the primary allows, so such reads are sent twice. Run postgres-resolver doctor.`,
+  )
 }
 
 /** Null while nobody listens. */

@@ -139,7 +139,7 @@ export abstract class Operation implements Placement, PoolUser {
 
   succeed(_value: unknown): void {}
 
-  rerouteToPrimary(_wasRefused: boolean): void {}
+  rerouteToPrimary(_wasRefused: boolean, _error: unknown): void {}
 
   stay(_detour: ReadReason): void {}
 

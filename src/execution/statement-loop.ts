@@ -89,7 +89,7 @@ function startsOver(operation: Operation, { node }: Attempt, outcome: Failure, c
   if (next === 'finish' || (next === 'retry-on-budget' && !retryBudget.spend())) return false
   const error = outcome.kind === 'node-lost' ? outcome.cause : 'error' in outcome ? outcome.error : null
 
-  if (next === 'use-primary') operation.rerouteToPrimary(cause === 'refused')
+  if (next === 'use-primary') operation.rerouteToPrimary(cause === 'refused', error)
   else if (next !== 'select-again') {
     if (next === 'requeue') operation.waitingSince ||= runningTime()
     else operation.retries++

@@ -1,6 +1,6 @@
 import { isConnectionLoss } from '../base/driver/faults.js'
 import type { Connection, Prelude, Query, QueryObserver, QueryTarget, WaitLimit } from '../base/driver/port.js'
-import { ignore } from '../base/errors.js'
+import { codeOf, ignore } from '../base/errors.js'
 import type { ReadReason } from '../base/telemetry/reasons.js'
 import type { Node } from '../cluster/node.js'
 import type { CommitIntent } from '../consistency/write-log.js'
@@ -17,7 +17,7 @@ import { decide, type FailedAttempt } from './decide.js'
 import type { Choice } from './dispatch/placement.js'
 import { cancelled, outcomeUnknown } from './dispatch/refusals.js'
 import type { Target } from './dispatch/target.js'
-import { countRead, type Failure, type Observation, observe } from './observation.js'
+import { countRead, type Failure, type Observation, observe, warnOfDenial } from './observation.js'
 import { type ExecutionParts, Operation } from './operation.js'
 import type { RouteRequest } from './planner.js'
 import { announceCommit, type Recordable, recordAbandoned, recordStatement } from './record.js'
@@ -59,7 +59,7 @@ export interface Held {
   onConnectionError(error: unknown): void
 }
 
-const MAYBE_STALE = 'a replica gave an error that the primary might not give'
+const INSUFFICIENT_PRIVILEGE = '42501'
 
 /** One statement of the application's, across its attempts. */
 export class StatementRun extends Operation implements QueryObserver, RouteRequest, Recordable {
@@ -74,6 +74,8 @@ export class StatementRun extends Operation implements QueryObserver, RouteReque
   private sentAttempt: Attempt | null = null
   /** Why a read that was meant for a replica goes back to its session. */
   private detour: ReadReason | null = null
+  /** The replica that lacked a privilege for the statement. */
+  private deniedBy: Node | null = null
   private surroundings: Surroundings = BARE
   /** Set while an attempt is running in the statement's own session. */
   private leaveSession: (() => void) | null = null
@@ -354,9 +356,12 @@ export class StatementRun extends Operation implements QueryObserver, RouteReque
     }
   }
 
-  override rerouteToPrimary(wasRefused: boolean): void {
+  override rerouteToPrimary(wasRefused: boolean, error: unknown): void {
+    const [{ node }, code] = [this.attempt as Attempt, codeOf(error)]
+    const explanation = `${node.name} gave ${code ? `the error ${code}` : 'an error'}, which the primary might not give`
+    if (code === INSUFFICIENT_PRIVILEGE) this.deniedBy = node
     if (wasRefused && this.statement) this.parts.router.noteRefusal(this.statement)
-    const verdict = wasRefused ? REFUSED : toPrimary('refused', MAYBE_STALE, this.route.verdict.mayWrite)
+    const verdict = wasRefused ? REFUSED : toPrimary('refused', explanation, this.route.verdict.mayWrite)
     this.route = { to: 'primary', verdict }
   }
 
@@ -400,6 +405,7 @@ export class StatementRun extends Operation implements QueryObserver, RouteReque
   }
 
   override succeed(value: unknown): void {
+    if (this.deniedBy) warnOfDenial(this.parts.telemetry, this.deniedBy)
     this.finish()
     this.query.resolve(value)
     this.report(null)

@@ -1,5 +1,5 @@
 import { expect, onTestFinished, test } from 'vitest'
-import { connect, errorOf, everyNodeUp, ITEMS, sharedCluster } from '../support/index.js'
+import { connect, errorOf, everyNodeUp, ITEMS, recordingLogger, sharedCluster, until } from '../support/index.js'
 
 const cluster = sharedCluster({
   replicas: 1,
@@ -37,4 +37,17 @@ test.each([
   const logs = cluster.servers.map((server) => server.watchLog())
   await errorOf(sql.unsafe(text))
   expect(logs.map((log) => log().split(`STATEMENT:  ${text}`).length - 1)).toEqual([times, 1])
+})
+
+test("a replica's role that lacks a right is named in the report and in one warning", async () => {
+  await cluster.primary.admin.unsafe("create role narrow login password 'narrow'")
+  await cluster.caughtUp()
+  const logger = recordingLogger()
+  const url = `postgres://narrow:narrow@127.0.0.1:${cluster.replicas[0].port}`
+  const sql = connect(cluster, { replicas: [{ url, name: 'standby' }], logger, max_wait: 5 })
+  await everyNodeUp(sql)
+  await until(async () => (await sql`select from items`) && sql.cluster.report().statements[0]?.reason === 'refused')
+  await sql`select from items`
+  expect(sql.cluster.report().statements[0].cause).toMatch(/^standby gave the error 42501/)
+  expect(logger.lines.filter(({ level }) => level === 'warn').map(({ event }) => event)).toEqual(['replica-denied'])
 })

@@ -62,7 +62,7 @@ test('the report tells what would move and what keeps the rest, and shows no val
         reads: 3,
         reason: 'function',
         cause: 'public.noisy() is volatile',
-        cure: expect.stringContaining('stable'),
+        cure: expect.stringContaining('STABLE'),
       },
       {
         statement: 'select * from items where name = ?',
