@@ -95,7 +95,9 @@ describe('a client', () => {
     await client.connect()
     await client.query("set app.tenant = 'a'")
     expect(await isOnReplica(client)).toBe(true)
-    await own.primary.kill()
+    // A write that is sent before pg has seen its socket close is lost with that socket.
+    const closed = new Promise((resolve) => client.connection.stream.once('close', resolve))
+    await Promise.all([own.primary.kill(), closed])
     await own.replicas[0].promote()
     await client.query("do $$ begin raise notice 'here'; end $$")
     const written = await one(client, "insert into items (name) values (current_setting('app.tenant')) returning name")
