@@ -6,6 +6,7 @@ import { hasRedis } from '../../test/harness/redis.js'
 import { startRelay } from '../../test/harness/relay.js'
 import { until } from '../../test/harness/until.js'
 import { seededRandom } from '../../test/support/random.js'
+import { quantile } from '../statistics.js'
 import { nodePostgres, postgresJs } from './clients.js'
 import { createFaults } from './faults.js'
 import { LAYOUTS } from './layouts.js'
@@ -95,9 +96,13 @@ await until(() => relays.every((relay) => relay.connections() === 0), 5).catch((
 )
 const third = Math.ceil(usage.length / 3)
 for (const [resource, allowed] of Object.entries(ALLOWED_GROWTH)) {
-  // A leak raises the floor, while the peaks vary with what happens to be in flight.
-  const floor = (from: number) => Math.min(...usage.slice(from, from + third).map((each) => each[resource]))
-  const growth = floor(usage.length - third) - floor(third)
+  // A leak raises the median. The peaks vary with what is in flight, and the troughs with how many pools a fault has closed.
+  const median = (from: number) =>
+    quantile(
+      usage.slice(from, from + third).map((each) => each[resource]),
+      0.5,
+    )
+  const growth = median(usage.length - third) - median(third)
   if (growth > allowed) findings.push(`${resource} grew by ${growth}`)
 }
 await Promise.all(relays.map((relay) => relay.close()))
