@@ -5,7 +5,16 @@ import { drizzle } from 'drizzle-orm/postgres-js'
 import { Kysely, sql as kyselySql } from 'kysely'
 import { PostgresJSDialect } from 'kysely-postgres-js'
 import { afterAll, beforeAll, describe, expect, test } from 'vitest'
-import { connect, errorOf, isVersion4, postgres, recordEvents, sharedCluster, until } from '../support/index.js'
+import {
+  connect,
+  errorOf,
+  isOnReplica,
+  isVersion4,
+  postgres,
+  recordEvents,
+  sharedCluster,
+  until,
+} from '../support/index.js'
 import { observed, pauseAfterCatchingUp } from './replay.js'
 
 const cluster = sharedCluster({ replicas: 1, schema: readFileSync(new URL('schema.sql', import.meta.url), 'utf8') })
@@ -377,13 +386,13 @@ test("wait_for: 'all' waits for every write, and pgsql-ast-parser for the table"
   await expectRouting(all, ['table untouched'], [])
 
   const coarse = await pausedClient({ parser: 'pgsql-ast-parser' })
-  const isOnReplica = async (table) =>
+  const readsReplica = async (table) =>
     (await coarse`select pg_is_in_recovery() as standby, count(*) from ${coarse(table)}`)[0].standby
   await coarse`update users set visits = visits + 1 where id = ${1}`
-  await until(() => isOnReplica('untouched'), 3)
-  expect(await isOnReplica('users')).toBe(false)
+  await until(() => readsReplica('untouched'), 3)
+  expect(await readsReplica('users')).toBe(false)
   await coarse`update jobs set state = 'x' where state = 'new' and id = 9`
-  expect(await isOnReplica('untouched')).toBe(false)
+  expect(await readsReplica('untouched')).toBe(false)
 })
 
 test.each([
@@ -490,6 +499,7 @@ test('a temporary table hides its namesake also where the server cuts the name',
   const client = connect(cluster, { max: 1, max_wait: 10 })
   await client.unsafe(`create table ${name} as select 'permanent' as kind`)
   await client.unsafe(`create temporary table "${name}étoo long" as select 'temporary' as kind`)
+  await until(() => isOnReplica(client))
   for (const written of [name, `${name}è`])
     expect((await client.unsafe(`select kind from ${written}`))[0].kind).toBe('temporary')
 })

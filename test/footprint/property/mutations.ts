@@ -39,6 +39,13 @@ const MUTATIONS = [
     'footprint === NOTHING ? NOTHING',
     'true ? NOTHING',
   ],
+  [
+    'a list by another column',
+    'consistency/footprint/table-writes.ts',
+    'if (links === undefined) continue',
+    'if (links === undefined) return null',
+  ],
+  ['a result in batches', 'consistency/footprint/footprints.ts', '!query.hasCallbacks && !query.delivered', 'true'],
   ["a stock trigger's column", 'consistency/footprint/reach.ts', 'trigger.keeps !== null', 'false'],
   ['DDL through sql.primary', 'consistency/footprint/pending-writes.ts', 'if (changes.mayRunDdl)', 'if (false)'],
   [
