@@ -18,11 +18,9 @@ import {
   until,
   untilRunning,
 } from '../support/index.js'
+import { QUICK, write } from './support.js'
 
 const cluster = sharedCluster({ schema: ITEMS })
-
-const QUICK = { health: { interval: 0.05, timeout: 0.5 } }
-const write = async (sql) => (await sql`insert into items default values returning inet_server_port() as port`)[0].port
 
 describe('probes', () => {
   test('of a silent node delay no other', async () => {

@@ -13,11 +13,9 @@ import {
   spread,
   until,
 } from '../support/index.js'
+import { QUICK, write } from './support.js'
 
 const cluster = sharedCluster({ schema: ITEMS })
-
-const QUICK = { health: { interval: 0.05, timeout: 0.5 } }
-const write = async (sql) => (await sql`insert into items default values returning inet_server_port() as port`)[0].port
 
 describe('probes', () => {
   test('start with the first use, stop when idle, and resume', async () => {
