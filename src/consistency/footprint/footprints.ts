@@ -81,7 +81,8 @@ export class Footprints {
     if (!this.isEnabled || statement === null) return UNEXAMINED
     if (outcome.isLost) return this.ofPending(statement, query)
     if (outcome.failed) return asFailed(this.ofPending(statement, query))
-    // Where rows arrive in batches, the result and its count may be those of the last batch alone.
+    // Where rows arrive in batches, the result and its count may be those of the last batch alone. A row callback may
+    // have changed the rows.
     const isWhole = !query.hasCallbacks && !query.delivered
     const returned: ReturnedKeys | null = isWhole ? query.parameters.returned(outcome.result, MAX_RETURNED) : null
     const rowCount = isWhole ? outcome.rowCount : null

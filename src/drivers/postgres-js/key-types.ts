@@ -42,8 +42,6 @@ function redefinesByName({ types }: Settings): boolean {
 }
 
 export function returnedKeys(result: unknown, limit: number, query: Query, settings: Settings): ReturnedKeys | null {
-  // A cursor's result and count are those of its last batch, and a row callback may have changed the rows.
-  if (query.cursorFn || query.forEachFn) return null
   if (!Array.isArray(result) || result.length === 0 || result.length > limit) return null
   const { count, columns } = result as { count?: number; columns?: readonly Column[] }
   if (count !== result.length || !columns || !keepsValues(query, settings)) return null

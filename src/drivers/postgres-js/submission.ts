@@ -73,8 +73,6 @@ export class Submission implements Listener, PortQuery {
   }
 
   rowCountOf(result: unknown): number | null {
-    // The server counts only the rows of a cursor's last batch.
-    if (this.query.cursorFn) return null
     return (result as { count?: number | null } | null)?.count ?? null
   }
 
