@@ -185,7 +185,9 @@ describe('a write', () => {
       primary: { url: relay.url, name: 'primary' },
       health: { ...QUICK.health, abandon_after: 1 },
     })
-    await Promise.all([write(sql), everyNodeUp(sql)])
+    await everyNodeUp(sql)
+    await write(sql)
+    await until(() => relay.connections() > 1)
     lost.silence()
     const stranded = errorOf(write(sql))
     await until(() => !nodeStatus(sql, 'primary').alive)

@@ -117,6 +117,25 @@ test('eviction: a write on a lost connection is given up where a new connection 
   expect(write.isEvicted).toBe(true)
 })
 
+test('eviction: so it is where that connection answers the first probe that was late', async () => {
+  const { cluster, primary, useFor } = fakeCluster({ health: { abandon_after: 10 } })
+  await useFor(1.5)
+  const [node] = cluster.nodes
+  const write = unansweredWriteOn(node)
+  node.pools.opened++
+  primary.state = 'silent'
+  // A look-up that hangs makes the probe dial, and then borrow.
+  node.control.run('select 1').catch(() => {})
+  await useFor(3)
+  expect(node.health).toBe('down')
+  primary.openInPool()
+  await useFor(0.1)
+  expect([node.health, write.isEvicted]).toEqual(['up', false])
+  primary.state = 'up'
+  await useFor(11)
+  expect(write.isEvicted).toBe(true)
+})
+
 test.each([
   ['refusing', 'ECONNREFUSED'],
   ['silent', 'no answer to a probe'],

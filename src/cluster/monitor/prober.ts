@@ -167,19 +167,29 @@ export class Prober {
   }
 
   private onAnswer({ probe, route, connection }: Attempt, answer: { result: ProbeResult; latency: number }): void {
-    const { firstLate } = this
-    // An old connection of the pool's that answers late shows only that the pool, or a pooler, had none to spare.
-    const hasOvertaken =
-      route === 'dialled' ||
-      this.node.pools.opened !== firstLate?.opened ||
-      this.attempts.some((attempt) => attempt.route === 'kept')
-    const isRerouted = hasOvertaken && firstLate !== null && firstLate !== probe
+    const isRerouted = this.hasOvertaken(probe, route)
     this.firstLate = null
     this.stop()
     if (route === 'borrowed') connection.close()
     else if (!connection.closed) this.control.adopt(connection)
     const { startedAt, tick, refusal } = probe
     this.onOutcome({ startedAt, tick, kind: 'answered', route, isRerouted, refusal: refusal?.error ?? null, ...answer })
+  }
+
+  /** Whether an answer after a silence has come on a newer connection, while an older one still says nothing. */
+  private hasOvertaken(probe: Probe, route: Route): boolean {
+    const { firstLate, attempts } = this
+    if (firstLate === null) return false
+    // An old connection of the pool's that answers late shows only that the pool, or a pooler, had none to spare.
+    const isNew = route === 'dialled' || this.node.pools.opened !== firstLate.opened
+    if (probe !== firstLate) return isNew || attempts.some((attempt) => attempt.route === 'kept')
+    // The late probe's own answer may be that of a slow login, unless a login that began before it is still stuck.
+    const hasDialledFirst = route === 'borrowed' && [...probe.tried].at(-1) === 'borrowed'
+    return (
+      isNew &&
+      hasDialledFirst &&
+      attempts.some((attempt) => attempt.route === 'dialled' && !attempt.connection.hasLoggedIn)
+    )
   }
 
   private onFailure({ probe, route, connection, isOpen }: Attempt, error: unknown): void {
