@@ -238,9 +238,12 @@ export function portContract(open: Open) {
     })
 
     test('hears of the connection that takes the place of another', async () => {
-      const { run, watcher } = setUp()
+      const relay = await relayTo(cluster.primary)
+      const { run, watcher } = setUp({ url: relay.url })
       const [{ pid }] = await run(PID)
       await cluster.primary.admin`select pg_terminate_backend(${pid}, 5000)`
+      // The connection has to close while it is idle. After one that breaks under a query, postgres.js 3's pool is replaced.
+      await until(() => relay.connections() === 0)
       const [next] = await until(() => run(PID))
       expect(watcher.seen.map(({ row }) => row[0])).toEqual([pid, next.pid])
     })

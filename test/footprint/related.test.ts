@@ -496,6 +496,7 @@ test.each([
 
 test('a temporary table hides its namesake also where the server cuts the name', async () => {
   const name = 'é'.repeat(31)
+  await cluster.replicas[0].resumeReplay()
   const client = connect(cluster, { max: 1, max_wait: 10 })
   await client.unsafe(`create table ${name} as select 'permanent' as kind`)
   await client.unsafe(`create temporary table "${name}étoo long" as select 'temporary' as kind`)
