@@ -1,4 +1,5 @@
 import { setTimeout as pause } from 'node:timers/promises'
+import { hosts } from '../../src/client/host.js'
 import { hasPgBouncer } from '../harness/pgbouncer.js'
 import { LOGIN } from '../harness/server.js'
 import { isOnReplica, until } from '../support/index.js'
@@ -67,6 +68,11 @@ export function connectionScenarios(scenario: Scenario) {
     async ({ open, role, id, write }) => {
       const sql = open({ user: await role('connection limit 2'), max: 1 })
       await write(sql)
+      // A slow look-up keeps our own connection open for a while after it has been given up.
+      void hosts
+        .get(sql)
+        ?.resolvers[0].cluster.nodes[0].control.run('select pg_sleep(0.6)')
+        .catch(() => {})
       return new Promise((resolve, reject) =>
         sql.listen(id, resolve, () => sql.notify(id, 'heard').catch(reject)).catch(reject),
       )

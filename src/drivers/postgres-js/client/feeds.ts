@@ -8,6 +8,7 @@ import {
   queueMicrotask,
   runningTime,
   setInterval,
+  setTimeout,
 } from '../../../base/time.js'
 import type { Resolver } from '../../../client/resolver.js'
 import { MAX_RETRIES_WHEN_FULL } from '../../../cluster/monitor/connection-limit.js'
@@ -21,6 +22,8 @@ import { driverOf } from './driver-of.js'
 
 const FIRST_RETRY = 50
 const LONGEST_RETRY = 2000
+/** Our own connection frees its slot only when its look-up has ended, so the tries are spread over up to two seconds. */
+const PAUSE_WHEN_FULL = 40
 
 interface Entry {
   readonly args: unknown[]
@@ -119,7 +122,10 @@ class Feeds {
         if (this.host?.pool === pool) return feed
       } catch (error) {
         if (isConnectionLoss(error) && this.entries.size === 0 && this.host?.pool === pool) this.drop()
-        if (isFull(error) && tries < MAX_RETRIES_WHEN_FULL && resolver.monitor.makeRoom(node)) continue
+        if (isFull(error) && tries < MAX_RETRIES_WHEN_FULL && resolver.monitor.makeRoom(node)) {
+          await new Promise((resolve) => setTimeout(resolve, tries * PAUSE_WHEN_FULL))
+          continue
+        }
         const isOutOfTime = runningTime() >= since + policy.failover_timeout * 1000
         if (!cluster.isMonitored || !isOutage(error) || isOutOfTime) throw error
         resolver.monitor.suspect(node, error)
