@@ -84,7 +84,7 @@ test.each([
   await lazy.unsafe(start)
   expect(await isOnReplica(lazy)).toBe(false)
   await lazy.unsafe(end)
-  expect(await isOnReplica(lazy)).toBe(true)
+  await until(() => isOnReplica(lazy))
 })
 
 test.each([
