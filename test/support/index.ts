@@ -1,5 +1,7 @@
 import driver from 'postgres'
 import { afterAll, beforeAll, expect, onTestFinished } from 'vitest'
+import { hosts } from '../../src/client/host.js'
+import { CLIENT_START } from '../../src/consistency/session.js'
 import postgres from '../../src/index.js'
 import { type Cluster, type ClusterOptions, startCluster } from '../harness/cluster.js'
 import { startRelay } from '../harness/relay.js'
@@ -69,7 +71,18 @@ export async function spread(sql, reads = 20) {
   return counts
 }
 
-export const everyNodeUp = (sql) => until(() => sql.cluster.status().healthy)
+/**
+ * A new client uses a replica only once it has seen all earlier commits there, which on a busy machine takes more than one
+ * probe. A replica that a test holds back is given up on after a second.
+ */
+export async function everyNodeUp(sql) {
+  await until(() => sql.cluster.status().healthy)
+  const firstRead = { operationTime: CLIENT_START, session: null }
+  const isReady = ({ cluster, freshness }) =>
+    cluster.readers.every((node) => ['fresh', 'checkable'].includes(freshness.readiness(node, firstRead, false)))
+  const areAllReady = () => hosts.get(sql)?.resolvers.every(isReady) ?? true
+  await until(() => areAllReady() || sql.cluster.ping().then(areAllReady), 1).catch(() => {})
+}
 
 export const nodeStatus = (sql, name: string) => sql.cluster.status().nodes.find((node) => node.name === name)
 
