@@ -5,16 +5,7 @@ import { drizzle } from 'drizzle-orm/postgres-js'
 import { Kysely, sql as kyselySql } from 'kysely'
 import { PostgresJSDialect } from 'kysely-postgres-js'
 import { afterAll, beforeAll, describe, expect, test } from 'vitest'
-import {
-  connect,
-  errorOf,
-  isOnReplica,
-  isVersion4,
-  postgres,
-  recordEvents,
-  sharedCluster,
-  until,
-} from '../support/index.js'
+import { connect, errorOf, isVersion4, postgres, recordEvents, sharedCluster, until } from '../support/index.js'
 import { observed, pauseAfterCatchingUp } from './replay.js'
 
 const cluster = sharedCluster({ replicas: 1, schema: readFileSync(new URL('schema.sql', import.meta.url), 'utf8') })
@@ -500,7 +491,6 @@ test('a temporary table hides its namesake also where the server cuts the name',
   const client = connect(cluster, { max: 1, max_wait: 10 })
   await client.unsafe(`create table ${name} as select 'permanent' as kind`)
   await client.unsafe(`create temporary table "${name}étoo long" as select 'temporary' as kind`)
-  await until(() => isOnReplica(client))
   for (const written of [name, `${name}è`])
     expect((await client.unsafe(`select kind from ${written}`))[0].kind).toBe('temporary')
 })
