@@ -8,7 +8,6 @@ import { anyId, atEnd } from './setting.js'
 // `busyRound` is the count of queries in a round with 64 in flight, so that rounds take about as long on each.
 
 const POINT_READ = 'select id, name, version from accounts where id = $1'
-const INSERT = "insert into entries values ($1, 'note')"
 /** An ORM makes its text anew for each query. */
 const ormText = () => ['select "id", "name", "version" from "accounts"', 'where "accounts"."id" = $1'].join(' ')
 
@@ -23,7 +22,6 @@ const postgresJs = (major: number) => ({
     tagged: (sql) => () => sql`select id, name, version from accounts where id = ${anyId()}`,
     'ORM-style': (sql) => () => sql.unsafe(ormText(), [anyId()]).values(),
   },
-  writes: { tagged: (sql) => () => sql`insert into entries values (${anyId()}, 'note')` },
 })
 
 async function onConnection(pool, body) {
@@ -35,11 +33,6 @@ async function onConnection(pool, body) {
   }
 }
 
-const bothWays = (text: string) => ({
-  'pool.query': (pool) => () => pool.query(text, [anyId()]),
-  connect: (pool) => () => onConnection(pool, (client) => client.query(text, [anyId()])),
-})
-
 const pg = {
   name: 'pg',
   packages: { bare: 'pg', ours: 'postgres-resolver/pg', built: 'dist/pg/index.js' },
@@ -47,8 +40,10 @@ const pg = {
   open: (pg, connectionString: string, options) => new pg.Pool({ connectionString, ...options }),
   query: async (pool, text: string, values = []) => (await pool.query(text, values)).rows,
   notify: (pool) => pool.query('select pg_notify($1, $2)', ['channel', 'payload']),
-  reads: bothWays(POINT_READ),
-  writes: bothWays(INSERT),
+  reads: {
+    'pool.query': (pool) => () => pool.query(POINT_READ, [anyId()]),
+    connect: (pool) => () => onConnection(pool, (client) => client.query(POINT_READ, [anyId()])),
+  },
 }
 
 export const PACKAGE = process.env.BENCH_DRIVER ?? 'postgres'

@@ -10,7 +10,6 @@ export const scaled = (amount: number) => amount * Number(process.env.BENCH_ROUN
 const SCHEMA = `
   create table accounts as select id, 'name ' || id as name, 0 as version from generate_series(1, ${ROWS}) id;
   alter table accounts add primary key (id);
-  create table entries (id int, note text);
   analyze accounts;`
 
 const endings: (() => unknown)[] = []

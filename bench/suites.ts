@@ -13,7 +13,6 @@ export const SUITES: Record<string, Suite> = {
   mixes: { file: 'mixes' },
   network: { file: 'mixes' },
   reads: { file: 'overhead', drivers: ALL, isPinned: true },
-  writes: { file: 'overhead', drivers: ALL, isPinned: true },
   startup: { file: 'latency', drivers: ALL },
   peers: { file: 'peers', isPinned: true },
   faults: { file: 'peers' },

@@ -12,23 +12,12 @@ const COUNTS = [
   [64, driver.busyRound],
 ]
 
-async function* eachStyle(what: string, styles, sides): AsyncGenerator<Row> {
-  const loads = COUNTS.flatMap(([callers, count]) =>
-    Object.entries(styles).map(([style, on]) => ({ style, on, callers, count })),
-  )
-  const comparisons = await compare(sides, loads)
-  for (const [index, { style, callers }] of loads.entries())
-    yield throughputRow(`${what}, ${style}, ${callers} in flight, ${driver.name}`, comparisons[index], {
-      atLeast: LEAST_SHARE,
-    })
-}
-
 export async function* reads(): AsyncGenerator<Row> {
   const cluster = withoutPasswords(await benchCluster())
-  yield* eachStyle('reads', driver.reads, besideBare(cluster, cluster.replicas[0]))
-}
-
-export async function* writes(): AsyncGenerator<Row> {
-  const cluster = withoutPasswords(await benchCluster())
-  yield* eachStyle('one row', driver.writes, besideBare(cluster, cluster.primary))
+  const loads = COUNTS.flatMap(([callers, count]) =>
+    Object.entries(driver.reads).map(([style, on]) => ({ style, on, callers, count })),
+  )
+  const comparisons = await compare(besideBare(cluster, cluster.replicas[0]), loads)
+  for (const [index, { style, callers }] of loads.entries())
+    yield throughputRow(`${driver.name}, ${style}, ${callers} in flight`, comparisons[index], { atLeast: LEAST_SHARE })
 }
