@@ -46,7 +46,7 @@ test.runIf(hasOpenssl)(
     relay.silence()
     expect(await portOf(sql)).toBe(cluster.primary.port)
     await sql.end()
-    await until(() => relay.connections() === 0, 3)
+    await until(() => relay.connections() === 0)
 
     const distrustful = closing(
       postgres(`${cluster.primary.url}?sslmode=verify-full`, { ...options, replicas: [cluster.replicas[0].url] }),

@@ -130,7 +130,7 @@ test.each([
 test('a health.check takes away neither the proofs nor the offload', async () => {
   const own = await ownCluster({ replicas: 1 })
   const sql = connect(own, { max_wait: 0.3, health: { check: () => ({ lag: 0 }) } })
-  await until(async () => shareOf(await writeAndRead(sql, 1), own.replicas[0]) === 1, 5)
+  await until(async () => shareOf(await writeAndRead(sql, 1), own.replicas[0]) === 1)
   await own.replicas[0].pauseReplay()
   expect(staleIn(await writeAndRead(sql, 1))).toEqual([])
 })

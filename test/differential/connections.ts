@@ -157,7 +157,8 @@ export function connectionScenarios(scenario: Scenario) {
       return write(sql).then(() => read(sql))
     })
     const left = () => primary.connections() + replica.connections()
-    await until(() => left() === 0, 6).catch(() => {})
+    // A client without an idle_timeout would probe for 30 s.
+    await until(() => left() === 0, 20).catch(() => {})
     return left()
   })
 

@@ -92,7 +92,7 @@ describe('a promotion', () => {
     await write(sql, 'inserted')
     await until(() => heard.length === 6)
     expect(heard.slice(2).sort()).toEqual(['inserted', 'listening', 'notified', 'subscribed'])
-    await until(async () => (await portOf(sql)) === follower.port, 5)
+    await until(async () => (await portOf(sql)) === follower.port)
     expect(await sql`select from items`).toHaveLength(1)
   })
 

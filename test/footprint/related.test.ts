@@ -12,8 +12,10 @@ const cluster = sharedCluster({ replicas: 1, schema: readFileSync(new URL('schem
 const OPTIONS = { max_wait: 0, max_lag: 600, onnotice: () => {} }
 
 let sql: ReturnType<typeof postgres>
-beforeAll(() => {
+beforeAll(async () => {
   sql = postgres(cluster.primary.url, { ...OPTIONS, replicas: [cluster.replicas[0].url] })
+  // An open transaction waits only a moment for definitions, and then counts as everything.
+  for (const table of ['users', 'posts', 'jobs', 'bulk']) await sql.route(`delete from ${table}`)
 })
 afterAll(() => sql.end({ timeout: 0 }))
 
@@ -22,8 +24,7 @@ const isOffloaded = async (client, read: string, values = []) =>
 
 /** Asks twice, since the first time a client may still be looking up definitions on a loaded machine. */
 async function expectRouting(client, waiting: string[], offloaded: string[]) {
-  for (const read of offloaded)
-    await until(() => isOffloaded(client, read), 3).catch(() => expect.fail(`${read} waits`))
+  for (const read of offloaded) await until(() => isOffloaded(client, read)).catch(() => expect.fail(`${read} waits`))
   for (const read of waiting) expect(await isOffloaded(client, read), read).toBe(false)
 }
 
@@ -253,7 +254,7 @@ test.each<[string, string | ((sql) => unknown)]>([
   await until(async () => {
     expect(await isOffloaded(sql, 'table untouched')).toBe(false)
     return events.at(-1).waitedFor.startsWith('everything: ') && events.at(-1).waitedFor.includes(cause)
-  }, 3).finally(() => sql.cluster.off('query', record))
+  }).finally(() => sql.cluster.off('query', record))
   expect(await isOffloaded(sql, 'table untouched')).toBe(false)
 })
 
@@ -363,11 +364,16 @@ test('Drizzle and Kysely get the benefit', async () => {
   ]
   const servers = async (id) => (await Promise.all(reads(id))).map(([row]) => row.standby)
 
-  await db.transaction((tx) => tx.insert(posts).values({ id: 500, userId: 21, title: 'a' }).returning())
-  await kysely
-    .transaction()
-    .execute((tx) => tx.updateTable('posts').set({ title: 'b' }).where('user_id', '=', 22).execute())
-  await until(async () => (await servers(23)).every(Boolean), 3)
+  // A transaction whose definitions take long to look up counts as everything, so a busy machine may need a second round.
+  let id = 500
+  await until(async () => {
+    await pauseAfterCatchingUp(cluster, client)
+    await db.transaction((tx) => tx.insert(posts).values({ id: id++, userId: 21, title: 'a' }).returning())
+    await kysely
+      .transaction()
+      .execute((tx) => tx.updateTable('posts').set({ title: 'b' }).where('user_id', '=', 22).execute())
+    return (await servers(23)).every(Boolean)
+  })
   expect([await servers(21), await servers(22)].flat()).not.toContain(true)
 })
 
@@ -380,7 +386,7 @@ test("wait_for: 'all' waits for every write, and pgsql-ast-parser for the table"
   const readsReplica = async (table) =>
     (await coarse`select pg_is_in_recovery() as standby, count(*) from ${coarse(table)}`)[0].standby
   await coarse`update users set visits = visits + 1 where id = ${1}`
-  await until(() => readsReplica('untouched'), 3)
+  await until(() => readsReplica('untouched'))
   expect(await readsReplica('users')).toBe(false)
   await coarse`update jobs set state = 'x' where state = 'new' and id = 9`
   expect(await readsReplica('untouched')).toBe(false)

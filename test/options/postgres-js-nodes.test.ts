@@ -83,7 +83,7 @@ test('two nodes that differ only in their user are two nodes', async () => {
     { nodes: async () => [writer, reader] },
   ]) {
     const sql = closing(postgres(writer, options))
-    await until(() => isOnReplica(sql), 5)
+    await until(() => isOnReplica(sql))
     expect([await isOnReplica(sql.primary), sql.cluster.status().nodes.length]).toEqual([false, 2])
   }
 })

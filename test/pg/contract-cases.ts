@@ -470,7 +470,7 @@ export const POOL_CASES = {
     await inTurn(db, 'select 1', 'delete from items', 'select 1', 'listen news')
     await db.end()
     for (const { admin } of servers)
-      await until(async () => !(await admin`select from pg_stat_activity where application_name = 'leaving'`).length, 5)
+      await until(async () => !(await admin`select from pg_stat_activity where application_name = 'leaving'`).length)
     return counters(db)
   },
   'an idle client loses its backend': async ({ pool, primary }) => {

@@ -160,7 +160,7 @@ test("a query's large values and its result are let go while a replica lags", as
     return [new WeakRef(body), new WeakRef(rows)]
   }
   const references = [...(await write(1)), ...(await write(2))]
-  await until(() => collect() ?? references.every((reference) => reference.deref() === undefined), 5)
+  await until(() => collect() ?? references.every((reference) => reference.deref() === undefined))
 })
 
 test('a write whose rows come in batches hides none of its keys from later reads', async () => {
