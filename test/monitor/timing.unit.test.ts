@@ -100,41 +100,42 @@ test.each([
   expect(write.isEvicted).toBe(isEvicted)
 })
 
-test('eviction: a write on a lost connection is given up where a new connection of the pool is the first to answer', async () => {
-  const { cluster, primary, useFor } = fakeCluster({ health: { abandon_after: 10 } })
-  await useFor(1)
-  const [node] = cluster.nodes
-  const write = unansweredWriteOn(node)
-  primary.state = 'silent'
-  await useFor(9)
-  node.answers++
-  await useFor(5)
-  primary.openInPool()
-  await useFor(0.1)
-  expect([node.health, write.isEvicted]).toEqual(['up', false])
-  primary.state = 'up'
-  await useFor(11)
-  expect(write.isEvicted).toBe(true)
-})
-
-test('eviction: so it is where that connection answers the first probe that was late', async () => {
-  const { cluster, primary, useFor } = fakeCluster({ health: { abandon_after: 10 } })
-  await useFor(1.5)
-  const [node] = cluster.nodes
-  const write = unansweredWriteOn(node)
-  node.pools.opened++
-  primary.state = 'silent'
-  // A look-up that hangs makes the probe dial, and then borrow.
-  node.control.run('select 1').catch(() => {})
-  await useFor(3)
-  expect(node.health).toBe('down')
-  primary.openInPool()
-  await useFor(0.1)
-  expect([node.health, write.isEvicted]).toEqual(['up', false])
-  primary.state = 'up'
-  await useFor(11)
-  expect(write.isEvicted).toBe(true)
-})
+test.each([
+  [
+    'a later probe',
+    async (node, useFor) => {
+      await useFor(9)
+      node.answers++
+      await useFor(5)
+    },
+  ],
+  [
+    'the first probe that was late',
+    async (node, useFor) => {
+      node.pools.opened++
+      // A look-up that hangs makes the probe dial, and then borrow.
+      node.control.run('select 1').catch(() => {})
+      await useFor(3)
+    },
+  ],
+])(
+  'eviction: a write on a lost connection is given up where a new connection of the pool answers %s',
+  async (_, silence) => {
+    const { cluster, primary, useFor } = fakeCluster({ health: { abandon_after: 10 } })
+    await useFor(1.5)
+    const [node] = cluster.nodes
+    const write = unansweredWriteOn(node)
+    primary.state = 'silent'
+    await silence(node, useFor)
+    expect(node.health).toBe('down')
+    primary.openInPool()
+    await useFor(0.1)
+    expect([node.health, write.isEvicted]).toEqual(['up', false])
+    primary.state = 'up'
+    await useFor(11)
+    expect(write.isEvicted).toBe(true)
+  },
+)
 
 test.each([
   ['refusing', 'ECONNREFUSED'],
