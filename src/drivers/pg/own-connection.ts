@@ -2,7 +2,7 @@ import type pg from 'pg'
 import { isFull } from '../../base/driver/faults.js'
 import type { ConnectionSource, OnLost, Withdrawable } from '../../base/driver/port.js'
 import { ignore } from '../../base/errors.js'
-import { MAX_RETRIES_WHEN_FULL } from '../../cluster/monitor/connection-limit.js'
+import { MAX_RETRIES_WHEN_FULL, pauseWhenFull } from '../../cluster/monitor/connection-limit.js'
 import type { Node } from '../../cluster/node.js'
 import { runInFrame } from '../../execution/scope/scope.js'
 import { Backend } from './adapter/backend.js'
@@ -205,6 +205,8 @@ export class OwnConnection implements Lender {
         } catch (error) {
           checkWanted()
           if (!isFull(error) || tries >= MAX_RETRIES_WHEN_FULL || !monitor.makeRoom(node)) throw error
+          await pauseWhenFull(tries)
+          checkWanted()
         }
       }
       checkWanted()

@@ -8,10 +8,9 @@ import {
   queueMicrotask,
   runningTime,
   setInterval,
-  setTimeout,
 } from '../../../base/time.js'
 import type { Resolver } from '../../../client/resolver.js'
-import { MAX_RETRIES_WHEN_FULL } from '../../../cluster/monitor/connection-limit.js'
+import { MAX_RETRIES_WHEN_FULL, pauseWhenFull } from '../../../cluster/monitor/connection-limit.js'
 import type { Node } from '../../../cluster/node.js'
 import { coordination } from '../../../consistency/footprint/footprint.js'
 import { noPrimary, splitBrain } from '../../../execution/dispatch/refusals.js'
@@ -22,8 +21,6 @@ import { driverOf } from './driver-of.js'
 
 const FIRST_RETRY = 50
 const LONGEST_RETRY = 2000
-/** Our own connection frees its slot only when its look-up has ended, so the tries are spread over up to two seconds. */
-const PAUSE_WHEN_FULL = 40
 
 interface Entry {
   readonly args: unknown[]
@@ -123,7 +120,7 @@ class Feeds {
       } catch (error) {
         if (isConnectionLoss(error) && this.entries.size === 0 && this.host?.pool === pool) this.drop()
         if (isFull(error) && tries < MAX_RETRIES_WHEN_FULL && resolver.monitor.makeRoom(node)) {
-          await new Promise((resolve) => setTimeout(resolve, tries * PAUSE_WHEN_FULL))
+          await pauseWhenFull(tries)
           continue
         }
         const isOutOfTime = runningTime() >= since + policy.failover_timeout * 1000
