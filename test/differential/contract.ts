@@ -120,7 +120,9 @@ export function contractScenarios(scenario: Scenario) {
 
   scenario(
     'a query is made during a COPY on the only connection',
-    'COPY_IN_PROGRESS',
+
+    // postgres.js 3.4.5 sends the query, and the server hangs up.
+    process.env.DRIVER_PACKAGE === 'postgres-lowest' ? 'CONNECTION_CLOSED' : 'COPY_IN_PROGRESS',
     async ({ open, write }) => {
       const sql = open({ max: 1 })
       await write(sql)
