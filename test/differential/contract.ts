@@ -120,7 +120,6 @@ export function contractScenarios(scenario: Scenario) {
 
   scenario(
     'a query is made during a COPY on the only connection',
-
     // postgres.js 3.4.5 sends the query, and the server hangs up.
     process.env.DRIVER_PACKAGE === 'postgres-lowest' ? 'CONNECTION_CLOSED' : 'COPY_IN_PROGRESS',
     async ({ open, write }) => {
