@@ -4,6 +4,7 @@ import { afterAll, afterEach, beforeAll, describe, expect, onTestFinished, test 
 import { checkWriteLog, RedisConnection } from '../../src/consistency/shared-log/redis.js'
 import { handler } from '../../src/integrations/http/index.js'
 import { sharded } from '../../src/integrations/sharding/index.js'
+import { freePort } from '../harness/ports.js'
 import { hasRedis, startRedis } from '../harness/redis.js'
 import { connect, recordingLogger, relayTo, sharedCluster, until, untilRunning } from '../support/index.js'
 import { sharedFleet } from './fleet.js'
@@ -241,7 +242,9 @@ describe.runIf(hasRedis)('write_log', () => {
   })
 
   test("Redis Cluster works through either package's cluster client", async () => {
-    const node = await startRedis('--cluster-enabled', 'yes', '--cluster-announce-ip', '127.0.0.1')
+    // The cluster's bus would listen 10,000 above the server's port, where an outgoing connection may be.
+    const bus = ['--cluster-port', `${await freePort()}`, '--cluster-announce-ip', '127.0.0.1']
+    const node = await startRedis('--cluster-enabled', 'yes', ...bus)
     onTestFinished(node.stop)
     await node.command('CLUSTER', 'ADDSLOTS', ...Array(16_384).keys())
     await until(async () => /cluster_state:ok/.test(await node.command('CLUSTER', 'INFO')))
