@@ -121,6 +121,8 @@ function configurationOf({ name, port, apiPort, folder, etcdPort }) {
   const at = (port: number) => ({ listen: `127.0.0.1:${port}`, connect_address: `127.0.0.1:${port}` })
   const parameters = {
     fsync: 'off',
+    // The default from PostgreSQL 14 on.
+    password_encryption: 'scram-sha-256',
     shared_buffers: '16MB',
     wal_keep_size: '512MB',
     wal_retrieve_retry_interval: '500ms',
