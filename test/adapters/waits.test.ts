@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { describe, expect, test } from 'vitest'
 import { LOGIN } from '../harness/server.js'
@@ -136,3 +137,30 @@ test.skipIf(process.env.DRIVER_PACKAGE === 'postgres-lowest')(
     expect(await pool.run('select 2')).toEqual([['2']])
   },
 )
+
+describe('a loan to the monitor that waits for a full pool', () => {
+  async function behindSlowQuery(options = {}) {
+    const pool = poolOf(openAdapter(cluster.primary.url, { max: 1, ...options }))
+    const tag = randomUUID()
+    const running = pool.run(`select pg_sleep(1), '${tag}'`).catch(() => {})
+    await untilRunning(cluster.primary, tag)
+    return { pool, running, loan: pool.borrow(() => {}) }
+  }
+
+  test('is served, and gives its connection back, though that has reached its lifetime', async () => {
+    const { pool, running, loan } = await behindSlowQuery({ max_lifetime: 0.5 })
+    const connection = await loan
+    const answers = [connection.run('select $1::int', ['1']), connection.run('select 2')]
+    expect(await Promise.all(answers)).toEqual([[['1']], [['2']]])
+    connection.release()
+    await running
+    expect(await pool.run('select 3')).toEqual([['3']])
+  })
+
+  test('fails when the pool is ended', async () => {
+    const { pool, loan } = await behindSlowQuery()
+    const failure = errorOf(loan.then((connection) => connection.run('select 1')))
+    await pool.end(false)
+    expect((await failure).code).toMatch(/^CONNECTION_/)
+  })
+})

@@ -107,7 +107,7 @@ export interface Pool extends QueryTarget, ConnectionSource {
   readonly isBorrowed: boolean
   /** Whether the pool can go on after a connection broke under a query. A pool that cannot is replaced. */
   readonly survivesBrokenConnection: boolean
-  /** A connection for the monitor's own statements, where `reserve` would open one beside those that the application's clients hold. */
+  /** A connection for the monitor's own statements, where `reserve` would open one more, or could end the process. */
   borrow?(onLost: OnLost): Withdrawable<Connection>
   /** Closes every connection, also under a running query. `politely` lets idle ones tell the server first. */
   end(politely: boolean): Promise<void>

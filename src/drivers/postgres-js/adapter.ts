@@ -135,6 +135,7 @@ export interface WatchedClient {
 export interface LeaseOwner {
   readonly client: Client
   readonly settings: Settings
+  readonly target: DriverTarget
   readonly isEnded: boolean
 }
 
@@ -142,6 +143,8 @@ export interface LeaseOwner {
 export interface Lease {
   begin(mode: string, body: (handle: unknown) => Promise<unknown>): Withdrawable<unknown>
   reserve(): Withdrawable<Handle>
+  /** As `reserve`, for statements of our own only. */
+  borrow(): Withdrawable<Handle>
   targetOf(handle: Handle): DriverTarget
   /** What to give the driver as the outcome of a transaction's or a savepoint's callback. */
   guard(outcome: Promise<unknown>): Promise<unknown>

@@ -64,9 +64,9 @@ export function beginOn(pool: LeaseOwner, mode: string, body: Body, onLost: OnLo
   return transaction
 }
 
-export function reserveOn(pool: LeaseOwner, onLost: OnLost): Withdrawable<Connection> {
+export function reserveOn(pool: LeaseOwner, how: 'reserve' | 'borrow', onLost: OnLost): Withdrawable<Connection> {
   const lease = adapterOf(pool.settings).createLease(pool, onLost)
-  const reserving = lease.reserve()
+  const reserving = lease[how]()
   reserving.catch(markIfUnsent)
   return Object.assign(
     reserving.then((handle) => new HeldConnection(handle, lease)),

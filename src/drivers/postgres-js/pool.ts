@@ -58,7 +58,11 @@ export class PostgresJsPool implements Pool {
   }
 
   reserve(onLost: OnLost): Withdrawable<Connection> {
-    return this.inTurn(() => reserveOn(this, onLost))
+    return this.inTurn(() => reserveOn(this, 'reserve', onLost))
+  }
+
+  borrow(onLost: OnLost): Withdrawable<Connection> {
+    return this.inTurn(() => reserveOn(this, 'borrow', onLost))
   }
 
   begin(mode: string, body: (connection: Connection) => Promise<unknown>, onLost: OnLost): Withdrawable<unknown> {

@@ -8,6 +8,7 @@ import { type Client, type Connection, type Handle, handleOf, onOptionCalled, se
 import type { Sockets } from '../sockets.js'
 import { type DriverTarget, type Interceptor, targetOf } from '../target.js'
 import { createEmptyQuery, hasNoPooler } from './connections.js'
+import { borrowConnection } from './loan.js'
 
 /** The driver goes on writing to a held connection that has closed, which crashes the process or reaches another caller's session. */
 export class WatchedLease implements Lease {
@@ -35,6 +36,10 @@ export class WatchedLease implements Lease {
     })
     this.targetOf(handle).handler(watch)
     return handle
+  }
+
+  borrow(): Promise<Handle> {
+    return borrowConnection(this.pool.target)
   }
 
   targetOf(handle: Handle): DriverTarget {

@@ -91,6 +91,10 @@ export class PlainLease implements Lease {
     return this.pool.client.reserve() as unknown as Withdrawable<Handle>
   }
 
+  borrow(): Withdrawable<Handle> {
+    return this.reserve()
+  }
+
   targetOf(handle: Handle): DriverTarget {
     return targetOf(handle, this.pool.settings, true)
   }
