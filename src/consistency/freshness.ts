@@ -15,9 +15,9 @@ import { CLIENT_START, type OperationTime } from './session.js'
 
 /**
  * Whether a replica has what a read must see, can show that on the read's own connection, may have it within the wait,
- * or will not.
+ * or will not. An `unmeasured` replica has it, but may be past `max_lag` for all we know until the primary has been sampled.
  */
-export type Readiness = 'fresh' | 'checkable' | 'catching-up' | 'behind'
+export type Readiness = 'fresh' | 'checkable' | 'catching-up' | 'unmeasured' | 'behind'
 
 export type { ReadRequirement }
 
@@ -88,6 +88,7 @@ export class Freshness {
       : []
     const isMet = address.isShared ? servers.some((server) => this.passes(server, demand)) : meets(replay, demand)
     if (isMet && (address.isShared || !replay.needsSample)) return 'checkable'
+    if (isMet && isPatient) return 'unmeasured'
 
     const isSampled = demand.tick === 0 || history.covering(demand.tick) !== undefined
     if (!isMet && (!demand.isAttainable || (source === null && !isSampled))) return 'behind'

@@ -24,6 +24,7 @@ import type { RetryBudget } from './retry-budget.js'
 import { isForReplica, type Route } from './route.js'
 import { isSpent, spentError, watchBudget } from './scope/budget.js'
 import type { Budget, Scope } from './scope/scope.js'
+import type { WaitReason } from './selection/snapshot.js'
 import type { Access, Turn, TurnQueue } from './turn-queue.js'
 
 /** The parts of a client that operations use. The `Resolver` is this object, and scopes use it as their key. */
@@ -80,6 +81,7 @@ export abstract class Operation implements Placement, PoolUser {
   queuedAt = 0
   waitingSince = 0
   replayWaitDeadline = 0
+  sampleWaitDeadline = 0
   capacityWaitDeadline = 0
 
   protected turn: Turn | null = null
@@ -210,7 +212,7 @@ export abstract class Operation implements Placement, PoolUser {
     return this.parts.dispatcher.acquire(this)
   }
 
-  onWait(_reason: 'topology' | 'replay' | 'capacity', withdraw: () => void): void {
+  onWait(_reason: WaitReason, withdraw: () => void): void {
     this.withdrawFromWait = withdraw
   }
 

@@ -117,6 +117,21 @@ export function slowScenarios(scenario: Scenario) {
     return counts
   })
 
+  scenario(
+    'the primary comes back later than the replica, with no fallback',
+    0,
+    async ({ open, read, primary, replica }) => {
+      const sql = open({ ours: { fallback: false, consistency: 'eventual', health: { interval: 0.2, timeout: 10 } } })
+      await read(sql)
+      for (const relay of [primary, replica]) relay.hold()
+      // After such a gap, the replica's lag is unknown until the primary has answered.
+      await pause(2000)
+      replica.deliver()
+      const [count] = await Promise.all([pause(700).then(() => read(sql)), pause(1200).then(() => primary.deliver())])
+      return count
+    },
+  )
+
   scenario('the password function takes 2.5 s', [1, 1], async ({ open, write, read }) => {
     let hasAnswered = false
     const password = () => pause(2500, LOGIN.password).finally(() => (hasAnswered = true))

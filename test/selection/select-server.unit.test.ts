@@ -8,6 +8,7 @@ const replica = (name, readiness, load = {}, lsn = 0) => ({ node: node(name, loa
 const [fresh, checkable, catchingUp, behind] = ['fresh', 'checkable', 'catching-up', 'behind'].map((readiness) =>
   replica(readiness, readiness),
 )
+const unmeasured = replica('unmeasured', 'unmeasured')
 const ago = (seconds) => NOW - seconds * 1000
 const write = { wants: 'primary' }
 const noPrimary = { primaries: [] }
@@ -37,6 +38,8 @@ const cases = [
   ['no fallback', {}, { replicas: [behind] }, { fallback: false }, 'fail no-replica'],
   ['no fallback, with a probe under way', {}, { hasUndecidedNode: true }, { fallback: false }, 'wait topology 2'],
   ['no fallback, with a slow replica', {}, { slowReplicaPatience: 30_000 }, { fallback: false }, 'wait topology 30'],
+  ['no fallback, until the primary is sampled', { replayWaitDeadline: NOW }, { replicas: [unmeasured] }, { fallback: false }, 'wait sample 4'],
+  ['the same, in vain', { sampleWaitDeadline: NOW }, { replicas: [unmeasured] }, { fallback: false }, 'fail no-replica'],
   ['a write for a replica', { isFallbackSafe: false }, {}, {}, 'fail no-replica'],
   ['the same, where every node is the primary', { isFallbackSafe: false }, { hasOnlyPrimaries: true }, {}, 'use primary no-replica'],
   ['a low-priority read, catching up', { isLowPriority: true }, { replicas: [catchingUp] }, {}, 'wait replay 10'],
@@ -75,6 +78,7 @@ const READ = {
   declines: 0,
   waitingSince: 0,
   replayWaitDeadline: 0,
+  sampleWaitDeadline: 0,
   capacityWaitDeadline: 0,
 }
 

@@ -26,7 +26,12 @@ type Wait = Extract<Selection<Node>, { kind: 'wait' }>
 
 /** Asks `selectServer` where an operation goes, and carries that out. Operations with no node yet wait here. */
 export class Dispatcher {
-  private readonly queues = { topology: new WaitQueue(), replay: new WaitQueue(), capacity: new WaitQueue() }
+  private readonly queues = {
+    topology: new WaitQueue(),
+    replay: new WaitQueue(),
+    sample: new WaitQueue(),
+    capacity: new WaitQueue(),
+  }
   private readonly balanceReads: NodeBalancer
   /** For when the first pick will not do. Sharing the first balancer's turn would favour the replica after it. */
   private readonly balanceAgain: NodeBalancer
@@ -55,12 +60,13 @@ export class Dispatcher {
   onClusterChange(): void {
     if (this.parts.cluster.writers.length > 0) this.outageSince = 0
     this.queues.topology.wake()
-    this.queues.replay.wake()
+    this.onReplayProgress()
     this.queues.capacity.wakeUntilBlocked()
   }
 
   onReplayProgress(): void {
     this.queues.replay.wake()
+    this.queues.sample.wake()
   }
 
   onLowPriorityLeft(): void {
@@ -132,6 +138,9 @@ export class Dispatcher {
           operation.awaitedReplica = replica
           operation.replayWaitDeadline = selection.until
           freshness.pursue(replica as Node, requirement as Requirement)
+        } else if (selection.for === 'sample') {
+          operation.sampleWaitDeadline = selection.until
+          freshness.pursue(selection.nodes[0] as Node, requirement as Requirement)
         } else if (selection.for === 'topology') {
           operation.waitingSince ||= snapshot.time
           if (cluster.writers.length === 0) this.outageSince ||= snapshot.time

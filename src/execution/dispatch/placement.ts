@@ -2,7 +2,7 @@ import type { ReadReason } from '../../base/telemetry/reasons.js'
 import type { Node } from '../../cluster/node.js'
 import type { FreshnessCheck } from '../../consistency/freshness.js'
 import type { Route } from '../route.js'
-import type { SelectionRequest } from '../selection/snapshot.js'
+import type { SelectionRequest, WaitReason } from '../selection/snapshot.js'
 
 /** What the dispatcher needs of an operation that is looking for a node. */
 export interface Placement extends SelectionRequest<Node> {
@@ -21,9 +21,10 @@ export interface Placement extends SelectionRequest<Node> {
   awaitedReplica: Node | null
   waitingSince: number
   replayWaitDeadline: number
+  sampleWaitDeadline: number
   capacityWaitDeadline: number
   /** Called as the operation begins to wait, with the function that withdraws it. */
-  onWait(reason: 'topology' | 'replay' | 'capacity', withdraw: () => void): void
+  onWait(reason: WaitReason, withdraw: () => void): void
   /** Called at once with the choice, so that the next selection counts this operation in the node's load. */
   occupy(choice: Choice): void
   /** Called in place of `occupy` for a split read that no replica can take now. */

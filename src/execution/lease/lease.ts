@@ -22,6 +22,7 @@ import type { RouteContext } from '../planner.js'
 import { poolContextOf } from '../pool-origin.js'
 import { isForReplica, type Route } from '../route.js'
 import type { Budget, Scope } from '../scope/scope.js'
+import type { WaitReason } from '../selection/snapshot.js'
 import { execute } from '../statement-loop.js'
 import { type Held, type Origin, StatementRun } from '../statement-run.js'
 import { type Turn, TurnQueue } from '../turn-queue.js'
@@ -168,7 +169,7 @@ export abstract class Lease<T> extends Operation implements Origin, Held {
     return parts.planner.routeToReplica(this, context, { ...verdict, target: 'replica', mayWrite: false })
   }
 
-  override onWait(reason: 'topology' | 'replay' | 'capacity', withdraw: () => void): void {
+  override onWait(reason: WaitReason, withdraw: () => void): void {
     super.onWait(reason, withdraw)
     this.owner?.onWaitForPrimary(reason === 'topology')
   }

@@ -55,11 +55,13 @@ function selectForRead<Node extends Load>(situation: Situation<Node>): Selection
 
   const ready: Node[] = []
   const catchingUp: Node[] = []
+  const unmeasured: Node[] = []
   let hasFullReplica = false
   for (const { node, readiness } of isLastTry ? [] : replicas) {
     if (readiness === 'behind' || (readiness === 'checkable' && !mayCheck)) continue
     if (!admits(node, claim, policy.max_in_flight)) hasFullReplica = true
     else if (readiness === 'catching-up') catchingUp.push(node)
+    else if (readiness === 'unmeasured') unmeasured.push(node)
     else if (!avoidsQueues || node.inFlight < node.connections) ready.push(node)
   }
 
@@ -72,6 +74,10 @@ function selectForRead<Node extends Load>(situation: Situation<Node>): Selection
     )
   if (catchingUp.length > 0 && time < until && !cluster.isReplayQueueFull)
     return { kind: 'wait', for: 'replay', nodes: catchingUp, until }
+  // The time that the primary takes to answer is no replica's lag. A probe finds a silent primary out before this wait ends.
+  const sampledBy = request.sampleWaitDeadline || Math.max(until, time + 2 * policy.health.timeout * 1000)
+  if (unmeasured.length > 0 && time < sampledBy)
+    return { kind: 'wait', for: 'sample', nodes: unmeasured, until: sampledBy }
   return selectWithoutReplica(situation)
 }
 

@@ -24,6 +24,7 @@ export interface SelectionRequest<Node> {
   /** Each is zero until that kind of wait has begun. */
   readonly waitingSince: number
   readonly replayWaitDeadline: number
+  readonly sampleWaitDeadline: number
   readonly capacityWaitDeadline: number
 }
 
@@ -74,12 +75,19 @@ export type Refusal =
   | 'no-replica'
   | 'no-node'
 
+export type WaitReason = Extract<Selection<unknown>, { kind: 'wait' }>['for']
+
 /** Any of `nodes` will do, and the balancer picks one. */
 export type Selection<Node> =
   | { readonly kind: 'use-replica'; readonly nodes: readonly Node[] }
   | { readonly kind: 'use'; readonly nodes: readonly Node[]; readonly fallback: Fallback | null }
   /** A split read stays in its transaction. */
   | { readonly kind: 'stay'; readonly fallback: Fallback }
-  | { readonly kind: 'wait'; readonly for: 'replay'; readonly nodes: readonly Node[]; readonly until: number }
+  | {
+      readonly kind: 'wait'
+      readonly for: 'replay' | 'sample'
+      readonly nodes: readonly Node[]
+      readonly until: number
+    }
   | { readonly kind: 'wait'; readonly for: 'topology' | 'capacity'; readonly until: number }
   | { readonly kind: 'fail'; readonly cause: Refusal; readonly nodes: readonly Node[] }
