@@ -13,7 +13,7 @@ export const HARMLESS_IN_WRITES = names('currval lastval nextval set_config')
 export const ADVISORY_LOCKS = /^pg_(try_)?advisory_/
 
 /** Volatile functions that change no table's rows, and by which a caller coordinates with another process. */
-export const COORDINATES = /^pg_(try_)?advisory_|^pg_notify$/
+export const isCoordinating = (name: string): boolean => name === 'pg_notify' || ADVISORY_LOCKS.test(name)
 
 /** Stock triggers in C that set the column which their first argument names, and do nothing else. */
 export const KEEPS_COLUMN = '^(moddatetime|tsvector_update_trigger(_column)?)$'

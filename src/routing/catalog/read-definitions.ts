@@ -7,10 +7,10 @@ import { isTransactionFunction } from '../../sql/transaction-dependence.js'
 import {
   CHANGES_NOTHING,
   COMPUTING_EXTENSIONS,
-  COORDINATES,
   HARMLESS_IN_EXTENSIONS,
   HARMLESS_IN_WRITES,
   HARMLESS_VOLATILE,
+  isCoordinating,
   KEEPS_COLUMN,
   READS_TABLES,
 } from '../built-ins.js'
@@ -164,7 +164,7 @@ function functionOf(parts: Parts, { kind }: Name): FunctionDefinition {
   }
 }
 
-const coordinates = ({ isBuiltIn, name }: FunctionRow): boolean => isBuiltIn && COORDINATES.test(name)
+const coordinates = ({ isBuiltIn, name }: FunctionRow): boolean => isBuiltIn && isCoordinating(name)
 
 function bodyOf(row: FunctionRow, isOperator: boolean): Body {
   const { name, language, volatility } = row
