@@ -111,6 +111,10 @@ export function jitteredBackoff(attempt: number, base: number, limit: number): n
   return Math.min(base * 2 ** attempt, limit) * (0.5 + Math.random() / 2)
 }
 
+export function pause(milliseconds: number): Promise<void> {
+  return new Promise((resolve) => setTimeout(resolve, milliseconds))
+}
+
 /** Resolves once the event loop has handled the input that is ready. */
 export function nextTurn(): Promise<void> {
   return new Promise((resolve) => setImmediate(resolve))

@@ -1,6 +1,6 @@
 import type { TextRow } from '../base/driver/port.js'
 import type { Policy } from '../base/options/schema.js'
-import { now, queueMicrotask, setTimeout, wallTime } from '../base/time.js'
+import { now, pause, queueMicrotask, wallTime } from '../base/time.js'
 import type { Server } from '../cluster/address.js'
 import type { Cluster } from '../cluster/cluster.js'
 import type { Node } from '../cluster/node.js'
@@ -166,7 +166,7 @@ export class Freshness {
       replay.overdue < patience
     while (now() < deadline && !signal.aborted && cluster.source !== null && cluster.readers.some(isAwaited)) {
       for (const node of cluster.readers.filter(isAwaited)) this.pursue(node, { operationTime, session: null })
-      await new Promise((resolve) => setTimeout(resolve, REPLAY_CHECK_INTERVAL))
+      await pause(REPLAY_CHECK_INTERVAL)
     }
   }
 

@@ -1,4 +1,4 @@
-import { NEVER, setTimeout } from '../../base/time.js'
+import { NEVER } from '../../base/time.js'
 import type { Node } from '../node.js'
 
 /** How long a connection of the pool may take to open before ours is suspected of being in its way. */
@@ -9,12 +9,8 @@ const REPEAT = 3000
 const RELEASE = 1000
 /** How often one operation tries again in that time. */
 export const MAX_RETRIES_WHEN_FULL = 10
-const PAUSE_STEP = 40
-
 /** Our connection frees its slot only when its look-up has ended, so a login's tries are spread over up to two seconds. */
-export function pauseWhenFull(tries: number): Promise<void> {
-  return new Promise((resolve) => setTimeout(resolve, tries * PAUSE_STEP))
-}
+export const PAUSE_STEP_WHEN_FULL = 40
 
 /**
  * Notices when our connection to a node is one that the application needs. A full server says so, but a pooler in

@@ -5,7 +5,7 @@ import type { Config, NodeSpec } from '../../base/options/config.js'
 import type { Policy } from '../../base/options/schema.js'
 import type { NodeView, Role } from '../../base/options/types.js'
 import type { Telemetry } from '../../base/telemetry/telemetry.js'
-import type { Clock } from '../../base/time.js'
+import { type Clock, pause } from '../../base/time.js'
 import type { Cluster } from '../cluster.js'
 import type { Node } from '../node.js'
 import type { NodeList } from '../node-list.js'
@@ -13,6 +13,7 @@ import type { ProbeResult } from '../topology/description.js'
 import { GRACE } from '../topology/topology.js'
 import { Announcer } from './announcer.js'
 import { Confirmation } from './confirmation.js'
+import { MAX_RETRIES_WHEN_FULL, PAUSE_STEP_WHEN_FULL } from './connection-limit.js'
 import { Discovery } from './discovery.js'
 import { Eviction } from './eviction.js'
 import { assumedResult, markDown, markUp } from './health.js'
@@ -148,6 +149,12 @@ export class Monitor {
   /** Frees our own connection to a node that has refused the pool one. Returns whether the pool should try again. */
   makeRoom(node: Node): boolean {
     return this.telemetry.apart(() => this.monitors.get(node)?.connectionLimit.makeRoom() ?? false)
+  }
+
+  /** For a login outside the pool that has failed, after `tries` others. Null unless the node is full and another try may find room. */
+  whenRoomIsMade(node: Node, error: unknown, tries: number): Promise<void> | null {
+    const mayFindRoom = isFull(error) && tries < MAX_RETRIES_WHEN_FULL && this.makeRoom(node)
+    return mayFindRoom ? pause(tries * PAUSE_STEP_WHEN_FULL) : null
   }
 
   /** Gives up our connection to the node if that seems to be what `opening` is waiting for. */

@@ -1,8 +1,6 @@
 import type pg from 'pg'
-import { isFull } from '../../base/driver/faults.js'
 import type { ConnectionSource, OnLost, Withdrawable } from '../../base/driver/port.js'
 import { ignore } from '../../base/errors.js'
-import { MAX_RETRIES_WHEN_FULL, pauseWhenFull } from '../../cluster/monitor/connection-limit.js'
 import type { Node } from '../../cluster/node.js'
 import { runInFrame } from '../../execution/scope/scope.js'
 import { Backend } from './adapter/backend.js'
@@ -204,8 +202,9 @@ export class OwnConnection implements Lender {
           break
         } catch (error) {
           checkWanted()
-          if (!isFull(error) || tries >= MAX_RETRIES_WHEN_FULL || !monitor.makeRoom(node)) throw error
-          await pauseWhenFull(tries)
+          const room = monitor.whenRoomIsMade(node, error, tries)
+          if (room === null) throw error
+          await room
           checkWanted()
         }
       }

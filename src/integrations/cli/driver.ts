@@ -1,7 +1,7 @@
 import { codeOf, ignore } from '../../base/errors.js'
 import type { Config } from '../../base/options/config.js'
 import type { ClusterStatus } from '../../base/telemetry/events.js'
-import { now, setTimeout } from '../../base/time.js'
+import { now, pause } from '../../base/time.js'
 import type { ClusterView, Route } from '../../client/types.js'
 import { readConfig as readPgConfig } from '../../drivers/pg/adapter/config.js'
 import { createModule } from '../../drivers/pg/module.js'
@@ -77,9 +77,6 @@ export async function withClient<T>(
     await client.end()
   }
 }
-
-export const pause = (milliseconds: number): Promise<void> =>
-  new Promise((resolve) => setTimeout(resolve, milliseconds))
 
 const SETTLING_TIME = 3000
 

@@ -1,4 +1,4 @@
-import { isConnectionLoss, isFull, isOutage } from '../../../base/driver/faults.js'
+import { isConnectionLoss, isOutage } from '../../../base/driver/faults.js'
 import { ignore } from '../../../base/errors.js'
 import {
   clearInterval,
@@ -10,7 +10,6 @@ import {
   setInterval,
 } from '../../../base/time.js'
 import type { Resolver } from '../../../client/resolver.js'
-import { MAX_RETRIES_WHEN_FULL, pauseWhenFull } from '../../../cluster/monitor/connection-limit.js'
 import type { Node } from '../../../cluster/node.js'
 import { coordination } from '../../../consistency/footprint/footprint.js'
 import { noPrimary, splitBrain } from '../../../execution/dispatch/refusals.js'
@@ -119,8 +118,9 @@ class Feeds {
         if (this.host?.pool === pool) return feed
       } catch (error) {
         if (isConnectionLoss(error) && this.entries.size === 0 && this.host?.pool === pool) this.drop()
-        if (isFull(error) && tries < MAX_RETRIES_WHEN_FULL && resolver.monitor.makeRoom(node)) {
-          await pauseWhenFull(tries)
+        const room = resolver.monitor.whenRoomIsMade(node, error, tries)
+        if (room) {
+          await room
           continue
         }
         const isOutOfTime = runningTime() >= since + policy.failover_timeout * 1000

@@ -1,8 +1,7 @@
 import { isServerError } from '../../../base/driver/faults.js'
 import type { Endpoint, Pool } from '../../../base/driver/port.js'
 import { codeOf, ignore } from '../../../base/errors.js'
-import { clearTimeout, now, setTimeout } from '../../../base/time.js'
-import { pause } from '../driver.js'
+import { clearTimeout, now, pause, setTimeout } from '../../../base/time.js'
 
 /** Collects what `doctor` knows of a node. Every statement here is a SELECT from the catalog or a system function. */
 
