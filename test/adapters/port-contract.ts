@@ -464,6 +464,24 @@ export function portContract(open: Open) {
       onTestFinished(pooler.close)
       await mixTenants(pooler.url, false)
     })
+
+    test.runIf(hasPgBouncer)('that fails before its BEGIN leaves a connection through PgBouncer usable', async () => {
+      const pooler = await startPgBouncer(cluster.primary)
+      onTestFinished(pooler.close)
+      const { run } = setUp({ url: pooler.url, prepare: false })
+      await run('select 1')
+      // A syntax error keeps the BEGIN from running, as does a cancel request that hits it.
+      const refused = asTenant('a', { statements: ['not a statement'] })
+      // The lock keeps any answer about the query apart from the answer to the prelude.
+      const { failure } = await cluster.primary.admin.begin(async (sql) => {
+        await sql`lock table notes`
+        const failure = errorOf(run('select n from notes where n = $1', [0], refused))
+        await sql`select pg_sleep(0.3)`
+        return { failure }
+      })
+      expect((await failure).code).toBe('42601')
+      expect((await run(TENANT))[0].tenant).toBe('')
+    })
   })
 
   return cluster

@@ -146,10 +146,20 @@ export class PreludeTransaction extends PreludeRun implements ConnectionRequest 
     await this.connection?.cancel(this.outcome && this.commit ? this.commit : this.attempt)
   }
 
+  /**
+   * The driver may send such a query without a Sync at first. If the BEGIN ahead of it fails, PgBouncer 1.18 hands the
+   * server on and drops the answer. A pooler of that age needs `prepare: false`.
+   */
+  private get mayBeLostByPooler(): boolean {
+    const { args, cursorFn, onlyDescribe, parts } = this.attempt
+    return this.target.settings.prepare === false && Boolean(args.length > 0 || cursorFn || onlyDescribe || parts)
+  }
+
   private open(connection: ExclusiveConnection): void {
     const { attempt, prelude } = this
     this.commitsAfterOutcome = attempt.streaming === true || !(Number(this.target.settings.max_pipeline) > 1)
-    const isPipelined = prelude.onlyReads && !this.commitsAfterOutcome && connection.canPipeline(attempt)
+    const isPipelined =
+      prelude.onlyReads && !this.commitsAfterOutcome && !this.mayBeLostByPooler && connection.canPipeline(attempt)
     const begin = prelude.accepts ? 'begin isolation level read committed' : 'begin'
     const proceed = (hasFailed: boolean): void =>
       connection.whenIdle(() => {
