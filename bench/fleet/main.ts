@@ -1,11 +1,12 @@
 /**
  * What a fleet of processes costs the primary, beside the bare driver and an unchecked split. Linux only. Build first, then:
  *   node --import tsx bench/fleet/main.ts [--only mixes|idle] [--seconds 30] [--warm-up 12] [--drivers 4,pg]
- *     [--mixes writes-20,writes-5,forum] [--processes 1,12] [--rate 600] [--lag 100] [--tables 50,5000,50000]
+ *     [--mixes writes-20,writes-5,forum] [--processes 1,12] [--rate 600] [--lag 100] [--tables 50,5000,50000] [--profile yes]
  */
 import { fork } from 'node:child_process'
 import { once } from 'node:events'
 import { readFileSync } from 'node:fs'
+import { cpus } from 'node:os'
 import { join } from 'node:path'
 import { setTimeout as pause } from 'node:timers/promises'
 import { fileURLToPath } from 'node:url'
@@ -29,6 +30,7 @@ const DEFAULTS = {
   rate: '600',
   lag: '100',
   tables: '50,5000,50000',
+  profile: '',
 }
 const { values: flags } = parseArgs({
   options: Object.fromEntries(
@@ -55,6 +57,8 @@ function cpuOf(server: Server) {
     10 * (endedUser + endedSystem),
   )
 }
+
+const idleTime = () => cpus().reduce((sum, { times }) => sum + times.idle, 0)
 
 async function startFleet(driver: string, size: number) {
   const execArgv = ['--import', 'tsx', '--import', fileURLToPath(new URL('../choose-driver.mjs', import.meta.url))]
@@ -84,25 +88,33 @@ async function measure(cluster: Cluster, workers, workload: string, contender: J
   const cpuAt = (time: number) => pause(time - Date.now()).then(() => cluster.servers.map(cpuOf))
   const atStart = cpuOf(primary)
   const answers = workers.map((worker, index) => {
-    worker.send({ ...job, index, rate: rate / workers.length })
+    worker.send({ ...job, index, rate: rate / workers.length, isProfiled: flags.profile !== '' })
     return once(worker, 'message').then(([report]) => report as Report)
   })
+  const idleTimes = Promise.all([countFrom, countUntil].map((time) => pause(time - Date.now()).then(idleTime)))
   const [before, after, ...reports] = await Promise.all([cpuAt(countFrom), cpuAt(countUntil), ...answers])
+  const [idleBefore, idleAfter] = await idleTimes
   const sum = (field: string) => reports.reduce((total, report) => total + report[field], 0)
   const [primaryCpu, replicaCpu] = after.map((cpu, at) => (cpu - before[at]) / Number(flags.seconds))
   // Work that falls outside the window is not counted, which would flatter a contender that cannot keep up.
   const pace = sum('finished') / (rate * Number(flags.seconds))
   if (Math.abs(pace - 1) > 0.05)
     console.log(`Void: ${contender} ran ${percent(pace)} of its operations in time, so the machine is overloaded.`)
-  const p99 = quantile(
-    reports.flatMap(({ unrelatedTimes }) => unrelatedTimes),
-    0.99,
-  )
+  const p99Of = (field: string) =>
+    quantile(
+      reports.flatMap((report) => report[field]),
+      0.99,
+    )
+  if (flags.profile && contender === 'resolver')
+    console.log(
+      `Profile: ${((100 * sum('waited')) / sum('reads')).toFixed(1)}% of reads waited for a write or fell back for one. The p99 of the rest is ${p99Of('unwaitedTimes').toFixed(1)} ms.`,
+    )
   return {
     primaryCpu,
     replicaCpu,
     warmUpCpu: before[0] - atStart,
-    p99,
+    p99: p99Of('unrelatedTimes'),
+    busy: 1 - (idleAfter - idleBefore) / (cpus().length * 1000 * Number(flags.seconds)),
     stale: sum('stale'),
     offloaded: sum('offloaded') / sum('reads'),
   }
@@ -134,6 +146,8 @@ async function mixes(cluster: Cluster) {
       'stale, resolver',
       'p99 of unrelated reads in ms, bare',
       'p99, resolver',
+      'machine busy, bare',
+      'busy, resolver',
     ],
   ])
   for (const driver of flags.drivers.split(',')) {
@@ -155,6 +169,8 @@ async function mixes(cluster: Cluster) {
           ours.stale,
           bare.p99.toFixed(1),
           ours.p99.toFixed(1),
+          percent(bare.busy),
+          percent(ours.busy),
         )
         if (ours.stale > 0) process.exitCode = 1
       }

@@ -16,6 +16,8 @@ export interface Job {
   countFrom: number
   countUntil: number
   lag: number
+  /** Whether to listen to the resolver's `query` events, which costs a little. */
+  isProfiled: boolean
 }
 
 export interface Report {
@@ -26,6 +28,9 @@ export interface Report {
   stale: number
   /** The milliseconds of each read whose rows this process had not written within the lag. */
   unrelatedTimes: number[]
+  /** From the events: the milliseconds of each read that waited for no write, and how many did wait. */
+  unwaitedTimes: number[]
+  waited: number
 }
 
 const isPg = process.argv[2] === 'pg'
@@ -52,7 +57,21 @@ async function run(job: Job): Promise<Report> {
   const clients = open(given)
   await prime?.(given)
 
-  const report: Report = { finished: 0, reads: 0, offloaded: 0, stale: 0, unrelatedTimes: [] }
+  const report: Report = {
+    finished: 0,
+    reads: 0,
+    offloaded: 0,
+    stale: 0,
+    unrelatedTimes: [],
+    unwaitedTimes: [],
+    waited: 0,
+  }
+  if (job.isProfiled)
+    primary.cluster?.on('query', ({ command, waitedFor, duration }) => {
+      if (command !== 'SELECT' || Date.now() < countFrom) return
+      if (waitedFor) report.waited++
+      else report.unwaitedTimes.push(duration * 1000)
+    })
   const writeEnds = new Map<string, number[]>()
   function wrote(...keys: string[]) {
     for (const key of keys) writeEnds.set(key, (writeEnds.get(key) ?? []).concat(performance.now()))
