@@ -45,6 +45,12 @@ const FAULTS = {
  */
 function fakeServer(name: string, clock) {
   const server = { state: 'up', standby: name !== 'primary', logins: [] as number[], probes: [] as number[] }
+  const silenced = []
+  /** Ends a silence, and answers what was sent during it. */
+  function resume() {
+    server.state = 'up'
+    for (const answer of silenced.splice(0)) answer()
+  }
   function row(text: string) {
     const { standby } = server
     const own = standby ? { replayedLsn: '0/100' } : { walTimeline: '1', insertedLsn: '0/100', flushedLsn: '0/100' }
@@ -56,7 +62,7 @@ function fakeServer(name: string, clock) {
   }
   async function answer(text: string) {
     if (FAULTS[server.state]) throw FAULTS[server.state]()
-    if (server.state === 'silent') await new Promise(() => {})
+    if (server.state === 'silent') await new Promise((resolve) => silenced.push(resolve))
     if (text === 'select slow') await new Promise((resolve) => clock.later(5000, resolve))
     else if (text) server.probes.push(clock.now())
     return [row(text)]
@@ -100,7 +106,7 @@ function fakeServer(name: string, clock) {
     withLoginOf: () => endpoint,
   }
   const spec = { key: name, name, declared: name, weight: 1, balanced: false, endpoint }
-  return Object.assign(server, { spec, openInPool })
+  return Object.assign(server, { spec, openInPool, resume })
 }
 
 /** The real cluster and monitor over a primary and a replica that are fakes. */

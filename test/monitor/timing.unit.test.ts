@@ -129,11 +129,33 @@ test.each([
     await silence(node, useFor)
     expect(node.health).toBe('down')
     primary.openInPool()
-    await useFor(0.1)
+    await useFor(1.1)
     expect([node.health, write.isEvicted]).toEqual(['up', false])
     primary.state = 'up'
     await useFor(11)
     expect(write.isEvicted).toBe(true)
+  },
+)
+
+test.each([
+  [0.9, 0],
+  [1.1, 1],
+])(
+  "eviction: where old connections answer %s s after a new one, the primary's pool is replaced %i times",
+  async (delay, breaks) => {
+    const { cluster, primary, useFor } = fakeCluster()
+    await useFor(1.5)
+    const [node] = cluster.nodes
+    unansweredWriteOn(node)
+    primary.state = 'silent'
+    await useFor(4)
+    node.answers++
+    await useFor(4)
+    primary.openInPool()
+    await useFor(delay)
+    primary.resume()
+    await useFor(0.05)
+    expect([node.health, node.pools.breaks]).toEqual(['up', breaks])
   },
 )
 

@@ -44,6 +44,11 @@ interface Probe {
   refusal: { error: unknown } | null
 }
 
+interface Answer {
+  readonly result: ProbeResult
+  readonly latency: number
+}
+
 interface Attempt {
   readonly probe: Probe
   readonly route: Route
@@ -62,6 +67,8 @@ export class Prober {
   /** Oldest first. */
   private attempts: Attempt[] = []
   private timer: ProbeTimer | null = null
+  /** Runs while an answer that has overtaken the older connections is held back. */
+  private graceTimer: NodeJS.Timeout | undefined
 
   constructor(
     private readonly node: Node,
@@ -110,6 +117,8 @@ export class Prober {
 
   stop(): void {
     this.timer?.stop()
+    this.node.clock.cancel(this.graceTimer)
+    this.graceTimer = undefined
     this.current = null
     for (const { connection } of this.attempts.splice(0)) connection.close()
   }
@@ -146,12 +155,12 @@ export class Prober {
     probe.tried.add(route)
     this.attempts.push(attempt)
     this.ask(attempt).then(
-      (answer) => this.remove(attempt) && this.onAnswer(attempt, answer),
+      (answer) => this.attempts.includes(attempt) && this.onAnswer(attempt, answer),
       (error) => this.remove(attempt) && this.onFailure(attempt, error),
     )
   }
 
-  private async ask(attempt: Attempt): Promise<{ result: ProbeResult; latency: number }> {
+  private async ask(attempt: Attempt): Promise<Answer> {
     const { connection, route } = attempt
     // Connecting first keeps the handshake out of the latency.
     if (!attempt.isOpen) await connection.run('')
@@ -166,8 +175,27 @@ export class Prober {
     return index >= 0 && this.attempts.splice(index, 1).length > 0
   }
 
-  private onAnswer({ probe, route, connection }: Attempt, answer: { result: ProbeResult; latency: number }): void {
-    const isRerouted = this.hasOvertaken(probe, route)
+  /**
+   * When a network comes back, a new connection may be answered just before the old ones. The primary's may hold
+   * sessions that nothing can replace, so they get half a time-out to show that they have survived.
+   */
+  private onAnswer(attempt: Attempt, answer: Answer): void {
+    const { node } = this
+    const { standby, instance } = answer.result.description
+    const isRerouted = this.hasOvertaken(attempt.probe, attempt.route)
+    const isSamePrimary = !standby && instance === node.description?.instance
+    if (!isRerouted || !isSamePrimary || this.attempts.length === 1) {
+      this.accept(attempt, answer, isRerouted)
+      return
+    }
+    this.timer?.stop()
+    this.current = null
+    this.graceTimer ??= node.clock.later(this.owner.timeout / 2, () => this.accept(attempt, answer, true))
+  }
+
+  private accept(attempt: Attempt, answer: Answer, isRerouted: boolean): void {
+    const { probe, route, connection } = attempt
+    this.remove(attempt)
     this.firstLate = null
     this.stop()
     if (route === 'borrowed') connection.close()
