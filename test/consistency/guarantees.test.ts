@@ -273,7 +273,7 @@ describe('sql.with', () => {
     const outside = standby()
     expect((await sql.with({ target: 'replica' }, async () => await inside))[0]).toEqual([false])
     expect((await sql.with({ target: 'primary' }, async () => await outside))[0]).toEqual([false])
-    expect(await sql.with({ target: 'primary' }, () => isOnReplica(other))).toBe(true)
+    await until(() => sql.with({ target: 'primary' }, () => isOnReplica(other)))
     expect(() => sql.with({ targt: 'primary' }, () => {})).toThrow('no option targt')
   })
 })

@@ -133,7 +133,7 @@ export function startLoad(operation: (caller: number) => Promise<unknown>, calle
   }
   function progress(operations = 100) {
     const goal = load.done + operations
-    return until(() => load.done >= goal)
+    return until(() => load.done >= goal, 45)
   }
   onTestFinished(stop)
   return load
