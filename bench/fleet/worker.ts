@@ -92,6 +92,12 @@ async function run(job: Job): Promise<Report> {
     return rows
   }
 
+  const onFinished = () => (report.finished += Number(Date.now() >= countFrom && Date.now() < countUntil))
+  /** A standby may cancel a read that holds up replay, and the unchecked split does not try it again. */
+  function unlessSplitMetRecovery(error) {
+    if (contender !== 'split' || (error.cause ?? error).code !== '40001') throw error
+  }
+
   const seeds = seededRandom(1 + index * 7919)
   const weighted = Object.values(operations)
   const total = weighted.reduce((sum, [weight]) => sum + weight, 0)
@@ -105,7 +111,7 @@ async function run(job: Job): Promise<Report> {
       return draw < 0
     })
     const done = operation({ ...clients, random: seededRandom(Math.floor(seeds() ** 2 * 2 ** 31)), read, wrote })
-    running.push(done.then(() => (report.finished += Number(Date.now() >= countFrom && Date.now() < countUntil))))
+    running.push(done.then(onFinished, unlessSplitMetRecovery))
   }
   await Promise.all(running)
   // The servers' time is read at `countUntil`, and closing connections is no part of it.
