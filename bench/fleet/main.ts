@@ -18,6 +18,8 @@ import type { Job, Report } from './worker.js'
 import { TABLES_PER_SCHEMA, WORKLOADS } from './workloads.js'
 
 const IDLE_RATE = 10
+/** The milliseconds of warm-up that each further process adds, since all compile the parser on the same cores. */
+const COLD_START = 2000
 
 const DEFAULTS = {
   only: '',
@@ -81,7 +83,8 @@ async function measure(cluster: Cluster, workers, workload: string, contender: J
   await replica.delayReplay(LAG)
 
   // With thousands of tables the first look-ups take longer, and so does the interval before the first check.
-  const countFrom = Date.now() + Number(flags['warm-up']) * (workload === 'tenant' ? 2000 : 1000)
+  const warmUp = Number(flags['warm-up']) * (workload === 'tenant' ? 2000 : 1000)
+  const countFrom = Date.now() + warmUp + (contender === 'resolver' ? (workers.length - 1) * COLD_START : 0)
   const countUntil = countFrom + Number(flags.seconds) * 1000
   const addresses = { primary: { url: primary.url, port: primary.port }, replica: { url: replica.url } }
   const job = { ...addresses, workload, contender, processes: workers.length, countFrom, countUntil, lag: LAG }
