@@ -62,6 +62,10 @@ function cpuOf(server: Server) {
 
 const idleTime = () => cpus().reduce((sum, { times }) => sum + times.idle, 0)
 
+/** Needs PostgreSQL 14. */
+const loginsTo = async ({ admin }: Server) =>
+  (await admin`select sessions::int from pg_stat_database where datname = current_database()`)[0].sessions
+
 async function startFleet(driver: string, size: number) {
   const execArgv = ['--import', 'tsx', '--import', fileURLToPath(new URL('../choose-driver.mjs', import.meta.url))]
   const env = { ...process.env, DRIVER_PACKAGE: driver === '3' ? 'postgres3' : 'postgres' }
@@ -94,7 +98,9 @@ async function measure(cluster: Cluster, workers, workload: string, contender: J
     worker.send({ ...job, index, rate: rate / workers.length, isProfiled: flags.profile !== '' })
     return once(worker, 'message').then(([report]) => report as Report)
   })
-  const idleTimes = Promise.all([countFrom, countUntil].map((time) => pause(time - Date.now()).then(idleTime)))
+  const atBothEnds = <T>(read: () => T) =>
+    Promise.all([countFrom, countUntil].map((time) => pause(time - Date.now()).then(read)))
+  const [idleTimes, logins] = [atBothEnds(idleTime), flags.profile ? atBothEnds(() => loginsTo(primary)) : null]
   const [before, after, ...reports] = await Promise.all([cpuAt(countFrom), cpuAt(countUntil), ...answers])
   const [idleBefore, idleAfter] = await idleTimes
   const sum = (field: string) => reports.reduce((total, report) => total + report[field], 0)
@@ -108,6 +114,8 @@ async function measure(cluster: Cluster, workers, workload: string, contender: J
       reports.flatMap((report) => report[field]),
       0.99,
     )
+  const [loginsBefore, loginsAfter] = (await logins) ?? []
+  if (logins) console.log(`Profile: ${contender} logged in to the primary ${loginsAfter - loginsBefore} times.`)
   if (flags.profile && contender === 'resolver')
     console.log(
       `Profile: ${((100 * sum('waited')) / sum('reads')).toFixed(1)}% of reads waited for a write or fell back for one. The p99 of the rest is ${p99Of('unwaitedTimes').toFixed(1)} ms.`,
