@@ -15,7 +15,7 @@ import { CLIENT_START, type OperationTime } from './session.js'
 
 /**
  * Whether a replica has what a read must see, can show that on the read's own connection, may have it within the wait,
- * or will not. An `unmeasured` replica has it, but may be past `max_lag` for all we know until the primary has been sampled.
+ * or will not. An `unmeasured` replica has the writes, but its lag is unknown until the primary has been sampled.
  */
 export type Readiness = 'fresh' | 'checkable' | 'catching-up' | 'unmeasured' | 'behind'
 

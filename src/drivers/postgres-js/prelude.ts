@@ -147,8 +147,8 @@ export class PreludeTransaction extends PreludeRun implements ConnectionRequest 
   }
 
   /**
-   * The driver may send such a query without a Sync at first. If the BEGIN ahead of it fails, PgBouncer 1.18 hands the
-   * server on and drops the answer. A pooler of that age needs `prepare: false`.
+   * A query with parameters, a cursor, a description or a batch may go out without a Sync at first. If the BEGIN ahead of it fails,
+   * PgBouncer 1.18 hands the server on and drops the answer. `prepare: false` is the sign of such a pooler, which requires it.
    */
   private get mayBeLostByPooler(): boolean {
     const { args, cursorFn, onlyDescribe, parts } = this.attempt
