@@ -6,7 +6,7 @@ import { describe, expect, onTestFinished, test } from 'vitest'
 import { LOGIN } from '../harness/server.js'
 import { errorOf, relayTo, until, untilRunning } from '../support/index.js'
 import { comparingSuite } from './compare.js'
-import { bare, ending, isOnReplica, one, ours, outcome, poolOn } from './support.js'
+import { bare, ending, isOnReplica, nodesOf, one, ours, outcome, poolOn } from './support.js'
 
 const { cluster, expectSame } = comparingSuite()
 
@@ -143,6 +143,70 @@ describe("a replica's own options", () => {
     )
     expect(await Promise.all(pools.map(isOnReplica))).toEqual([false, true])
     for (const pool of pools) expect(inspect(pool, { depth: 6 }) + JSON.stringify(pool.options)).not.toContain(password)
+  })
+})
+
+describe('a pool that grows', () => {
+  const CLIENTS = 5
+  const burst = (pool, text: string) => Promise.all(Array.from({ length: CLIENTS }, () => one(pool, text)))
+  const backendsOf = async (name: string) =>
+    (await cluster.primary.admin`select from pg_stat_activity where application_name = ${name}`).length
+
+  /** Has made all but its first client for reads. */
+  async function grown(options = {}, prepare = (_pool) => {}, { Pool } = ours) {
+    const name = `growing ${++roles}`
+    const pool = ending(
+      new Pool({ ...nodesOf(cluster), application_name: name, max: CLIENTS, max_wait: 10, ...options }),
+    )
+    prepare(pool)
+    await until(() => isOnReplica(pool))
+    expect(await burst(pool, 'select pg_is_in_recovery()')).toEqual(Array(CLIENTS).fill(true))
+    expect(pool.totalCount).toBe(CLIENTS)
+    return { pool, backends: () => backendsOf(name) }
+  }
+
+  test.each([
+    ['the module', ours],
+    ['withOptions', ours.withOptions({ retries: 1 })],
+  ])('for reads logs in to the primary only when its clients write, through %s', async (_, module) => {
+    const { pool, backends } = await grown({}, undefined, module)
+    expect(await backends()).toBe(1)
+    expect(await burst(pool, 'select txid_current() > 0')).toEqual(Array(CLIENTS).fill(true))
+    expect(await backends()).toBe(CLIENTS)
+  })
+
+  test('for reads gives connect() clients that have a backend', async () => {
+    const { pool } = await grown()
+    const clients = await Promise.all(Array.from({ length: CLIENTS }, () => pool.connect()))
+    const ids = clients.map(({ processID }) => processID)
+    expect(await Promise.all(clients.map((client) => one(client, 'select pg_backend_pid()')))).toEqual(ids)
+    for (const client of clients) client.release()
+  })
+
+  test.each([
+    ['a connect listener', {}, (pool) => pool.on('connect', () => {})],
+    ['an acquire listener', {}, (pool) => pool.on('acquire', () => {})],
+    ['verify', { verify: (_, done) => done() }, undefined],
+    ['a Client subclass', { Client: class extends ours.Client {} }, undefined],
+    ['a connect of its own', {}, (pool) => Object.assign(pool, { connect: pool.connect.bind(pool) })],
+  ])('with %s logs each client in at once', async (_, options, prepare) => {
+    const { backends } = await grown(options, prepare)
+    expect(await backends()).toBe(CLIENTS)
+  })
+
+  test('for reads reports a refused login to the next write or connect(), and loses no client', async () => {
+    const { rotate, login } = await rotatingRole({ connectionString: '' })
+    const replicas = [{ host: '127.0.0.1', port: cluster.replicas[0].port }]
+    const { pool } = await grown({ ...login, password: await rotate('first'), primary: undefined, replicas })
+    await rotate('second')
+    const refusals = async (use) =>
+      (await Promise.all([1, 2].map(() => outcome(use())))).filter((each) => each?.code === '28P01').length
+    // The one client that has logged in may serve one of each pair.
+    expect(await refusals(() => pool.connect().then((client) => client.release()))).toBeGreaterThan(0)
+    expect(await refusals(() => pool.query('select txid_current()'))).toBeGreaterThan(0)
+    await rotate('first')
+    expect(await burst(pool, 'select txid_current() > 0')).toEqual(Array(CLIENTS).fill(true))
+    expect(pool.idleCount).toBe(pool.totalCount)
   })
 })
 

@@ -9,6 +9,8 @@ import { admits, LOW_PRIORITY_PATIENCE } from '../../execution/selection/admissi
 
 export type OnClient = (error: unknown, client?: pg.PoolClient, release?: (error?: unknown) => void) => void
 
+export type Connect = (callback: OnClient) => void
+
 const NO_LIMIT = Number.POSITIVE_INFINITY
 
 /** The wait for a client comes before any node is chosen, so a scope's guards have to hold there too. */
@@ -17,26 +19,28 @@ export class CheckoutGuard {
   private lowCheckouts = 0
   private readonly lowWaiting = new Set<() => void>()
 
-  constructor(
-    private readonly pool: pg.Pool,
-    private readonly connect: (callback: OnClient) => void,
-  ) {}
+  constructor(private readonly pool: pg.Pool) {}
 
-  checkOut({ policy, cluster }: Resolver, scope: Scope, callback: OnClient): void {
+  checkOut({ policy, cluster }: Resolver, scope: Scope, connect: Connect, callback: OnClient): void {
     const { pool } = this
     const hasLimit = policy.max_in_flight !== NO_LIMIT
     const load = pool.totalCount - pool.idleCount + pool.waitingCount
     const isRefused = hasLimit && load >= policy.max_in_flight * Math.max(1, cluster.nodes.length)
     if (isRefused) process.nextTick(callback, queueFull())
-    else if (scope.budget === null && !scope.isLowPriority) this.connect(callback)
-    else this.checkOutWithin(scope, hasLimit ? 0 : LOW_PRIORITY_PATIENCE, callback)
+    else if (scope.budget === null && !scope.isLowPriority) connect(callback)
+    else this.checkOutWithin(scope, hasLimit ? 0 : LOW_PRIORITY_PATIENCE, connect, callback)
   }
 
   onRelease(client: object): void {
     if (this.lowCheckouts > 0 && this.lowClients.delete(client)) this.passShareOn()
   }
 
-  private checkOutWithin({ budget, isLowPriority }: Scope, patience: number, callback: OnClient): void {
+  private checkOutWithin(
+    { budget, isLowPriority }: Scope,
+    patience: number,
+    connect: Connect,
+    callback: OnClient,
+  ): void {
     let timer: NodeJS.Timeout | undefined
     let isAnswered = false
     const answer: OnClient = (error, client, release) => {
@@ -50,7 +54,7 @@ export class CheckoutGuard {
     const connectLow = (): void => {
       clearTimeout(timer)
       this.lowCheckouts++
-      this.connect((error, client, release) => {
+      connect((error, client, release) => {
         if (client) this.lowClients.add(client)
         else this.passShareOn()
         answer(error, client, release)
@@ -61,7 +65,7 @@ export class CheckoutGuard {
     const share = { inFlight: 0, lowInFlight: this.lowCheckouts, connections: this.pool.options.max }
 
     if (budget && isSpent(budget)) process.nextTick(expire)
-    else if (!isLowPriority) this.connect(answer)
+    else if (!isLowPriority) connect(answer)
     else if (admits(share, 'low', NO_LIMIT)) connectLow()
     else {
       const isQueued = this.lowWaiting.size < MAX_WAITING && this.lowWaiting.add(connectLow)

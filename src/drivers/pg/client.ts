@@ -33,6 +33,15 @@ export function isRoutingClass(Client: unknown): boolean {
   return typeof Client === 'function' && IS_ROUTING in Client
 }
 
+/** Whether the class is one of ours itself, with no code of the application's in it. */
+export function isStockClass(Client: object): boolean {
+  return Object.hasOwn(Client, IS_ROUTING)
+}
+
+export function asStockClass<Class extends object>(Client: Class): Class {
+  return Object.defineProperty(Client, IS_ROUTING, { value: true })
+}
+
 /** Our `Client`, on top of pg's or of an application's subclass of pg's. */
 export function clientClassOn(driver: PgModule, Base: typeof pg.Client, complete: Complete): typeof PublicClient {
   const session = (client: object): ClientSession => sessionOf(client) as ClientSession
@@ -112,5 +121,5 @@ export function clientClassOn(driver: PgModule, Base: typeof pg.Client, complete
       return members.get(own) as object
     },
   )
-  return Object.defineProperty(Client, IS_ROUTING, { value: true }) as unknown as typeof PublicClient
+  return asStockClass(Client) as unknown as typeof PublicClient
 }

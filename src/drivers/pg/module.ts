@@ -2,7 +2,7 @@ import { ResolverError } from '../../base/errors.js'
 import { invalidOption } from '../../base/options/schema.js'
 import { copyOptions, readConfig, unconnected } from './adapter/config.js'
 import { checkDriver, type PgModule } from './adapter/internals.js'
-import { clientClassOn } from './client.js'
+import { asStockClass, clientClassOn } from './client.js'
 import { poolClassOn } from './pool.js'
 import type { Client, Pool, PoolConfig, ResolverOptions } from './types.js'
 
@@ -62,7 +62,7 @@ function subclassesWith(base: Classes, defaults: object): Classes {
       super(withDefaults(copyOptions(config), defaults), PooledClient)
     }
   }
-  return { Client, Pool }
+  return { Client: asStockClass(Client), Pool }
 }
 
 /** Libraries pass undefined for what they were not told. */

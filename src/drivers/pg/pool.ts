@@ -9,8 +9,9 @@ import { copyOptions, readConfig } from './adapter/config.js'
 import { isSubmittable, type QueryArguments, rethrowFromCaller } from './adapter/create-query.js'
 import { type Callback, installPoolHooks, type PgModule } from './adapter/internals.js'
 import { callUser } from './adapter/query.js'
-import { CheckoutGuard, type OnClient } from './checkout.js'
-import { type Complete, clientClassOn, creatingFor, isRoutingClass } from './client.js'
+import { CheckoutGuard, type Connect, type OnClient } from './checkout.js'
+import { type Complete, clientClassOn, creatingFor, isRoutingClass, isStockClass } from './client.js'
+import { DeferredLogins } from './deferred-login.js'
 import { defineMembers, defineMethods, lazyHost, SCOPE_MEMBERS, scopeMembers } from './members.js'
 import { Overflow } from './overflow.js'
 import { submitOnPool } from './pool-submittable.js'
@@ -28,6 +29,9 @@ const MEMBERS = Symbol('members')
 class PoolState implements Membership {
   readonly source: ResolverSource
   readonly overflow: Overflow
+  readonly logins: DeferredLogins
+  /** True from a call of `pool.query` until its checkout, unless code of the application's comes between them. */
+  isQuerying = false
   readonly host: Host = lazyHost(() => this.source.resolver)
   private readonly guard: CheckoutGuard
   private readonly views = new Map<Target, pg.Pool>()
@@ -35,18 +39,22 @@ class PoolState implements Membership {
   constructor(
     driver: PgModule,
     readonly pool: pg.Pool,
-    private readonly inheritedConnect: (callback: OnClient) => void,
+    private readonly inheritedConnect: Connect,
     /** A class that the application wants for every connection. */
     Client: PoolConfig['Client'],
+    hasStockClients: boolean,
   ) {
     this.source = new ResolverSource(driver, pool.options, { Client })
     this.overflow = new Overflow(pool)
-    this.guard = new CheckoutGuard(pool, inheritedConnect)
+    this.logins = new DeferredLogins(pool, inheritedConnect, hasStockClients)
+    this.guard = new CheckoutGuard(pool)
     hosts.set(pool, this.host)
   }
 
   checkOut(callback: OnClient): void {
     const { source, guard } = this
+    const connect = this.isQuerying ? this.inheritedConnect : this.logins.connectLoggedIn
+    this.isQuerying = false
     // The pool calls back from wherever a client was released, so the caller's scope and trace would be lost.
     const context = new AsyncContext()
     const onClient: OnClient = (error, client, release) => {
@@ -61,7 +69,7 @@ class PoolState implements Membership {
     const scope = scopeIn(currentFrame(), resolver)
     const level = levelOf(scope)
     if (level) joinedClient(resolver, level, callback)
-    else guard.checkOut(resolver, scope, onClient)
+    else guard.checkOut(resolver, scope, connect, onClient)
   }
 
   membersOf(pool: pg.Pool, target: Target): object {
@@ -125,7 +133,7 @@ export function poolClassOn(driver: PgModule, DefaultClient: typeof pg.Client, c
       if (!isOurs && Given !== driver.Client && !(Given.prototype instanceof driver.Client))
         throw invalidOption("Client must be a class that extends pg's Client. The native bindings cannot be used.")
       const connect = (callback: OnClient): void => void inherited('connect', this, [callback])
-      const state = new PoolState(driver, this, connect, isOurs ? undefined : Given)
+      const state = new PoolState(driver, this, connect, isOurs ? undefined : Given, isStockClass(Given))
       Object.defineProperties(this, {
         Client: { value: isOurs ? Given : clientClassOn(driver, Given, complete) },
         [STATE]: { value: state, configurable: true },
@@ -142,21 +150,29 @@ export function poolClassOn(driver: PgModule, DefaultClient: typeof pg.Client, c
     }
   }
 
+  function connect(this: Pool, callback?: OnClient): unknown {
+    const state = stateOf(this)
+    if (callback) return state.checkOut(callback)
+    const Kind = Reflect.get(this, 'Promise') as PromiseConstructor
+    return new Kind((resolve, reject) =>
+      state.checkOut((error, client) => (error ? reject(error) : resolve(client))),
+    ).catch(rethrowFromCaller)
+  }
+
   defineMethods(Pool.prototype, {
-    connect(this: Pool, callback?: OnClient): unknown {
-      const state = stateOf(this)
-      if (callback) return state.checkOut(callback)
-      const Kind = Reflect.get(this, 'Promise') as PromiseConstructor
-      return new Kind((resolve, reject) =>
-        state.checkOut((error, client) => (error ? reject(error) : resolve(client))),
-      ).catch(rethrowFromCaller)
-    },
+    connect,
     query(this: Pool, ...args: QueryArguments): unknown {
-      const resolver = stateOf(this).source.created
+      const state = stateOf(this)
+      const resolver = state.source.created
       const level = resolver && levelOf(scopeIn(currentFrame(), resolver))
       if (level) return joinedQuery(resolver, level, args)
       if (isSubmittable(args[0]) && !(args[0] instanceof driver.Query)) return submitOnPool(driver, this, args)
-      return inherited('query', this, args)
+      state.isQuerying = this.connect === connect
+      try {
+        return inherited('query', this, args)
+      } finally {
+        state.isQuerying = false
+      }
     },
     end(this: Pool, callback?: Callback): unknown {
       const { pool, source } = stateOf(this)

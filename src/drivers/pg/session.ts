@@ -25,6 +25,7 @@ export interface Membership {
   readonly pool: pg.Pool
   readonly source: ResolverSource
   readonly overflow: Overflow
+  readonly logins: { mayDefer(source: ResolverSource): boolean }
 }
 
 type Phase = 'new' | 'connecting' | 'connected' | 'broken' | 'ending'
@@ -49,6 +50,7 @@ export class ClientSession implements Caller, SessionView, Cancellable {
   /** Where this checkout's queries go. A pool's hooks run before its first checkout. */
   private target: Target | 'setup'
   private isCheckedOut = false
+  private isLoginDeferred = false
   private group: ReturnType<typeof joinGroup> | null = null
   private madeLogin: ClientLogin | null = null
   private madeRouted: RoutedConnection | null = null
@@ -134,6 +136,13 @@ export class ClientSession implements Caller, SessionView, Cancellable {
       return new Promise((resolve, reject) => start((error, client) => (error ? reject(error) : resolve(client))))
     }
     return this.inherited.connect(callback)
+  }
+
+  /** Logs in to the primary, if the pool had that put off. Null where there is nothing to wait for. */
+  completeLogin(): Promise<void> | null {
+    const isOwed = this.isLoginDeferred && !this.own.isOpen
+    this.isLoginDeferred = false
+    return isOwed ? this.logIn() : null
   }
 
   query(args: QueryArguments): unknown {
@@ -235,7 +244,8 @@ export class ClientSession implements Caller, SessionView, Cancellable {
     if (this.phase !== 'new') failure = new Error('Client has already been connected. You cannot reuse a client.')
     else {
       this.phase = 'connecting'
-      failure = await this.logIn().catch((error) => error)
+      this.isLoginDeferred = this.membership?.logins.mayDefer(this.source) === true
+      if (!this.isLoginDeferred) failure = await this.logIn().catch((error) => error)
       // As in pg, a `connect` that `end` has cut short is never answered.
       if (this.ended) return
       if (failure) void this.end()
