@@ -80,8 +80,11 @@ export class Attempt implements Job {
     return this.answering === 'query' && this.failure === null && !this.isDeclined && !this.isAbandoned
   }
 
-  /** Takes the next step, when the server has answered the earlier ones. */
-  private readonly proceed = (): void => {
+  /**
+   * Takes the next step, when the server has answered the earlier ones. This must stay a method: V8 puts a function that is
+   * assigned to a property in the old generation, where it would keep the query and its rows until a full collection.
+   */
+  private proceed(): void {
     const backend = this.backend as Backend
     if (!this.isSubmitted && this.isWanted) this.sendQuery(backend)
     else if (!this.prelude?.opensTransaction || backend.status === 'I') {
@@ -139,6 +142,6 @@ export class Attempt implements Job {
   private onAnswer(backend: Backend, error: unknown): void {
     if (backend.isGone) return
     if (error && !this.isDeclined) this.failure ??= { error }
-    if (--this.unanswered === 0) backend.whenReady(this.proceed)
+    if (--this.unanswered === 0) backend.whenReady(() => this.proceed())
   }
 }

@@ -121,7 +121,7 @@ export function connectUntraced(client: pg.Client, callback: Callback): void {
 export function writeQueuedQueries(client: pg.Client): boolean {
   const write = (query: Submittable): boolean => {
     const refusal = query.submit(internalsOf(client).connection)
-    query.submit = () => refusal
+    Object.assign(query, { submit: () => refusal })
     return !refusal
   }
   return queueOf(client).every(write)
