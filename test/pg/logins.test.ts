@@ -194,6 +194,14 @@ describe('a pool that grows', () => {
     expect(await backends()).toBe(CLIENTS)
   })
 
+  test("for reads logs in later with the password that is the pool's then", async () => {
+    const { rotate, login } = await rotatingRole({ connectionString: '' })
+    const replicas = [{ host: '127.0.0.1', port: cluster.replicas[0].port }]
+    const { pool } = await grown({ ...login, password: await rotate('first'), primary: undefined, replicas })
+    pool.options.password = await rotate('second')
+    expect(await burst(pool, 'select txid_current() > 0')).toEqual(Array(CLIENTS).fill(true))
+  })
+
   test('for reads reports a refused login to the next write or connect(), and loses no client', async () => {
     const { rotate, login } = await rotatingRole({ connectionString: '' })
     const replicas = [{ host: '127.0.0.1', port: cluster.replicas[0].port }]

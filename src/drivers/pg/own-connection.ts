@@ -90,6 +90,11 @@ export class OwnConnection implements Lender {
     this.state = { kind: 'open', node: null, epoch: 0 }
   }
 
+  /** A login that comes later than `connect` takes the options of its own time, since a password may have expired. */
+  dropFirstOptions(): void {
+    if (this.state.kind === 'unused') this.state = { kind: 'closed' }
+  }
+
   sourceOn(node: Node): ConnectionSource {
     return {
       reserve: (onLost) => this.reserve(node, onLost),

@@ -245,7 +245,7 @@ export class ClientSession implements Caller, SessionView, Cancellable {
     else {
       this.phase = 'connecting'
       this.isLoginDeferred = this.membership?.logins.mayDefer(this.source) === true
-      if (!this.isLoginDeferred) failure = await this.logIn().catch((error) => error)
+      failure = await this.logIn().catch((error) => error)
       // As in pg, a `connect` that `end` has cut short is never answered.
       if (this.ended) return
       if (failure) void this.end()
@@ -259,7 +259,9 @@ export class ClientSession implements Caller, SessionView, Cancellable {
   }
 
   private async logIn(): Promise<void> {
+    // The login is worked out before the pool's options can change, even if it is used later.
     const { own, login } = this
+    if (this.isLoginDeferred) return
     const { resolver } = this.source
     await connectToCluster(resolver, own, Number(this.config.connectionTimeoutMillis) || 0, this.ending.signal)
     if (!own.isOpen && !this.membership && !this.ended) await proveLogin(this.driver, resolver, login)
@@ -268,6 +270,7 @@ export class ClientSession implements Caller, SessionView, Cancellable {
   private start(): void {
     if (this.phase !== 'connecting') return
     this.phase = 'connected'
+    this.own.dropFirstOptions()
     if (!this.source.isPlain) cancellables.add(this)
     for (const query of [...this.unanswered]) this.route(query)
   }
