@@ -18,8 +18,8 @@ import type { Job, Report } from './worker.js'
 import { TABLES_PER_SCHEMA, WORKLOADS } from './workloads.js'
 
 const IDLE_RATE = 10
-/** The milliseconds of warm-up that each further process adds, since all compile the parser on the same cores. */
-const COLD_START = 2000
+/** The milliseconds for which a fleet runs flat out before it is measured, for each of its processes. */
+const COMPILER_WARM_UP = 3000
 
 const DEFAULTS = {
   only: '',
@@ -77,7 +77,7 @@ async function startFleet(driver: string, size: number) {
   return workers
 }
 
-async function measure(cluster: Cluster, workers, workload: string, contender: Job['contender'], rate: number) {
+async function load(cluster: Cluster, workload: string) {
   const [primary, replica] = cluster.servers
   await replica.delayReplay(0)
   await primary.admin.unsafe(`set local client_min_messages = error; drop schema public cascade;
@@ -85,13 +85,25 @@ async function measure(cluster: Cluster, workers, workload: string, contender: J
   await primary.admin`checkpoint`
   await cluster.caughtUp()
   await replica.delayReplay(LAG)
+  return { primary: { url: primary.url, port: primary.port }, replica: { url: replica.url }, workload, lag: LAG }
+}
 
+/** At a fleet's low rate for each process, V8 would go on compiling for minutes, on the cores that the servers need. */
+async function warmCompilers(cluster: Cluster, workers, workload: string, contender: Job['contender']) {
+  const job = { ...(await load(cluster, workload)), contender, processes: workers.length, rate: null }
+  const countUntil = Date.now() + workers.length * COMPILER_WARM_UP
+  for (const [index, worker] of workers.entries()) worker.send({ ...job, index, countFrom: countUntil, countUntil })
+  await Promise.all(workers.map((worker) => once(worker, 'message')))
+}
+
+async function measure(cluster: Cluster, workers, workload: string, contender: Job['contender'], rate: number) {
+  const { primary } = cluster
+  const loaded = await load(cluster, workload)
   // With thousands of tables the first look-ups take longer, and so does the interval before the first check.
   const warmUp = Number(flags['warm-up']) * (workload === 'tenant' ? 2000 : 1000)
-  const countFrom = Date.now() + warmUp + (contender === 'resolver' ? (workers.length - 1) * COLD_START : 0)
+  const countFrom = Date.now() + warmUp
   const countUntil = countFrom + Number(flags.seconds) * 1000
-  const addresses = { primary: { url: primary.url, port: primary.port }, replica: { url: replica.url } }
-  const job = { ...addresses, workload, contender, processes: workers.length, countFrom, countUntil, lag: LAG }
+  const job = { ...loaded, contender, processes: workers.length, countFrom, countUntil }
   const cpuAt = (time: number) => pause(time - Date.now()).then(() => cluster.servers.map(cpuOf))
   const atStart = cpuOf(primary)
   const answers = workers.map((worker, index) => {
@@ -164,7 +176,13 @@ async function mixes(cluster: Cluster) {
   for (const driver of flags.drivers.split(',')) {
     for (const size of flags.processes.split(',')) {
       const workers = await startFleet(driver, Number(size))
+      const warmed = new Set<boolean>()
       for (const mix of flags.mixes.split(',')) {
+        // The mixes of point operations run the same code.
+        const usesDrizzle = mix === 'forum'
+        if (!warmed.has(usesDrizzle))
+          for (const contender of ['bare', 'resolver'] as const) await warmCompilers(cluster, workers, mix, contender)
+        warmed.add(usesDrizzle)
         const run = (contender) => measure(cluster, workers, mix, contender, Number(flags.rate))
         const [bare, split, ours] = [await run('bare'), await run('split'), await run('resolver')]
         const cpu = [bare, split, ours].map(({ primaryCpu }) => primaryCpu.toFixed(1))

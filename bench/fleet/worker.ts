@@ -10,8 +10,8 @@ export interface Job {
   replica: { url: string }
   index: number
   processes: number
-  /** Operations a second, for this process. */
-  rate: number
+  /** Operations a second, for this process. Without one, each operation starts when the last has ended. */
+  rate: number | null
   /** By the wall clock, in milliseconds. */
   countFrom: number
   countUntil: number
@@ -32,6 +32,9 @@ export interface Report {
   unwaitedTimes: number[]
   waited: number
 }
+
+/** The last milliseconds of the warm-up, in which operations go over to their schedule. */
+const SCHEDULED_WARM_UP = 2000
 
 const isPg = process.argv[2] === 'pg'
 const load = async (name: string) => (await import(name)).default
@@ -101,19 +104,32 @@ async function run(job: Job): Promise<Report> {
   const seeds = seededRandom(1 + index * 7919)
   const weighted = Object.values(operations)
   const total = weighted.reduce((sum, [weight]) => sum + weight, 0)
-  const running = []
-  // Operations start on schedule, whether or not earlier ones have ended. The processes take turns.
-  for (let due = Date.now() + (1000 * index) / processes / job.rate; due < countUntil; due += 1000 / job.rate) {
-    if (due > Date.now()) await pause(due - Date.now())
+  function startOne() {
     let draw = seeds() * total
     const [, operation] = weighted.find(([weight]) => {
       draw -= weight
       return draw < 0
     })
     const done = operation({ ...clients, random: seededRandom(Math.floor(seeds() ** 2 * 2 ** 31)), read, wrote })
-    running.push(done.then(onFinished, unlessSplitMetRecovery))
+    return done.then(onFinished, unlessSplitMetRecovery)
   }
-  await Promise.all(running)
+
+  /** Operations start on schedule, whether or not earlier ones have ended. The processes take turns. */
+  async function runAt(rate: number) {
+    // A backlog at the start would fill every pool at once. pg closes those clients together 10 s later, which stalls a
+    // small machine and fills the pools again.
+    while (Date.now() < countFrom - SCHEDULED_WARM_UP) await Promise.all([startOne(), pause(1000 / rate)])
+    const running = []
+    const first = Math.max(Date.now(), countFrom - SCHEDULED_WARM_UP / 2) + (1000 * index) / processes / rate
+    for (let due = first; due < countUntil; due += 1000 / rate) {
+      if (due > Date.now()) await pause(due - Date.now())
+      running.push(startOne())
+    }
+    await Promise.all(running)
+  }
+
+  if (job.rate !== null) await runAt(job.rate)
+  else while (Date.now() < countUntil) await startOne()
   // The servers' time is read at `countUntil`, and closing connections is no part of it.
   await pause(300)
   await Promise.all([primary.end(), replica?.end()])
