@@ -142,6 +142,28 @@ describe('the cache', () => {
     expect(catalog.whyNotReplica(relation('above')).explanation).toMatch('base is unlogged')
   })
 
+  test('is first checked at different times by clients that start together', async () => {
+    const firstChecks = new Map()
+    const control = openControl()
+    const overrides = createOverrides({ read_functions: [], write_functions: [], primary_tables: [] })
+    let lookUp: Promise<unknown>
+    const catalogs = Array.from({ length: 20 }, (_, client) => {
+      async function read(purpose, ask) {
+        // One answer serves all, so that they get it in the same instant.
+        lookUp ??= ask(control)
+        if (purpose !== 'check') return lookUp
+        if (!firstChecks.has(client)) firstChecks.set(client, performance.now())
+        return null
+      }
+      const catalog = new Catalog({ noteDdl() {}, read }, overrides, { warnOnce() {} })
+      onTestFinished(() => catalog.close())
+      return catalog
+    })
+    await Promise.all(catalogs.map((catalog) => catalog.learn([relation('log')])))
+    await until(() => firstChecks.size === catalogs.length)
+    expect(Math.max(...firstChecks.values()) - Math.min(...firstChecks.values())).toBeGreaterThan(300)
+  })
+
   test('still notices DDL where the role may not read what the stamps need', async () => {
     const { catalog, nodes } = await openCatalog()
     await cluster.primary.admin.unsafe('create table guarded (); revoke select on pg_index from public')

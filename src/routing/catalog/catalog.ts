@@ -4,7 +4,7 @@ import { isConnectionLoss, isFull, isServerError } from '../../base/driver/fault
 import type { ControlConnection } from '../../base/driver/port.js'
 import { ignore, summarize } from '../../base/errors.js'
 import type { Telemetry } from '../../base/telemetry/telemetry.js'
-import { clearTimeout, later, NEVER, now } from '../../base/time.js'
+import { clearTimeout, jitteredBackoff, later, NEVER, now } from '../../base/time.js'
 import { distinctNames, keyOf, type Name } from '../../sql/name.js'
 import { judgeName, namesBehind } from '../objects.js'
 import type { Overrides } from '../overrides.js'
@@ -293,15 +293,16 @@ export class Catalog {
     }
     if (this.timer !== null) return
     this.checkedAt = askedAt
-    this.scheduleCheck()
+    // Processes that start together, as after a deployment, would otherwise all check at the same instant for ever.
+    this.scheduleCheck(jitteredBackoff(0, this.interval, this.interval))
   }
 
-  private scheduleCheck(): void {
+  private scheduleCheck(delay: number): void {
     const { generation } = this
-    this.timer = later(this.interval, async () => {
+    this.timer = later(delay, async () => {
       await this.check()
       if (generation !== this.generation) return
-      if (this.entries.size > 0) this.scheduleCheck()
+      if (this.entries.size > 0) this.scheduleCheck(this.interval)
       else this.timer = null
     })
   }
