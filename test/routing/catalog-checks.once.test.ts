@@ -142,6 +142,18 @@ describe('the cache', () => {
     expect(catalog.whyNotReplica(relation('above')).explanation).toMatch('base is unlogged')
   })
 
+  test('looks a new name up on the primary only once, unless it has changed by the first check', async () => {
+    const { catalog, nodes } = await openCatalog()
+    await cluster.primary.admin.unsafe('create table steady (); create table changing ()')
+    await catalog.learn([relation('steady')])
+    await catalog.check()
+    expect(nodes.asked.filter((purpose) => purpose !== 'check')).toEqual(['routing'])
+    await catalog.learn([relation('changing')])
+    await cluster.primary.admin`alter table changing set unlogged`
+    await catalog.check()
+    expect(catalog.whyNotReplica(relation('changing')).explanation).toMatch('is unlogged')
+  })
+
   test('is first checked at different times by clients that start together', async () => {
     const firstChecks = new Map()
     const control = openControl()

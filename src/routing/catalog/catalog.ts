@@ -44,7 +44,7 @@ interface Answer {
   /** The names whose catalog rows the value was worked out from. */
   readonly watched: readonly Name[]
   /** The stamps of those names from before the value was read. Null where those were not asked for. */
-  readonly stamp: string | null
+  stamp: string | null
 }
 
 interface Entry extends Answer {
@@ -312,6 +312,7 @@ export class Catalog {
     const { generation } = this
     const askedAt = now()
     this.dropUnused(askedAt)
+    await this.stampNewNames()
     const entries = [...this.entries.values()]
     const stamps = new Map<string, Stamp>()
     for (const batch of inBatches(distinctNames(entries.flatMap(({ watched }) => watched)), BATCH_SIZE.check)) {
@@ -330,6 +331,20 @@ export class Catalog {
       if (generation === this.generation) await this.read(topic, namesOf(topic))
     const isUnread = (entry: Entry): boolean => this.entries.peek(entryKey(entry.topic, entry.name)) === entry
     if (!changed.some((entry) => entry.topic === 'definitions' && isUnread(entry))) this.checkedAt = askedAt
+  }
+
+  /** Spares the primary a second look-up of each new name: a replica that gives the same answer vouches for it with its stamp. */
+  private async stampNewNames(): Promise<void> {
+    const unstamped = [...this.entries.values()].filter(({ topic, stamp }) => topic === 'routing' && stamp === null)
+    for (const batch of inBatches(unstamped, BATCH_SIZE.routing)) {
+      const names = batch.map(({ name }) => name)
+      const answers = await this.ask('check', (control) => this.askRouting(control, names)).catch(() => null)
+      if (answers === null) return
+      for (const [index, entry] of batch.entries()) {
+        const { value, watched, stamp } = answers[index] as Answer
+        if (isDeepStrictEqual([value, watched], [entry.value, entry.watched])) entry.stamp = stamp
+      }
+    }
   }
 
   private dropUnused(time: number): void {
