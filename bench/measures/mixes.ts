@@ -54,8 +54,8 @@ async function stage(mix, delay: number) {
       await cluster.replicas[0].delayReplay(0)
       await cluster.caughtUp()
       await cluster.replicas[0].delayReplay(lag)
-      // Across a network each client opens dozens of connections, and their logins must be over.
-      return await run(open, lag, lag + (delay > 0 ? 5000 : 700))
+      // A new client's logins and look-ups must be over. Across a network each client opens dozens of connections.
+      return await run(open, lag, lag + (delay > 0 ? 5000 : 2500))
     },
   }
 }
