@@ -2,6 +2,7 @@
  * What a fleet of processes costs the primary, beside the bare driver and an unchecked split. Linux only. Build first, then:
  *   node --import tsx bench/fleet/main.ts [--only mixes|idle] [--seconds 30] [--warm-up 12] [--drivers 4,pg]
  *     [--mixes writes-20,writes-5,forum] [--processes 1,12] [--rate 600] [--lag 100] [--tables 50,5000,50000] [--profile yes]
+ *     [--max-wait 0.15]
  */
 import { fork } from 'node:child_process'
 import { once } from 'node:events'
@@ -33,6 +34,7 @@ const DEFAULTS = {
   lag: '100',
   tables: '50,5000,50000',
   profile: '',
+  'max-wait': '',
 }
 const { values: flags } = parseArgs({
   options: Object.fromEntries(
@@ -85,7 +87,8 @@ async function load(cluster: Cluster, workload: string) {
   await primary.admin`checkpoint`
   await cluster.caughtUp()
   await replica.delayReplay(LAG)
-  return { primary: { url: primary.url, port: primary.port }, replica: { url: replica.url }, workload, lag: LAG }
+  const addresses = { primary: { url: primary.url, port: primary.port }, replica: { url: replica.url } }
+  return { ...addresses, workload, lag: LAG, maxWait: flags['max-wait'] ? Number(flags['max-wait']) : undefined }
 }
 
 /** At a fleet's low rate for each process, V8 would go on compiling for minutes, on the cores that the servers need. */

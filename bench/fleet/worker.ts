@@ -16,6 +16,8 @@ export interface Job {
   countFrom: number
   countUntil: number
   lag: number
+  /** The resolver's `max_wait`, where it is not the default. */
+  maxWait?: number
   /** Whether to listen to the resolver's `query` events, which costs a little. */
   isProfiled: boolean
 }
@@ -52,7 +54,7 @@ async function run(job: Job): Promise<Report> {
   const { contender, index, processes, countFrom, countUntil } = job
   const primary =
     contender === 'resolver'
-      ? connect(resolver, job.primary.url, { replicas: [job.replica.url] })
+      ? connect(resolver, job.primary.url, { replicas: [job.replica.url], max_wait: job.maxWait })
       : connect(bare, job.primary.url)
   const replica = contender === 'split' ? connect(bare, job.replica.url) : undefined
   const { open, prime, operations } = WORKLOADS[job.workload]
